@@ -10,7 +10,7 @@ import uvicorn
 from server.api.app import create_app
 from server.config import Config
 from server.errors import Unavailable
-from server.lab.lab import Lab
+from server.lab import Lab
 from server.stream.sockets import StreamProtocol
 
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}

@@ -15,13 +15,13 @@ import psutil
 from websockets.sync.client import connect
 
 from implantlab import Client
+from server.accounts.tokens import Tokens
+from server.accounts.users import Accounts
 from server.config import Config
+from server.context import Caller, Context
 from server.db import Database
 from server.errors import NotFound
-from server.lab.accounts import Accounts
-from server.lab.context import Caller, Context
-from server.lab.lab import Lab
-from server.lab.tokens import Tokens
+from server.lab import Lab
 from server.serving import listen, url_of, web_server
 from server.stream.sockets import StreamProtocol
 

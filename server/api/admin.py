@@ -5,12 +5,12 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query, Request
 from pydantic import Field
 
+from server.accounts.audit import audit_entries
+from server.accounts.users import link_path
 from server.api.auth import Account, account_of
 from server.api.common import Admin, Body, Instant, Limit, Line, Offset, Page, Reply, TheLab, base_url
+from server.context import Role
 from server.db import models
-from server.lab.accounts import link_path
-from server.lab.audit import audit_entries
-from server.lab.context import Role
 
 router = APIRouter(tags=["admin"])
 

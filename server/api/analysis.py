@@ -15,10 +15,10 @@ from server.api import analysis_replies as replies
 from server.api.common import TheLab, Who
 from server.api.samples import Span, TheSpan
 from server.errors import Invalid
-from server.lab import analyses
-from server.lab.analyses import Answer, Source
-from server.lab.lab import Lab
-from server.work import encode
+from server.jobs.tasks import encode
+from server.lab import Lab
+from server.sessions import analyses
+from server.sessions.analyses import Answer, Source
 
 router = APIRouter(prefix="/sessions/{id}/analysis", tags=["analysis"])
 

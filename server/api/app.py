@@ -33,7 +33,7 @@ from server.api.guard import Guard
 from server.api.openapi import describe
 from server.api.pages import serve_pages
 from server.api.problems import answer_with_problems
-from server.lab.lab import Lab
+from server.lab import Lab
 from server.stream.hub import Hub
 
 _ROUTERS = (

@@ -7,9 +7,9 @@ from pydantic import Field
 
 from server.api.common import Body, Instant, Name, Reply, TheLab, Who, address_of, base_url
 from server.api.guard import COOKIE
+from server.context import Role
 from server.db.models import User
-from server.lab.context import Role
-from server.lab.lab import Lab
+from server.lab import Lab
 
 router = APIRouter(tags=["account"])
 

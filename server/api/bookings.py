@@ -9,7 +9,7 @@ from pydantic import Field
 
 from server.api.common import Body, Instant, Line, Reply, TheLab, Who
 from server.db import models
-from server.lab.bookings import calendar, instant
+from server.scheduling.bookings import calendar, instant
 
 router = APIRouter(tags=["bookings"])
 

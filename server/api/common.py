@@ -8,9 +8,9 @@ from fastapi import Depends, Query
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
 from starlette.requests import HTTPConnection
 
+from server.context import Caller
 from server.errors import Forbidden
-from server.lab.context import Caller
-from server.lab.lab import Lab
+from server.lab import Lab
 
 Item = TypeVar("Item")
 

@@ -13,9 +13,9 @@ from starlette.concurrency import run_in_threadpool
 from implantlab.formats import EXPORT_FORMATS
 from server.api.common import Body, Reply, Seconds, TheLab, Who
 from server.errors import Conflict, problem_of
-from server.lab import exports
-from server.lab.lab import Lab
-from server.work import ExportOrder
+from server.jobs.tasks import ExportOrder
+from server.lab import Lab
+from server.sessions import exports
 
 router = APIRouter(tags=["exports"])
 

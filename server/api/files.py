@@ -15,8 +15,8 @@ from server.api.common import Body, Limit, Line, Name, Offset, Owned, Page, Repl
 from server.api.sessions import SessionDetail, StoredStream, session_detail, stored_streams
 from server.db import models
 from server.errors import Invalid
-from server.lab.exports import file_name
-from server.lab.lab import Lab
+from server.lab import Lab
+from server.sessions.exports import file_name
 
 router = APIRouter(prefix="/files", tags=["files"])
 

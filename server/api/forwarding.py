@@ -14,11 +14,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from server.api import PREFIX
 from server.api.problems import response_to
 from server.bus import NoAnswer, NobodyThere
+from server.context import Caller
 from server.errors import Unavailable
-from server.lab.context import Caller
 
 if TYPE_CHECKING:
-    from server.cluster.member import Member
+    from server.cluster import Member
 
 WAIT_S = 10.0
 """How long a request waits for there to be a leader."""

@@ -11,14 +11,14 @@ from starlette.datastructures import MutableHeaders
 from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from server.accounts.throttle import Throttle
 from server.api import PREFIX
 from server.api.bodies import limited
 from server.api.common import address_of
 from server.api.problems import response_to
+from server.context import Caller
 from server.errors import BadRequest, Forbidden, Problem, Unauthorized
-from server.lab.context import Caller
-from server.lab.lab import Lab
-from server.lab.throttle import Throttle
+from server.lab import Lab
 
 COOKIE = "implantlab"
 OPEN_ROUTES = frozenset(f"{PREFIX}/{path}" for path in ("health", "auth/login", "auth/join"))

@@ -15,9 +15,9 @@ from starlette.concurrency import run_in_threadpool
 from server.api.common import TheLab, Who
 from server.bus import Bus
 from server.errors import NoSpace
-from server.lab.lab import Lab
-from server.rig import messages as m
+from server.lab import Lab
 from server.stream.channel import Channel
+from server.worker import messages as m
 
 router = APIRouter(tags=["lab"])
 

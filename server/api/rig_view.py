@@ -7,13 +7,13 @@ from pydantic import Field
 from implantlab.device import Figure
 from implantlab.signals import Stream
 from server.api.common import Instant, Reply
+from server.context import Caller
 from server.db import models
 from server.errors import NotFound
-from server.lab.context import Caller
-from server.lab.lab import Lab
-from server.lab.leases import Standing
-from server.lab.recordings import bytes_per_s
-from server.lab.scheduler import Why
+from server.lab import Lab
+from server.scheduling.leases import Standing
+from server.scheduling.scheduler import Why
+from server.sessions.recordings import bytes_per_s
 
 
 class Lease(Reply):

@@ -11,9 +11,9 @@ from implantlab.protocol.models import MAX_STEPS
 from server.api.common import Body, Instant, Limit, Offset, Owned, Page, Reply, TheLab, Who
 from server.api.protocols import ProtocolForRig
 from server.api.rig_view import waiting_for
+from server.context import Caller
 from server.db import models
-from server.lab.context import Caller
-from server.lab.lab import Lab
+from server.lab import Lab
 
 router = APIRouter(prefix="/runs", tags=["runs"])
 

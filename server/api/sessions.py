@@ -10,8 +10,8 @@ from implantlab.recording import Recording, RecordingError, open_recording
 from implantlab.signals import Channel
 from server.api.common import Body, Instant, Limit, Line, Name, Offset, Owned, Page, Reply, Text, TheLab, Who
 from server.db import models
-from server.lab.lab import Lab
-from server.lab.sessions import Search
+from server.lab import Lab
+from server.sessions.catalogue import Search
 
 router = APIRouter(prefix="/sessions", tags=["sessions"])
 

@@ -12,9 +12,9 @@ from starlette.concurrency import run_in_threadpool
 
 from implantlab.wire import ACCESS_LOST
 from server.api.common import TheLab, Who
+from server.context import Caller
 from server.errors import TooMany
-from server.lab.context import Caller
-from server.lab.lab import Lab
+from server.lab import Lab
 from server.stream.channel import Channel, View
 from server.stream.columns import Columns
 from server.stream.feed import KEPT_S, TURN_S

@@ -13,8 +13,8 @@ from server.cli.options import DataDir
 from server.errors import Forbidden, NotFound
 
 if TYPE_CHECKING:
-    from server.lab.accounts import Accounts
-    from server.lab.tokens import Tokens
+    from server.accounts.tokens import Tokens
+    from server.accounts.users import Accounts
 
 user = typer.Typer(help="Manage accounts.", no_args_is_help=True)
 token = typer.Typer(help="Manage API tokens.", no_args_is_help=True)
@@ -24,11 +24,11 @@ Name = Annotated[str, typer.Argument(help="The account's name.")]
 
 @contextmanager
 def _opened(data_dir: Path | None, *, create: bool = False) -> Iterator[tuple["Accounts", "Tokens"]]:
+    from server.accounts.tokens import Tokens
+    from server.accounts.users import Accounts
     from server.config import load_config
+    from server.context import Context
     from server.db import Database
-    from server.lab.accounts import Accounts
-    from server.lab.context import Context
-    from server.lab.tokens import Tokens
 
     config = load_config(data_dir=data_dir)
     if not (create or config.database_url or config.database_file.is_file()):
@@ -75,8 +75,8 @@ def list_users(data_dir: DataDir = None) -> None:
 @user.command("reset")
 def reset_user(name: Name, data_dir: DataDir = None) -> None:
     """Print a one-time link that sets a new password, as when the only admin has lost theirs."""
+    from server.accounts.users import link_path
     from server.config import load_config
-    from server.lab.accounts import link_path
 
     with _opened(data_dir) as (accounts, _):
         code = accounts.reset(name, by=None)[1]
@@ -93,7 +93,7 @@ def create_token(
     data_dir: DataDir = None,
 ) -> None:
     """Print a new API token for an account, alone on standard output."""
-    from server.lab.context import Caller
+    from server.context import Caller
 
     with _opened(data_dir) as (accounts, tokens):
         owner = accounts.get(name)

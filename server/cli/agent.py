@@ -37,10 +37,10 @@ def agent(
     if options.nats_url is None:
         raise Invalid("Set IMPLANTLAB_NATS_URL to the lab's NATS, as in tls://USER:PASSWORD@HOST:4222.")
     require_cluster_extra("nats")
-    from server.cluster.agent import Agent
-    from server.promptness import be_prompt
+    from server.hosts.nats.agent import Agent
+    from server.latency import tune_for_latency
 
-    be_prompt()
+    tune_for_latency()
     ending = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: ending.set())

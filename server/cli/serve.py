@@ -22,11 +22,11 @@ def serve(
     config: Annotated[Path | None, typer.Option(help="A lab.toml that declares real rigs.")] = None,
 ) -> None:
     """Start the lab. Ctrl-C completes open sessions and stops it."""
-    gc.disable()  # Collecting during the imports frees next to nothing. `be_prompt` turns it on again.
+    gc.disable()  # Collecting during the imports frees next to nothing. `tune_for_latency` turns it on again.
+    from server.accounts.users import link_path
     from server.config import load_config
-    from server.lab.accounts import link_path
-    from server.lab.lab import Lab
-    from server.promptness import be_prompt
+    from server.lab import Lab
+    from server.latency import tune_for_latency
     from server.serving import listen, url_of, web_server
 
     start_logging()
@@ -49,5 +49,5 @@ def serve(
                 f"Create the administrator with this one-time link: {url}{link_path('setup', code)}",
                 flush=True,
             )
-        be_prompt()
+        tune_for_latency()
         server.run([listener])

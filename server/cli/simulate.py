@@ -57,7 +57,7 @@ def simulate(
     from implantlab.recording import open_recording
     from implantlab.settings import merge
     from server.drivers import MODELS, load_driver
-    from server.rig.offline import record_offline
+    from server.worker.offline import record_offline
 
     if model not in MODELS:
         raise NotFound(f"There is no model {model!r}. The models are {', '.join(MODELS)}.")

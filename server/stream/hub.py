@@ -5,8 +5,8 @@ import json
 from collections.abc import Callable
 
 from server.bus import Bus
-from server.rig.messages import rig_of, unpack
 from server.stream.channel import Channel
+from server.worker.messages import rig_of, unpack
 
 _BEAT_S = 2.0
 

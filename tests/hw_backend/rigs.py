@@ -9,7 +9,7 @@ from implantlab.settings import merge, validate
 from implantlab.signals import Block, Event, Gap
 from implantlab.timeline import Timeline
 from server.drivers import load_driver
-from server.rig.connection import Connection
+from server.worker.connection import Connection
 
 
 class Clock:

@@ -9,7 +9,7 @@ def _cheap_hashes():
     """In this process only. Labs that are processes of their own hash at the real cost."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            "server.lab.passwords._hasher", PasswordHasher(time_cost=1, memory_cost=64, parallelism=1)
+            "server.accounts.passwords._hasher", PasswordHasher(time_cost=1, memory_cost=64, parallelism=1)
         )
         yield
 

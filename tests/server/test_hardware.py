@@ -15,8 +15,8 @@ from implantlab.formats import open_file
 from implantlab.recording import open_recording
 from server.drivers import load_driver, read_lab_file
 from server.errors import Invalid
-from server.rig.acquisition import Acquisition
-from server.rig.messages import Record, Start, Status
+from server.worker.acquisition import Acquisition
+from server.worker.messages import Record, Start, Status
 from tests.hw_backend.base_station import Station, telemetry
 from tests.hw_backend.ni_card import StandInCard
 from tests.hw_backend.rigs import Clock

@@ -1,6 +1,6 @@
 from prometheus_client.parser import text_string_to_metric_families
 
-from server.rig import messages as m
+from server.worker import messages as m
 from tests.labs import until
 
 

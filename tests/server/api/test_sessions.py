@@ -136,7 +136,7 @@ def test_the_envelope_follows_the_plots_width_while_recording(ada):
 
 def test_a_session_that_would_not_fit_is_refused_with_the_sizes(ada, monkeypatch):
     usage = namedtuple("usage", "total used free")(10**12, 0, 250_000_000)
-    monkeypatch.setattr("server.lab.storage.shutil.disk_usage", lambda _: usage)
+    monkeypatch.setattr("server.storage.shutil.disk_usage", lambda _: usage)
     ada.take("pattern")
     problem = ada.refused(507, "POST", "/sessions", {"rig": "pattern", "duration_s": 86400})
     assert "needs 1.452 GB" in problem["detail"]

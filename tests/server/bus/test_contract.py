@@ -10,8 +10,8 @@ import pytest
 from server.bus import NoAnswer, NobodyThere
 from server.bus.local import LocalBus
 from server.bus.parts import Joiner, split
-from server.cluster.connecting import connect
 from server.config import Config
+from server.hosts.nats.connecting import connect
 from tests.services import Nats
 
 OVER_A_MESSAGE = os.urandom(3 * 2**20 + 1)

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from server.bus import NoAnswer
-from server.cluster.agent import Agent
-from server.cluster.messages import Fetch, Order, Outcome
 from server.config import Config
-from server.rig import messages as m
+from server.hosts.nats.agent import Agent
+from server.hosts.nats.messages import Fetch, Order, Outcome
+from server.worker import messages as m
 from tests.labs import implantlab, until
 from tests.server.api.things import exported, is_pattern, upload
 from tests.server.cluster.machines import pattern_rig

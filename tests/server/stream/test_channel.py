@@ -7,9 +7,9 @@ from implantlab import wire
 from implantlab.signals import Channel as Column
 from implantlab.signals import Stream
 from implantlab.timeline import Timeline
-from server.rig.messages import unpack
-from server.rig.publisher import Publisher
 from server.stream.channel import Channel, View
+from server.worker.messages import unpack
+from server.worker.publisher import Publisher
 
 
 class Source:

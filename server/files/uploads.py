@@ -1,0 +1,138 @@
+"""Uploaded files. Each is kept as it came, and as a recording that previews and replays read."""
+
+import shutil
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from sqlalchemy import select
+
+from implantlab.recording import Recording, open_recording
+from server.context import Caller, Context, find, page, visible
+from server.db.models import Session, Upload, new_id
+from server.errors import Conflict
+from server.jobs import Jobs
+from server.jobs.tasks import read_upload
+from server.rigs.replay import Replaying
+from server.sessions.catalogue import Sessions, describe_folder, index
+from server.storage import Storage, folder_bytes
+
+
+class Uploads:
+    def __init__(
+        self, context: Context, sessions: Sessions, storage: Storage, jobs: Jobs, replaying: Replaying
+    ) -> None:
+        self._context = context
+        self._sessions = sessions
+        self._storage = storage
+        self._jobs = jobs
+        self._replaying = replaying
+
+    def folder(self, upload_id: str) -> Path:
+        return self._context.config.files_dir / upload_id
+
+    def add(
+        self,
+        caller: Caller,
+        name: str,
+        content: BinaryIO,
+        *,
+        rate_hz: float | None,
+        unit: str | None,
+        shared: bool,
+    ) -> Upload:
+        """A file that cannot be read is refused, and nothing of it stays."""
+        upload_id = new_id()
+        work = self._context.config.scratch_dir / upload_id
+        work.mkdir()
+        try:
+            with (work / "original").open("wb") as stored:
+                shutil.copyfileobj(content, stored)
+
+            def watch_disk(_: float) -> None:
+                self._storage.require_spare(f"Reading {name}")
+
+            summary = self._jobs.run(partial(read_upload, work, name, rate_hz, unit), watch_disk)
+            size = folder_bytes(work)
+            self._storage.require(size, f"Keeping {name}", user_id=caller.id)
+            with self._context.db.write() as tx:
+                fields = {"name": name, "shared": shared, "size_bytes": size, "summary": summary}
+                tx.add(Upload(id=upload_id, user_id=caller.id, created_at=self._context.clock(), **fields))
+                self._context.audit(tx, caller.name, "file.upload", upload_id, name=name)
+                tx.flush()
+                shutil.move(work, self.folder(upload_id))
+        finally:
+            shutil.rmtree(work, ignore_errors=True)
+        return self.get(caller, upload_id)
+
+    def get(self, caller: Caller, upload_id: str) -> Upload:
+        with self._context.db.read() as tx:
+            return find(tx, Upload, upload_id, caller)
+
+    def open(self, caller: Caller, upload_id: str) -> Recording:
+        return open_recording(self.folder(self.get(caller, upload_id).id) / "recording")
+
+    def all(self, caller: Caller, *, offset: int, limit: int) -> tuple[Sequence[Upload], int]:
+        query = select(Upload).where(visible(Upload, caller)).order_by(Upload.created_at.desc(), Upload.id)
+        with self._context.db.read() as tx:
+            return page(tx, query, offset=offset, limit=limit)
+
+    def change(self, caller: Caller, upload_id: str, changes: Mapping[str, Any]) -> Upload:
+        with self._context.db.write() as tx:
+            upload = find(tx, Upload, upload_id, caller, to_change=True)
+            for key, value in changes.items():
+                setattr(upload, key, value)
+            self._context.audit(tx, caller.name, "file.change", upload.id, **changes)
+        for rig_id, user in self._replaying.rigs(upload.id):
+            if user is not None:
+                self._replaying.keep_readable(rig_id, user)
+        return upload
+
+    def delete(self, caller: Caller, upload_id: str) -> None:
+        """Other people's rigs that replay it go back to their default source."""
+        with self._context.db.read() as tx:
+            find(tx, Upload, upload_id, caller, to_change=True)
+        replaying = self._replaying.rigs(upload_id)
+        for rig_id, user in replaying:
+            if user is not None and user.id == caller.id:
+                raise Conflict(f"Your rig {rig_id} is set to replay this file. Change its source first.")
+        for rig_id, _ in replaying:
+            self._replaying.withdraw(rig_id, lambda file: file == upload_id)
+        with self._context.db.write() as tx:
+            upload = find(tx, Upload, upload_id, caller, to_change=True)
+            tx.delete(upload)
+            self._context.audit(tx, caller.name, "file.delete", upload.id, name=upload.name)
+        shutil.rmtree(self.folder(upload.id), ignore_errors=True)
+
+    def review(self, caller: Caller, upload_id: str) -> Session:
+        """Make a session of the caller's own from a file."""
+        upload, recording = self.get(caller, upload_id), self.open(caller, upload_id)
+        self._storage.require(recording.size_bytes, f"A session of {upload.name}", user_id=caller.id)
+        session = Session(
+            id=new_id(),
+            user_id=caller.id,
+            name=upload.name,
+            notes="\n".join(upload.summary["notices"]),
+            tags=[],
+            shared=False,
+            simulated=recording.info.simulated,
+            state="complete",
+            settings={},
+            duration_s=recording.duration_s,
+            size_bytes=recording.size_bytes,
+            created_at=self._context.clock(),
+        )
+        index(session, caller.name)
+        work = self._context.config.scratch_dir / session.id
+        try:
+            shutil.copytree(recording.folder, work)
+            describe_folder(work, session, caller.name)
+            with self._context.db.write() as tx:
+                tx.add(session)
+                self._context.audit(tx, caller.name, "session.import", session.id, file=upload.id)
+                tx.flush()
+                shutil.move(work, self._sessions.folder(session.id))
+        finally:
+            shutil.rmtree(work, ignore_errors=True)
+        return self._sessions.get(caller, session.id)

@@ -1,0 +1,1 @@
+"""Where a rig's worker runs."""

@@ -1,0 +1,122 @@
+"""An agent's own disk: its recordings until the lab has them, and the uploads that its rigs replay."""
+
+import logging
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from implantlab.recording import RecordingError, open_recording, recover
+from server.bus import NoAnswer
+from server.bus.nats import NatsBus
+from server.drivers import MODELS, LabFile
+from server.errors import NoSpace, NotFound, Unavailable, size_text
+from server.hosts.nats import mirror
+from server.hosts.nats.messages import Fetch, Listing, Order
+from server.worker import messages as m
+from server.worker.process import LOCK_WAIT_S
+
+log = logging.getLogger(__name__)
+
+AGENT_STOPPED = "The rig's agent stopped unexpectedly."
+_NOT_HERE = "The rig's agent does not have it. It is asked again each time that it starts."
+
+
+class Spool:
+    def __init__(self, folder: Path, lab_file: LabFile, bus: NatsBus, host: str) -> None:
+        self.locks_dir = folder / "locks"
+        self._recordings = folder / "recordings"
+        self._uploads = folder / "files"
+        self._declared = {rig.id: rig for rig in lab_file.rigs}
+        self._bus = bus
+        self._host = host
+        self._open: set[str] = set()
+        self._endings: dict[str, m.Recorded] = {}
+        shutil.rmtree(self._uploads, ignore_errors=True)
+        self._recordings.mkdir(exist_ok=True)
+        for left in self.sessions():
+            self._recover(left, AGENT_STOPPED, LOCK_WAIT_S)
+        bus.serve(f"to.{host}.files", self._serve)
+
+    def sessions(self) -> list[str]:
+        """Those that the lab has yet to confirm."""
+        return sorted(path.name for path in self._recordings.glob("[0-9a-f]" * 16))
+
+    def prepare(self, order: Order) -> m.Command:
+        """The command as this machine carries it out. No path, driver or output limit is the lab's."""
+        command = order.command
+        if isinstance(command, m.Start):
+            if (rig := self._declared.get(order.rig)) is None and command.driver not in MODELS:
+                raise NotFound(f"The rig {order.rig} is no longer in its agent's lab.toml.")
+            command.rig, command.files_dir = order.rig, self._uploads
+            command.driver, command.options = (rig.driver, rig.options) if rig else (command.driver, {})
+            command.lsl_outlet = rig is not None and rig.lsl_outlet
+        for upload in order.files:
+            self._fetch_upload(upload)
+        if (record := m.record_of(command)) is not None:
+            free = shutil.disk_usage(self._recordings).free
+            if free < record.reserve_bytes:
+                raise NoSpace(
+                    f"The disk of the rig's agent has {size_text(free)} free, and a session needs more than "
+                    f"{size_text(record.reserve_bytes)}. Free some space there."
+                )
+            record.folder = self._recordings / Fetch(folder=record.session).folder
+            self._open.add(record.session)
+        return command
+
+    def ended(self, ending: m.Recorded) -> None:
+        self._endings[ending.session] = ending
+        self._open.discard(ending.session)
+
+    def lost(self, session: str, reason: str) -> None:
+        """The session's worker refused it, or died."""
+        self._recover(session, reason, 1)
+        self._open.discard(session)
+
+    def _recover(self, session: str, reason: str, wait_s: float) -> None:
+        folder = self._recordings / session
+        # A worker that has lost its agent holds the rig's lock until it has closed the recording itself.
+        with suppress(RecordingError, OSError, Timeout):
+            lock = FileLock(self.locks_dir / f"{open_recording(folder).info.rig}.rig")
+            with lock.acquire(wait_s):
+                recover(folder, reason)
+
+    def _serve(self, _: str, payload: bytes) -> bytes:
+        fetch = Fetch.model_validate_json(payload)
+        folder = self._recordings / fetch.folder
+        if fetch.pieces:
+            return mirror.pieces_of(folder, fetch)
+        ending = self._ending(fetch.folder)
+        if fetch.done and ending is not None:
+            shutil.rmtree(folder, ignore_errors=True)
+            self._endings.pop(fetch.folder, None)
+        return Listing(sizes=mirror.sizes_in(folder), ending=ending).model_dump_json().encode()
+
+    def _ending(self, session: str) -> m.Recorded | None:
+        if session in self._open:
+            return None
+        if session in self._endings:
+            return self._endings[session]
+        try:
+            recording = open_recording(self._recordings / session)
+        except RecordingError:
+            return m.Recorded(session=session, state="interrupted", reason=_NOT_HERE)
+        if recording.state == "recording" or recording.reason == m.SERVER_STOPPED:
+            return m.Recorded(session=session, state="interrupted", reason=AGENT_STOPPED)
+        return m.Recorded.model_validate(
+            {"session": session, "state": recording.state, "reason": recording.reason}
+        )
+
+    def _fetch_upload(self, upload: str) -> None:
+        def ask(fetch: Fetch) -> bytes:
+            return self._bus.request(
+                f"from.{self._host}.files", fetch.model_dump_json().encode(), timeout_s=10
+            )
+
+        try:
+            mirror.catch_up(ask, upload, self._uploads / upload / "recording")
+        except (NoAnswer, OSError, mirror.Diverged) as error:
+            raise Unavailable(
+                f"The file to replay could not be copied to the rig's agent ({error})."
+            ) from None

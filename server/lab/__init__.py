@@ -1,1 +1,0 @@
-"""What the lab does, apart from how it is asked: accounts, rigs, leases, bookings, sessions, files."""

@@ -1,1 +1,0 @@
-"""The process that owns a rig, and the host that starts and watches such processes."""

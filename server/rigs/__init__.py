@@ -1,0 +1,1 @@
+"""The catalogue of rigs, and one controller for each."""

@@ -1,0 +1,1 @@
+"""Runs: protocols that the lab carries out unattended."""

@@ -1,0 +1,212 @@
+"""Runs as their owners see them: checking a protocol, submitting it, and finding runs and their results."""
+
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+from sqlalchemy import delete, func, select, update
+
+from implantlab.protocol import ProtocolError
+from implantlab.protocol.parsing import Parsed, parse
+from implantlab.protocol.planning import Plan, plan
+from implantlab.settings import Settings, replays
+from server.context import Caller, Context, find, page, visible
+from server.db import Tx
+from server.db.models import Booking, Result, Rig, Run, Session
+from server.errors import Conflict, Invalid, NotFound
+from server.rigs.catalogue import Rigs
+from server.rigs.controller import Control
+from server.scheduling.commands import Bench
+from server.scheduling.leases import Leases, Standing
+from server.sessions.recordings import bytes_per_s
+from server.storage import Storage
+
+OPEN = ("queued", "running")
+MAX_OPEN_RUNS = 20
+
+
+@dataclass(frozen=True)
+class Checked:
+    parsed: Parsed
+    plan: Plan
+    rig: Rig
+    settings: dict[str, Any]
+    """Those that the protocol's first step meets."""
+    notices: list[str]
+    files: list[str]
+    """The uploads that it replays."""
+
+    @property
+    def size_bytes(self) -> int:
+        return round(sum(length_s * bytes_per_s(streams) for length_s, streams in self.plan.recordings))
+
+
+class Runs:
+    def __init__(
+        self,
+        context: Context,
+        *,
+        rigs: Rigs,
+        control: Control,
+        leases: Leases,
+        bench: Bench,
+        storage: Storage,
+    ) -> None:
+        self._context = context
+        self._rigs = rigs
+        self._control = control
+        self._leases = leases
+        self._bench = bench
+        self._storage = storage
+
+    def check(self, caller: Caller, source: Any, rig_id: str | None) -> Checked:
+        """Check a whole protocol against a rig. Raises `Invalid`, with the `step` and `line` at fault."""
+        try:
+            return self._check(caller, parse(source), rig_id)
+        except ProtocolError as error:
+            raise Invalid(str(error), field=error.field or None, step=error.step, line=error.line) from None
+
+    def submit(
+        self, caller: Caller, source: Any, *, rig_id: str | None, booking_id: str | None, shared: bool
+    ) -> Run:
+        checked = self.check(caller, source, rig_id)
+        protocol, rig = checked.parsed.protocol, checked.rig
+        if checked.plan.recordings:
+            self._storage.require(checked.size_bytes, "This run", user_id=caller.id)
+        simulated = self._rigs.driver(rig).simulated
+        run = Run(
+            user_id=caller.id,
+            created_at=self._context.clock(),
+            name=protocol.name,
+            shared=shared,
+            rig_id=rig.id,
+            booking_id=booking_id,
+            state="queued",
+            protocol=checked.parsed.document.data,
+            source=source if isinstance(source, str) else None,
+            seed=(secrets.randbits(32) if protocol.seed is None else protocol.seed) if simulated else None,
+            software_version=version("implantlab"),
+            duration_s=checked.plan.duration_s,
+        )
+        with self._control.live(rig.id).lock, self._context.db.write() as tx:
+            waiting = tx.scalar(select(func.count()).where(Run.user_id == caller.id, Run.state.in_(OPEN)))
+            if (waiting or 0) >= MAX_OPEN_RUNS:
+                message = f"You have {MAX_OPEN_RUNS} runs queued or running. Wait for one, or cancel it."
+                raise Conflict(message, limit=MAX_OPEN_RUNS)
+            if booking_id is not None:
+                self._check_booking(tx, run, fast=simulated and protocol.pace == "fast")
+            tx.add(run)
+            tx.flush()
+            if booking_id is None:
+                self._leases.enqueue(tx, run)
+            self._context.audit(tx, caller.name, "run.submit", run.id, rig=rig.id)
+        self._control.changed(rig.id)
+        return self.get(caller, run.id)
+
+    def get(self, caller: Caller, run_id: str, *, to_change: bool = False) -> Run:
+        with self._context.db.read() as tx:
+            return find(tx, Run, run_id, caller, to_change=to_change)
+
+    def search(
+        self, caller: Caller, *, rig: str | None, state: str | None, mine: bool, offset: int, limit: int
+    ) -> tuple[Sequence[Run], int]:
+        """The newest first."""
+        query = select(Run).where(visible(Run, caller))
+        for column, value in (
+            (Run.rig_id, rig),
+            (Run.state, state),
+            (Run.user_id, caller.id if mine else None),
+        ):
+            query = query if value is None else query.where(column == value)
+        with self._context.db.read() as tx:
+            return page(tx, query.order_by(Run.created_at.desc(), Run.id), offset=offset, limit=limit)
+
+    def standing(self, run: Run) -> Standing:
+        """Of a queued run's rig, which is there for as long as the run waits."""
+        with self._context.db.read() as tx:
+            rig = tx.get_one(Rig, run.rig_id)
+        return self._leases.standing(rig)
+
+    def sessions(self, caller: Caller, run: Run) -> Sequence[str]:
+        """The ids of those of its sessions that the caller may read, in order."""
+        query = select(Session.id).where(Session.run_id == run.id, visible(Session, caller))
+        with self._context.db.read() as tx:
+            return tx.scalars(query.order_by(Session.created_at)).all()
+
+    def results(self, run: Run, *, offset: int, limit: int) -> tuple[list[dict[str, Any]], int]:
+        query = select(Result).where(Result.run_id == run.id).order_by(Result.id)
+        with self._context.db.read() as tx:
+            rows, total = page(tx, query, offset=offset, limit=limit)
+            return [row.cells for row in rows], total
+
+    def share(self, caller: Caller, run_id: str, shared: bool) -> None:
+        """Share a run and its sessions with the lab, or make them private."""
+        with self._context.db.write() as tx:
+            find(tx, Run, run_id, caller, to_change=True).shared = shared
+            tx.execute(update(Session).where(Session.run_id == run_id).values(shared=shared))
+            self._context.audit(tx, caller.name, "run.change", run_id, shared=shared)
+
+    def delete(self, caller: Caller, run_id: str) -> None:
+        """Remove a run that has ended, with its results. Its sessions stay."""
+        with self._context.db.write() as tx:
+            run = find(tx, Run, run_id, caller, to_change=True)
+            if run.state in OPEN:
+                raise Conflict(f"The run is still {run.state}. Cancel it first.")
+            tx.execute(update(Session).where(Session.run_id == run_id).values(run_id=None))
+            tx.execute(delete(Result).where(Result.run_id == run_id))
+            tx.delete(run)
+            self._context.audit(tx, caller.name, "run.delete", run_id)
+
+    def _check(self, caller: Caller, parsed: Parsed, rig_id: str | None) -> Checked:
+        protocol = parsed.protocol
+        if (wanted := rig_id or protocol.rig) is None:
+            raise ProtocolError("The protocol names no rig. Add one, such as rig: multimodal.", field="rig")
+        try:
+            rig = self._rigs.get(caller, wanted)
+        except NotFound as error:
+            raise (
+                Invalid(str(error), field="rig") if rig_id else parsed.document.error(str(error), ("rig",))
+            ) from None
+        driver = self._rigs.driver(rig)
+        # A simulated run must not depend on what the rig's last holder left. A real bench is set up by hand.
+        settings = driver.settings_model() if driver.simulated else self._rigs.stored_settings(rig)
+        files: set[str] = set()
+
+        def check(each: Settings) -> None:
+            self._bench.check(caller, rig, each)
+            files.update(replay.file for _, replay in replays(each))
+
+        planned = plan(parsed, driver, settings, check)
+        if planned.duration_s > rig.max_recording_s:
+            raise ProtocolError(
+                f"The protocol lasts {planned.duration_s:g} s, and the rig {rig.id} allows "
+                f"{rig.max_recording_s:g} s. Shorten it, or ask an admin to raise the rig's limit.",
+                field="steps",
+            )
+        notices = []
+        if not driver.simulated and (protocol.seed is not None or protocol.pace == "fast"):
+            notices.append(f"{rig.id} is a real rig, so it runs in real time and takes no seed.")
+        if not driver.streams(settings):
+            notices.append(f"Only the device can tell {rig.id}'s streams. They are checked as the run goes.")
+        return Checked(parsed, planned, rig, settings.model_dump(mode="json"), notices, sorted(files))
+
+    def _check_booking(self, tx: Tx, run: Run, *, fast: bool) -> None:
+        booking, now = tx.get(Booking, run.booking_id), self._context.clock()
+        if booking is None or (booking.user_id, booking.rig_id) != (run.user_id, run.rig_id):
+            raise Invalid(
+                f"You have no booking {run.booking_id!r} of {run.rig_id}. Book it first.", field="booking"
+            )
+        if not stands(booking, now):
+            raise Invalid("That booking is over or was cancelled. Book the rig again.", field="booking")
+        if not fast and run.duration_s > (left_s := booking.ends_at - max(now, booking.starts_at)):
+            raise Invalid(
+                f"The protocol lasts {run.duration_s:g} s, and the booking {left_s:.0f} s. Book more.",
+                field="booking",
+                limit=left_s,
+            )
+
+
+def stands(booking: Booking, now: float) -> bool:
+    return booking.state in ("booked", "claimed") and booking.ends_at > now

@@ -1,0 +1,183 @@
+"""Calendar slots on shared rigs."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from sqlalchemy import select
+
+from server.context import Caller, Context
+from server.db import Tx
+from server.db.models import Booking, Lease, Rig, Run, Session
+from server.errors import Conflict, Forbidden, Invalid, NotFound
+from server.rigs.catalogue import Rigs
+from server.rigs.controller import Control
+
+MIN_LENGTH_S = 60
+NOTICE_S = 300
+"""The least warning that a holder gets."""
+MAX_LISTED = 5000
+_STANDING = Booking.state.in_(("booked", "claimed"))
+
+
+def instant(moment: datetime, time_zone: str | None, field: str) -> float:
+    """Seconds since 1970. A time without an offset is read in `time_zone`, where it must occur just once."""
+    if not 2000 <= moment.year <= 2200:
+        raise Invalid(f"{field} is in the year {moment.year}. Check the date.", field=field)
+    if moment.tzinfo is not None:
+        return moment.timestamp()
+    text = moment.isoformat()
+    if time_zone is None:
+        raise Invalid(f"{field} is {text}, in no time zone. Add an offset, or give time_zone.", field=field)
+    try:
+        zone = ZoneInfo(time_zone)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        message = f"time_zone is {time_zone!r}, which is unknown. Use an IANA name such as Europe/Paris."
+        raise Invalid(message, field="time_zone", value=time_zone) from None
+    first, second = (moment.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
+    if first.timestamp() > second.timestamp():
+        message = f"{text} does not occur in {time_zone}: the clocks go forward then. Choose a later time."
+        raise Invalid(message, field=field, value=text)
+    if first.timestamp() < second.timestamp():
+        message = (
+            f"{text} occurs twice in {time_zone}: the clocks go back then. "
+            f"Write {first.isoformat()} or {second.isoformat()}."
+        )
+        raise Invalid(message, field=field, value=text)
+    return first.timestamp()
+
+
+def calendar(bookings: Sequence[Booking], *, lab: str) -> bytes:
+    """The bookings as an iCalendar file."""
+    from icalendar import Calendar, Event
+
+    document = Calendar()
+    document.add("prodid", "-//implantlab//bookings//EN")
+    document.add("version", "2.0")
+    for booking in bookings:
+        event = Event()
+        event.add("uid", f"{booking.id}@{lab}")
+        event.add("summary", f"{booking.rig_id}: {booking.title or booking.user.name}")
+        event.add("description", f"Booked by {booking.user.name}")
+        event.add("location", booking.rig_id)
+        for name, at in (
+            ("dtstamp", booking.created_at),
+            ("dtstart", booking.starts_at),
+            ("dtend", booking.ends_at),
+        ):
+            event.add(name, datetime.fromtimestamp(at, UTC))
+        document.add_component(event)
+    return bytes(document.to_ical())
+
+
+class Bookings:
+    def __init__(self, context: Context, rigs: Rigs, control: Control) -> None:
+        self._context = context
+        self._rigs = rigs
+        self._control = control
+
+    def between(
+        self, caller: Caller, start: float | None, stop: float | None, *, rig_id: str | None, mine: bool
+    ) -> Sequence[Booking]:
+        """The bookings that stand within a span, which by default is all that is ahead."""
+        query = select(Booking).where(
+            _STANDING, Booking.ends_at > (self._context.clock() if start is None else start)
+        )
+        if stop is not None:
+            query = query.where(Booking.starts_at < stop)
+        if mine:
+            query = query.where(Booking.user_id == caller.id)
+        with self._context.db.read() as tx:
+            if rig_id is not None:
+                query = query.where(Booking.rig_id == self._rigs.find(tx, caller, rig_id).id)
+            return tx.scalars(query.order_by(Booking.starts_at).limit(MAX_LISTED)).all()
+
+    def book(self, caller: Caller, rig_id: str, start: float, stop: float, title: str) -> Booking:
+        now = self._context.clock()
+        # A slot that has begun, such as the present half hour on a calendar, is booked from now.
+        start = max(start, now)
+        if stop - start < MIN_LENGTH_S:
+            raise Invalid(
+                "A booking ends at least a minute after it starts, and not in the past.", field="end"
+            )
+        with self._context.db.write() as tx:
+            if self._rigs.find(tx, caller, rig_id).user_id is not None:
+                raise Conflict("A private rig is always free for its owner. Only shared rigs are booked.")
+            # Two bookings of one rig go through here one after the other.
+            tx.execute(select(Rig.id).where(Rig.id == rig_id).with_for_update())
+            overlap = (Booking.rig_id == rig_id, _STANDING, Booking.starts_at < stop, Booking.ends_at > start)
+            if other := tx.scalar(select(Booking).where(*overlap).limit(1)):
+                raise Conflict(
+                    f"{other.user.name} has booked {rig_id} from {_utc(other.starts_at)} to "
+                    f"{_utc(other.ends_at)}. Choose a time outside that.",
+                    booking=other.id,
+                )
+            if not caller.admin:
+                self._check_quota(tx, caller, start, stop)
+                self._check_notice(tx, caller, rig_id, start)
+            times = {"starts_at": start, "ends_at": stop, "created_at": now}
+            booking = Booking(rig_id=rig_id, user_id=caller.id, title=title, state="booked", **times)
+            tx.add(booking)
+            tx.flush()
+            tx.refresh(booking)
+            span = {"start": _utc(start), "end": _utc(stop)}
+            self._context.audit(tx, caller.name, "booking.create", booking.id, rig=rig_id, **span)
+        self._control.changed(rig_id)
+        return booking
+
+    def cancel(self, caller: Caller, booking_id: str) -> None:
+        with self._context.db.write() as tx:
+            booking = tx.scalar(select(Booking).where(Booking.id == booking_id, _STANDING))
+            if booking is None:
+                raise NotFound(f"There is no booking {booking_id!r}. It may have been cancelled already.")
+            if not (caller.admin or booking.user_id == caller.id):
+                raise Forbidden(f"This booking is {booking.user.name}'s. Ask them or an admin to cancel it.")
+            booking.state = "cancelled"
+            self._context.audit(tx, caller.name, "booking.cancel", booking.id, rig=booking.rig_id)
+        self._control.changed(booking.rig_id)
+
+    def _check_notice(self, tx: Tx, caller: Caller, rig_id: str, start: float) -> None:
+        """A booking ends whatever is on the rig, so it must not spring on someone who is there already."""
+        held = (Lease.rig_id == rig_id, Lease.granted_at.is_not(None), Lease.ended_at.is_(None))
+        if (holder := tx.scalar(select(Lease).where(*held, Lease.user_id != caller.id))) is None:
+            return
+        now = self._context.clock()
+        free_at, doing = now + NOTICE_S, "holds"
+        session = tx.scalar(select(Session).where(Session.rig_id == rig_id, Session.state == "recording"))
+        if run := tx.get(Run, holder.run_id or ""):
+            free_at, doing = max(free_at, now + run.duration_s - run.done_s), "has a run on"
+        elif session is not None:
+            open_ended = now + self._context.config.booking_notice_hours * 3600
+            ends_at = open_ended if session.planned_s is None else session.created_at + session.planned_s
+            free_at, doing = max(free_at, ends_at), "is recording on"
+        if start < free_at:
+            raise Conflict(
+                f"{holder.owner} {doing} {rig_id}, so it can be booked from {_utc(free_at + 60)}. "
+                "Book later, join the queue, or ask an admin.",
+                field="start",
+            )
+
+    def _check_quota(self, tx: Tx, caller: Caller, start: float, stop: float) -> None:
+        config, now = self._context.config, self._context.clock()
+        if start > now + config.booking_days_ahead * 86400:
+            days = config.booking_days_ahead
+            raise Invalid(
+                f"Bookings open {days:g} days ahead. Book nearer the time.", field="start", limit=days
+            )
+        mine = tx.scalars(
+            select(Booking).where(Booking.user_id == caller.id, _STANDING, Booking.ends_at > now)
+        ).all()
+        if len(mine) >= config.bookings:
+            message = f"A member has at most {config.bookings} bookings ahead. Cancel one first."
+            raise Conflict(message, limit=config.bookings)
+        hours = (stop - start + sum(b.ends_at - max(b.starts_at, now) for b in mine)) / 3600
+        if hours > config.booked_hours:
+            raise Conflict(
+                f"You would have {hours:.1f} hours booked ahead, and a member has at most "
+                f"{config.booked_hours:g}. Shorten this booking, or cancel another.",
+                limit=config.booked_hours,
+            )
+
+
+def _utc(at: float) -> str:
+    return datetime.fromtimestamp(at, UTC).strftime("%Y-%m-%d %H:%M UTC")

@@ -1,0 +1,1 @@
+"""Sessions: recording, finding, marking and exporting them."""

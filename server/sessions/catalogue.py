@@ -1,0 +1,141 @@
+"""The catalogue of sessions: finding, describing, sharing and deleting them."""
+
+import shutil
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import select
+
+from implantlab.recording import Recording, RecordingError, describe, open_recording
+from server.context import Caller, Context, find, page, visible
+from server.db.models import Session, User
+from server.errors import Conflict
+from server.jobs import Jobs
+from server.jobs.tasks import verify
+
+_DETAILS = ("name", "notes", "tags", "subject")
+_ROUNDING_S = 1e-6
+"""A reply rounds a time to the microsecond, and it must still find its own session."""
+_TAG = "\x1f"
+"""Fences each tag in the search text. No user's text holds control characters."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """Every word of `text` must occur in the name, notes, tags, subject, owner or rig."""
+
+    text: str = ""
+    rig: str | None = None
+    owner: str | None = None
+    tag: str | None = None
+    state: str | None = None
+    since: float | None = None
+    until: float | None = None
+    binned: bool = False
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold()
+
+
+def index(session: Session, owner: str) -> None:
+    """Bring a session's search text up to date."""
+    subject: Iterable[Any] = (session.subject or {}).values()
+    words = [session.name, session.notes, owner, session.rig_id, *subject]
+    words += [f"{_TAG}{tag}{_TAG}" for tag in session.tags]
+    session.search_text = _folded("\n".join(filter(None, words)))
+
+
+def describe_folder(folder: Path, session: Session, owner: str) -> None:
+    """Copy the description into the recording, which then stands without the database."""
+    describe(folder, owner=owner, **{key: getattr(session, key) for key in _DETAILS})
+
+
+class Sessions:
+    def __init__(self, context: Context, jobs: Jobs) -> None:
+        self._context = context
+        self._jobs = jobs
+
+    def folder(self, session_id: str) -> Path:
+        return self._context.config.recordings_dir / session_id
+
+    def get(self, caller: Caller, session_id: str, *, to_change: bool = False) -> Session:
+        with self._context.db.read() as tx:
+            return find(tx, Session, session_id, caller, to_change=to_change)
+
+    def open(self, caller: Caller, session_id: str) -> Recording:
+        """Raises `RecordingError` if the folder is gone, damaged or of a newer version."""
+        return open_recording(self.folder(self.get(caller, session_id).id))
+
+    def verify(self, caller: Caller, session_id: str) -> list[str]:
+        """The damage that the recording's checksums reveal."""
+        return self._jobs.run(partial(verify, self.open(caller, session_id).folder))
+
+    def search(
+        self, caller: Caller, search: Search, *, offset: int, limit: int
+    ) -> tuple[Sequence[Session], int]:
+        """The newest first."""
+        in_bin = Session.deleted_at.is_not(None)
+        query = select(Session).where(visible(Session, caller), in_bin if search.binned else ~in_bin)
+        terms = search.text.split() + ([] if search.tag is None else [f"{_TAG}{search.tag}{_TAG}"])
+        query = query.where(*(Session.search_text.contains(_folded(t), autoescape=True) for t in terms))
+        if search.rig is not None:
+            query = query.where(Session.rig_id == search.rig)
+        if search.owner is not None:
+            query = query.where(Session.user.has(User.folded_name == _folded(search.owner)))
+        if search.state is not None:
+            query = query.where(Session.state == search.state)
+        if search.since is not None:
+            query = query.where(Session.created_at >= search.since - _ROUNDING_S)
+        if search.until is not None:
+            query = query.where(Session.created_at < search.until - _ROUNDING_S)
+        with self._context.db.read() as tx:
+            return page(tx, query.order_by(Session.created_at.desc(), Session.id), offset=offset, limit=limit)
+
+    def change(self, caller: Caller, session_id: str, changes: Mapping[str, Any]) -> Session:
+        with self._context.db.write() as tx:
+            session = find(tx, Session, session_id, caller, to_change=True)
+            for key, value in changes.items():
+                setattr(session, key, value)
+            index(session, session.user.name)
+            if any(key in changes for key in _DETAILS):
+                # A session whose folder is lost can still be given a note that says so.
+                with suppress(RecordingError):
+                    describe_folder(self.folder(session.id), session, session.user.name)
+            sharing = {"shared": changes["shared"]} if "shared" in changes else {}
+            self._context.audit(
+                tx, caller.name, "session.change", session.id, fields=list(changes), **sharing
+            )
+            return session
+
+    def put_in_bin(self, caller: Caller, session_id: str) -> None:
+        with self._context.db.write() as tx:
+            session = find(tx, Session, session_id, caller, to_change=True)
+            if session.state == "recording":
+                raise Conflict("The session is still recording. Stop it first.")
+            if session.deleted_at is None:
+                session.deleted_at = self._context.clock()
+                self._context.audit(tx, caller.name, "session.bin", session.id, name=session.name)
+
+    def restore(self, caller: Caller, session_id: str) -> Session:
+        with self._context.db.write() as tx:
+            session = find(tx, Session, session_id, caller, to_change=True)
+            if session.deleted_at is not None:
+                session.deleted_at = None
+                self._context.audit(tx, caller.name, "session.restore", session.id, name=session.name)
+            return session
+
+    def destroy(self, caller: Caller, session_id: str) -> None:
+        """Delete for good a session that is in the bin. Nothing else ever removes a recording."""
+        with self._context.db.write() as tx:
+            session = find(tx, Session, session_id, caller, to_change=True)
+            if session.deleted_at is None:
+                raise Conflict("Only a session in the bin can be deleted for good. Put it there first.")
+            tx.delete(session)
+            self._context.audit(tx, caller.name, "session.destroy", session.id, name=session.name)
+        shutil.rmtree(self.folder(session.id), ignore_errors=True)

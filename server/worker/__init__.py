@@ -1,0 +1,1 @@
+"""The process that owns a rig: its device, recorder, rules and protocol."""

@@ -1,0 +1,274 @@
+"""A running rig: its device's items go to the recorder and the viewers. It can be stepped by hand."""
+
+import json
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+from implantlab.device import DeviceError, Driver, Files
+from implantlab.protocol.models import Rule
+from implantlab.recording import RecordingInfo
+from implantlab.settings import Settings, changes, validate
+from implantlab.signals import Event, Gap, Item, Stream
+from server.errors import Conflict, Invalid, NoSpace
+from server.worker.connection import Connection
+from server.worker.messages import EndState, Mark, Record, Report, Start, Status
+from server.worker.publisher import Publisher
+from server.worker.recorder import Recorder
+from server.worker.rules import Rules
+
+if TYPE_CHECKING:
+    from hw_backend.lsl import Outlet
+
+LATE_S = 1.5
+"""How long the end of a session waits for samples that are still on their way."""
+RATE_NOTE_S = 600.0
+
+
+class Acquisition:
+    def __init__(
+        self,
+        order: Start,
+        driver: Driver[Any],
+        *,
+        files: Files,
+        clock: Callable[[], float],
+        send: Callable[[bytes, bool], None],
+        report: Callable[[Report], None],
+    ) -> None:
+        self._order = order
+        self._driver = driver
+        self._report = report
+        settings = validate(driver.settings_model, order.settings)
+        self._outlet = _open_outlet(order.rig) if order.lsl_outlet else None
+        self._connection = Connection(driver, settings, seed=order.seed, files=files, clock=clock)
+        self._timeline = self._connection.timeline
+        self._publisher = Publisher(send)
+        self._recorder: Recorder | None = None
+        self._rate_noted_s = 0.0
+        self._reported: object = None
+        self.rules = Rules(now_s=lambda: self._connection.present_s, act=self.act, log=self.log)
+        self.listeners: list[Callable[[Sequence[Item]], None]] = [self.rules.feed]
+        """Each gets every item, and may act on the rig."""
+        self._parked = False  # the outputs are safe, and stay so until a holder needs them
+        if order.safe:
+            self.make_safe()
+
+    @property
+    def recording(self) -> bool:
+        return self._recorder is not None and not self._recorder.closed
+
+    @property
+    def recorder(self) -> Recorder | None:
+        """The latest session's."""
+        return self._recorder
+
+    @property
+    def time_s(self) -> float:
+        """The present. A real device's newest sample can be a little ahead of the estimate of its clock."""
+        newest_s = (s.time_of(self._timeline.next_index(s.stream.name) - 1) for s in self._timeline.segments)
+        return max(self._connection.time_s, *newest_s)
+
+    @property
+    def problem(self) -> str | None:
+        return self._connection.problem
+
+    @property
+    def streams(self) -> list[Stream]:
+        return [segment.stream for segment in self._timeline.segments]
+
+    def has_sent(self, time_s: float) -> bool:
+        """Whether every sample before a time has come, or is known to be lost."""
+        timeline = self._timeline
+        return all(timeline.next_index(s.stream.name) >= s.index_at(time_s) for s in timeline.segments)
+
+    def step(self, until_s: float | None = None) -> None:
+        """Catch up with the clock, or take a simulated rig to `until_s` whatever the clock says."""
+        was_offline = self._connection.state == "offline"
+        self._connection.step(until_s)
+        if was_offline and self._parked:
+            self.make_safe()
+        self._dispatch()
+        self._dispatch()  # what the listeners did, before a session can end without it
+        if self._recorder is not None and not self._recorder.finishing:
+            self._tend(self._recorder)
+        self.report_status()
+
+    def report_status(self, *, always: bool = False) -> None:
+        connection = self._connection
+        now = (connection.state, connection.problem, [s.number for s in self._timeline.segments])
+        if always or now != self._reported:
+            self._reported = now
+            streams = [asdict(segment.stream) for segment in self._timeline.segments]
+            self._report(Status(state=connection.state, problem=connection.problem, streams=streams))
+
+    def configure(self, values: dict[str, Any]) -> None:
+        settings = validate(self._driver.settings_model, values)
+        changed = changes(_plain(self._connection.settings), _plain(settings))
+        if not changed:
+            self._unpark()
+            return
+        self._connection.use(lambda device: device.configure(settings))
+        self._parked = False
+        self._connection.settings = settings
+        self._log(
+            ", ".join(f"{path} = {_text(value)}" for path, value in changed.items()), "settings", changed
+        )
+        if self._recorder is not None:
+            self._recorder.note_settings(self._connection.time_s, _plain(settings))
+
+    def act(self, name: str, values: dict[str, Any]) -> None:
+        parameters = validate(self._driver.actions[name], values)
+        self._connection.use(lambda device: device.act(name, parameters))
+        self._parked &= name != "drive_outputs"
+        self._log(name, "action", _plain(parameters))
+
+    def set_rules(self, rules: Sequence[Rule]) -> None:
+        self.rules.replace(rules, self.streams)
+        if rules:
+            self._unpark()
+
+    def log(self, event: Event) -> None:
+        self._timeline.mark(event)
+
+    def make_safe(self) -> None:
+        self.rules.replace((), ())
+        self._parked = True
+        # A device that is or goes offline has been closed, which is safe too.
+        with suppress(DeviceError):
+            self._connection.use(lambda device: device.make_safe())
+
+    def _unpark(self) -> None:
+        if self._parked:
+            self._parked = False
+            with suppress(DeviceError):
+                self._connection.use(lambda device: device.configure(self._connection.settings))
+
+    def mark(self, mark: Mark) -> float:
+        """Show a marker live, and give its time in the session. The lab stores it."""
+        if self._recorder is None or self._recorder.finishing or self._recorder.session != mark.session:
+            raise Conflict("The session has just ended. Give the marker a time_s.")
+        origin_s = self._recorder.origin_s
+        now_s = max(0.0, self._present_sample_s() - origin_s)
+        if self._recorder.stop_s is not None:
+            now_s = min(now_s, self._recorder.stop_s - origin_s)
+        if mark.time_s is not None and mark.time_s > now_s:
+            raise Invalid(
+                f"time_s is {mark.time_s:g}, but the session is only {now_s:.3f} s long so far. "
+                "Leave it out to mark the present.",
+                field="time_s",
+                value=mark.time_s,
+                limit=now_s,
+            )
+        time_s = now_s if mark.time_s is None else mark.time_s
+        self._publish([Event(origin_s + time_s, mark.label, duration_s=mark.duration_s)])
+        return time_s
+
+    def record(self, order: Record) -> None:
+        if self.recording:
+            raise Conflict("The rig is already recording. Stop that session first.")
+        self._unpark()
+        seed = self._order.seed if self._driver.simulated else None
+        info = RecordingInfo(
+            self._order.rig, self._order.driver, self._driver.simulated, order.started_at, seed
+        )
+        origin_s = self._next_common_sample_s()
+        try:
+            self._recorder = Recorder(
+                order, info, segments=self._timeline.segments, origin_s=origin_s, report=self._report
+            )
+        except OSError as error:
+            raise NoSpace(
+                f"The recording cannot be written: {error.strerror}. Check the data disk."
+            ) from None
+        self._rate_noted_s = origin_s
+        self._recorder.note_settings(origin_s, _plain(self._connection.settings))
+
+    def end_recording(self, state: EndState, reason: str | None) -> None:
+        """End the session here. Later steps gather what is still due; `recording` tells when it is closed."""
+        if self._recorder is not None:
+            reached_s = self._timeline.next_time_s(self._timeline.segments[0].stream.name)
+            self._recorder.stop_at(max(self._connection.time_s, reached_s), state, reason)
+
+    def close(self) -> None:
+        """Free the device. A session still open is cut off here."""
+        self._connection.close()
+        if self._outlet is not None:
+            self._outlet.close()
+        if self._recorder is not None:
+            self.end_recording("interrupted", "The rig's process was ended.")
+            self._recorder.finish()
+            self._recorder.join()
+
+    def _log(self, label: str, kind: str, data: dict[str, Any]) -> None:
+        self._timeline.mark(Event(self._present_sample_s(), label, kind, data=data))
+
+    def _dispatch(self) -> None:
+        items = self._timeline.drain()
+        if self._recorder is not None:
+            for item in items:
+                self._recorder.write(item)
+        # Rules first: an action is more urgent than a viewer.
+        for listener in self.listeners:
+            listener(items)
+        self._publish(items)
+
+    def _publish(self, items: list[Item]) -> None:
+        self._publisher.publish(items)
+        if self._outlet is not None:
+            self._outlet.publish(items, segments=self._timeline.segments, now_s=self._connection.time_s)
+
+    def _tend(self, recorder: Recorder) -> None:
+        time_s = self._connection.time_s
+        if time_s - self._rate_noted_s >= RATE_NOTE_S:
+            self._note_rates(recorder)
+        if recorder.stop_s is None or time_s < recorder.stop_s:
+            return
+        owed = [
+            Gap(segment, start, segment.index_at(recorder.stop_s) - start, "device silent")
+            for segment in self._timeline.segments
+            if (start := self._timeline.next_index(segment.stream.name)) < segment.index_at(recorder.stop_s)
+        ]
+        if owed and time_s < recorder.stop_s + LATE_S:
+            return
+        for gap in owed:
+            recorder.write(gap)
+        self._note_rates(recorder)
+        recorder.finish()
+
+    def _note_rates(self, recorder: Recorder) -> None:
+        self._rate_noted_s = self._connection.time_s
+        if (speed := self._connection.speed) is not None:
+            for segment in self._timeline.segments:
+                recorder.note_rate(segment.stream.name, segment.stream.rate_hz * speed)
+
+    def _present_sample_s(self) -> float:
+        """The time of the main stream's latest sample."""
+        main = self._timeline.segments[0]
+        return main.time_of(max(main.start, main.index_at(self._connection.time_s) - 1))
+
+    def _next_common_sample_s(self) -> float:
+        """Where a session starts: formats such as EDF need every signal to begin at the same instant."""
+        segments = self._timeline.segments
+        time_s = max(self._connection.time_s, *(self._timeline.next_time_s(s.stream.name) for s in segments))
+        signals = [s for s in segments[1:] if s.stream.name != "link" and s.stream.rate_hz >= 2]
+        for segment in [*sorted(signals, key=lambda s: s.stream.rate_hz)[:1], segments[0]]:
+            time_s = segment.time_of(segment.index_at(time_s))
+        return time_s
+
+
+def _open_outlet(rig: str) -> "Outlet":
+    from hw_backend.lsl import Outlet
+
+    return Outlet(rig)
+
+
+def _plain(settings: Settings) -> dict[str, Any]:
+    return settings.model_dump(mode="json")
+
+
+def _text(value: Any) -> str:
+    return (
+        f"{value:g}" if isinstance(value, float) else value if isinstance(value, str) else json.dumps(value)
+    )

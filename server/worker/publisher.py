@@ -1,0 +1,40 @@
+"""Turning a rig's items into numbered frames, once for all its viewers."""
+
+import secrets
+from collections.abc import Callable, Iterable
+
+from implantlab import wire
+from implantlab.signals import Block, Event, Item
+from server.worker.messages import pack
+
+
+class Publisher:
+    """`send(payload, essential)` gets each batch; later frames make no sense without an essential one."""
+
+    def __init__(self, send: Callable[[bytes, bool], None]) -> None:
+        self._send = send
+        self._number = 1
+        self._announced: dict[str, int] = {}
+        send(pack([wire.encode_message(1, {"type": "acquisition", "id": secrets.token_hex(8)})]), True)
+
+    def publish(self, items: Iterable[Item]) -> None:
+        frames = []
+        essential = False
+        for item in items:
+            if isinstance(item, Event):
+                frames.append(wire.encode_message(self._next(), wire.event_message(item)))
+                continue
+            if self._announced.get(item.stream.name) != item.segment.number:
+                self._announced[item.stream.name] = item.segment.number
+                frames.append(wire.encode_message(0, wire.segment_message(item.segment)))
+                essential = True
+            if isinstance(item, Block):
+                frames.append(wire.encode_samples(self._next(), item))
+            else:
+                frames.append(wire.encode_message(self._next(), wire.gap_message(item)))
+        if frames:
+            self._send(pack(frames), essential)
+
+    def _next(self) -> int:
+        self._number += 1
+        return self._number
