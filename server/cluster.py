@@ -1,63 +1,76 @@
 """A server's part in a cluster, put together. Most of it works only while the server leads."""
 
-import json
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Protocol
 
 from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 
+from server.bus.local import LocalBus
 from server.bus.nats import NatsBus
+from server.context import Context
 from server.db.models import Rig
 from server.drivers import MODELS, LabFile
-from server.hosts.nats.collector import Collector
-from server.hosts.nats.endpoint import Node
+from server.hosts.nats.endpoint import Endpoint
 from server.hosts.nats.frames import FramesIn
-from server.hosts.nats.heartbeat import Pulse
-from server.hosts.nats.host import Dispatcher
+from server.hosts.nats.heartbeat import HeartbeatSender
+from server.hosts.nats.host import NatsHost
 from server.hosts.nats.leadership import Leadership
-from server.hosts.nats.messages import Answer, Shown, host_of
-from server.hosts.nats.registry import Roster
+from server.hosts.nats.messages import HeartbeatReply, Shown, host_of, is_agent
+from server.jobs import Jobs
+from server.jobs.tasks import verify
+from server.rigs.catalogue import Rigs
+from server.rigs.controller import Controllers
+from server.rigs.state import Changed, StateShown, Watch
+from server.scheduling.turns import Turns
+from server.sessions.recordings import Recordings
+from server.storage import Storage
 from server.worker.messages import rig_of
 
-if TYPE_CHECKING:
-    from server.lab import Lab
-
 _SIMULATORS_ON_A_SERVER = 1_000_000
+_REVIEW_S = 0.5
+_RECOVER_S = 5.0
+
+
+class _Lab(Protocol):
+    """The parts of the lab that its cluster works with."""
+
+    context: Context
+    bus: LocalBus
+    jobs: Jobs
+    storage: Storage
+    rigs: Rigs
+    controllers: Controllers
+    turns: Turns
+    recordings: Recordings
+
+    def take_charge(self, *, running: Collection[str]) -> None: ...
+
+    def while_leading(self, period_s: float, check: Callable[[], object]) -> None: ...
+
+    def notify(self, rig_id: str, event: Changed | StateShown) -> None: ...
 
 
 class Member:
     def __init__(
-        self, lab: "Lab", lab_file: LabFile, bus: NatsBus, leadership: Leadership, host: str
+        self, lab: _Lab, lab_file: LabFile, bus: NatsBus, leadership: Leadership, host: NatsHost
     ) -> None:
-        self.host = host
+        self.name = f"server.{lab.context.config.member}"
         self.bus = bus
         self.leadership = leadership
+        self.host = host
+        self.database = lab.context.db
         self._lab = lab
         self._shown: dict[str, Shown] = {}
-        self.roster = Roster(lab.context, lab.rigs, lab.control, leadership, bus)
-        self._collector = Collector(
-            lab.context,
-            bus=bus,
-            roster=self.roster,
-            recordings=lab.recordings,
-            storage=lab.storage,
-            jobs=lab.jobs,
-        )
-        self._dispatcher = Dispatcher(
-            lab.context,
-            local=lab.bus,
-            bus=bus,
-            leadership=leadership,
-            roster=self.roster,
-            collector=self._collector,
-            recordings=lab.recordings,
-        )
-        self.chores: list[Callable[[], None]] = [self._dispatcher.bury_dead_servers, self.roster.review]
-        self._node = Node(bus, host, lab.config.locks_dir, None)
-        self._pulse: Pulse | None = None
         self._offers = [rig for rig in lab_file.rigs if rig.id not in MODELS]
+        self._endpoint = Endpoint(bus, self.name, lab.context.config.locks_dir, self._offers, None)
+        self._heartbeat: HeartbeatSender | None = None
+        host.registry.offer = lambda name, rigs: lab.rigs.offer(name, rigs, trusted=not is_agent(name))
+        host.registry.shown = self._states
+        host.collector.require_space = partial(lab.storage.require, what="It", user_id=None)
+        host.collector.verify = lambda folder: lab.jobs.run(partial(verify, folder))
 
     def start(self) -> None:
         """Once the server can take frames and requests."""
@@ -65,63 +78,71 @@ class Member:
         self._lab.bus.subscribe("rig.*.notice", self._pass_on)
         self.bus.subscribe("from.server.*.notice.*", self._take_notice)
         self.leadership.start(able=lambda: self.bus.link.connected, take_charge=self._take_charge)
-        self._pulse = Pulse(
+        self._lab.while_leading(_REVIEW_S, self._review)
+        self._lab.while_leading(_RECOVER_S, self._lab.recordings.recover_cut_off)
+        self._heartbeat = HeartbeatSender(
             self.bus,
-            self.host,
-            self._node,
+            self.name,
+            self._endpoint,
             rigs=self._offers,
             simulators=_SIMULATORS_ON_A_SERVER,
             watchers=self._watchers,
             heard=self._show,
         )
-        self._pulse.accepted.wait(2)
+        self._heartbeat.accepted.wait(2)
 
     def stop_rigs(self) -> None:
         """Those on this server. Other hosts' go on."""
-        self._node.close("Its server was shut down.")
-        self.roster.wait_until_read(self.host, self._node.letter)
-        if self._pulse is not None:
-            self._pulse.close()
+        self._endpoint.close("Its server was shut down.")
+        self.host.registry.wait_until_read(self.name, self._endpoint.reports.number)
+        if self._heartbeat is not None:
+            self._heartbeat.close()
 
     def close(self) -> None:
-        self._dispatcher.receiver.close()
-        self._collector.close()
+        self.host.close()
+        self.database.catch_up()
         self.leadership.close()
         self.bus.close()
 
-    @property
-    def trouble(self) -> str | None:
-        return self._dispatcher.receiver.trouble
-
     def _take_charge(self, fresh: bool) -> None:
-        self.roster.take_charge(fresh)
-        self._lab.leases.extend_all()
+        self.host.take_charge(fresh)
         if fresh:
-            self._lab.conductor.take_charge()
+            self._lab.take_charge(running=self.host.registry.placed)
+        else:
+            self._lab.turns.renewals.extend_all(afresh=False)
+
+    def _review(self) -> None:
+        self.host.review()
+        watchers, controllers = self.host.registry.watchers_elsewhere(), self._lab.controllers
+        for controller in {*controllers.all(), *(controllers[rig_id] for rig_id in watchers)}:
+            if (names := frozenset(watchers.get(controller.rig, ()))) != controller.state.watchers_elsewhere:
+                controller.tell(Watch(names, here=False))
 
     def _placed(self, rig_id: str) -> str | None:
-        with suppress(SQLAlchemyError), self._lab.context.db.read() as tx:
+        with suppress(SQLAlchemyError), self.database.read() as tx:
             return tx.scalar(select(Rig.host).where(Rig.id == rig_id))
         return None
 
     def _watchers(self) -> dict[str, list[str]]:
-        return {
-            rig_id: list(live.watchers) for rig_id, live in self._lab.control.known().items() if live.watchers
-        }
+        watchers = {each.rig: each.state.watchers_here for each in self._lab.controllers.all()}
+        return {rig_id: list(names) for rig_id, names in watchers.items() if names}
+
+    def _states(self) -> dict[str, Shown]:
+        states = {each.rig: each.state for each in self._lab.controllers.all()}
+        return {rig_id: Shown(**vars(each.shown), revision=each.revision) for rig_id, each in states.items()}
 
     def _pass_on(self, subject: str, payload: bytes) -> None:
         if self.leadership.leading():
-            self.bus.publish(f"from.{self.host}.notice.{rig_of(subject)}", payload)
+            self.bus.publish(f"from.{self.name}.notice.{rig_of(subject)}", payload)
 
     def _take_notice(self, subject: str, payload: bytes) -> None:
-        if host_of(subject) != self.host and not self.leadership.leading():
+        if host_of(subject) != self.name and not self.leadership.leading():
             self._lab.bus.publish(f"rig.{subject.split('.')[-1]}.notice", payload)
 
-    def _show(self, answer: Answer) -> None:
-        """Notices can be lost, so each answer repeats what they said."""
-        for rig_id, shown in answer.shown.items():
+    def _show(self, reply: HeartbeatReply) -> None:
+        """Notices can be lost, so each reply repeats what they said."""
+        for rig_id, shown in reply.shown.items():
             if shown != self._shown.get(rig_id):
-                state = {"type": "state", "state": shown.state, "problem": shown.problem}
-                for notice in (state, {"type": "changed"}):
-                    self._lab.bus.publish(f"rig.{rig_id}.notice", json.dumps(notice).encode())
-        self._shown = answer.shown
+                for event in (StateShown(shown.state, shown.problem), Changed()):
+                    self._lab.notify(rig_id, event)
+        self._shown = reply.shown

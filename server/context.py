@@ -45,6 +45,11 @@ class Context:
         """Log an act in the transaction that does it. No secret goes in `detail`."""
         tx.add(AuditEntry(at=self.clock(), user=user, action=action, target=target, detail=detail))
 
+    def audit_later(self, user: str | None, action: str, target: str, /, **detail: Any) -> None:
+        """Log an act that has been done, and so must not wait for the database."""
+        entry = {"at": self.clock(), "user": user, "action": action, "target": target, "detail": detail}
+        self.db.later(lambda tx: tx.add(AuditEntry(**entry)))
+
 
 def visible(table: type[SharableRow], caller: Caller) -> ColumnElement[bool]:
     if caller.admin:

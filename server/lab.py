@@ -1,20 +1,20 @@
 """The lab: its parts, put together."""
 
-import logging
+import json
 import shutil
 import time
 from collections.abc import Callable, Collection
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import bindparam, select
+from sqlalchemy.exc import OperationalError
 
 from server import folder
 from server.accounts.tokens import Tokens
 from server.accounts.users import Accounts
-from server.background import Keeper
+from server.background import Background
 from server.bus.local import LocalBus
 from server.config import Config, require_cluster_extra
 from server.context import Caller, Context
@@ -23,33 +23,38 @@ from server.db.models import Rig
 from server.drivers import LabFile, read_lab_file
 from server.errors import Problem
 from server.files.uploads import Uploads
-from server.hosts.local import Host
+from server.hosts import Host
+from server.hosts.local import LocalHost
 from server.jobs import Jobs
+from server.recall import recall
 from server.rigs.catalogue import Rigs
 from server.rigs.characterization import Reports
-from server.rigs.controller import Control
+from server.rigs.controller import Controllers
 from server.rigs.presets import Presets
-from server.rigs.replay import Replaying
+from server.rigs.settings import RigSettings
+from server.rigs.state import Changed, StateShown, StopRig, Tick
 from server.runs.catalogue import Runs
-from server.runs.execution import Conductor
+from server.runs.execution import Execution
 from server.scheduling.bookings import Bookings
-from server.scheduling.commands import Bench
+from server.scheduling.commands import Commands
 from server.scheduling.leases import Leases
+from server.scheduling.turns import Turns
 from server.sessions.catalogue import Sessions
 from server.sessions.exports import Exports
 from server.sessions.markers import Markers
 from server.sessions.recordings import Recordings
 from server.storage import Storage
-from server.worker.process import LOCK_WAIT_S
+from server.worker.messages import Disarmed
 
 if TYPE_CHECKING:
     from server.cluster import Member
 
-log = logging.getLogger(__name__)
-
+TICK_S = 0.25
+_BOOKED_RUNS_S = 1.0
 _JOBS_AT_ONCE = 2
 _RIGS = select(Rig).where(Rig.id.in_(bindparam("ids", expanding=True)))
 _NATS_WAIT_S = 5.0
+_SHUT_DOWN = "The lab was shut down."
 
 
 class Lab:
@@ -64,75 +69,97 @@ class Lab:
             shutil.rmtree(config.scratch_dir, ignore_errors=True)
             for each in (config.recordings_dir, config.files_dir, config.scratch_dir, config.exports_dir):
                 each.mkdir(parents=True, exist_ok=True)
+            self.bus = LocalBus()
             self.cluster: Member | None = None
             if config.member is None:
-                self._start_alone(Context(config, database, clock), lab_file)
+                self._host = LocalHost(self.bus, config.locks_dir, lab_file.rigs)
+                self._assemble(Context(config, database, clock), lab_file, self._host)
+                self.take_charge(running=())
             else:
                 self._join_cluster(Context(config, database, clock), lab_file)
+            self.while_leading(TICK_S, self.tick)
+            self.while_leading(_BOOKED_RUNS_S, self.execution.check_bookings)
+            self.while_leading(_BOOKED_RUNS_S, self.exports.expire)
             self._opened = opened.pop_all()
-
-    def _start_alone(self, context: Context, lab_file: LabFile) -> None:
-        self._assemble(context, lab_file)
-        self._host = Host(self.bus, self.config.locks_dir)
-        self.leases.extend_all()
-        self.recordings.recover_all(wait_s=LOCK_WAIT_S)
-        self.conductor.take_charge()
-        self._keep([])
 
     def _join_cluster(self, context: Context, lab_file: LabFile) -> None:
         require_cluster_extra("nats")
         from server.cluster import Member
         from server.hosts.nats.connecting import connect
+        from server.hosts.nats.host import NatsHost
         from server.hosts.nats.leadership import Leadership
 
-        host = f"server.{self.config.member}"
-        bus = connect(self.config, host)
+        name = f"server.{self.config.member}"
+        bus = connect(self.config, name)
         try:
             bus.link.wait(_NATS_WAIT_S)
         except Problem:
             bus.close()
             raise
-        leadership = Leadership(context.db, host)
-        self._assemble(replace(context, leading=leadership.leading), lab_file)
+        leadership = Leadership(context.db, name)
+        context = replace(context, leading=leadership.leading)
+        self._assemble(context, lab_file, host := NatsHost(context, bus, leadership))
         self.cluster = Member(self, lab_file, bus, leadership, host)
-        self._keep(self.cluster.chores)
 
-    def _keep(self, chores: list[Callable[[], None]]) -> None:
-        chores = [self.exports.expire, self.conductor.look_around, *chores]
-        self._keeper = Keeper(self.context, self.control, self.leases, self.recordings, chores)
-
-    def _assemble(self, context: Context, lab_file: LabFile) -> None:
-        self.context, config = context, self.config
-        self.bus = LocalBus()
-        self.jobs = Jobs(_JOBS_AT_ONCE, str(config.scratch_dir))
+    def _assemble(self, context: Context, lab_file: LabFile, host: Host) -> None:
+        self.context = context
+        self.background = background = Background()
+        self.jobs = Jobs(_JOBS_AT_ONCE, str(self.config.scratch_dir))
         self.tokens = Tokens(context)
         self.accounts = Accounts(context, self.tokens)
-        self.storage = Storage(context)
-        self.rigs = Rigs(context, lab_file)
-        self.control = Control(context, self.rigs, self.bus)
-        self.leases = Leases(context, self.rigs, self.control)
-        self.bench = Bench(context, self.rigs, self.control, self.leases)
+        self.storage = storage = Storage(context)
+        self.controllers = controllers = Controllers(host, context.clock)
+        controllers.subscribe(Changed, self.notify)
+        controllers.subscribe(StateShown, self.notify)
+        controllers.subscribe(
+            Disarmed,
+            lambda rig, news: context.audit_later(None, "rig.disarm", rig, rules=news.names, why=news.reason),
+        )
+        self.rigs = Rigs(context, lab_file, controllers)
         self.presets = Presets(context, self.rigs)
-        self.bookings = Bookings(context, self.rigs, self.control)
-        self.sessions = Sessions(context, self.jobs)
-        self.recordings = Recordings(
-            context,
-            rigs=self.rigs,
-            control=self.control,
-            leases=self.leases,
-            sessions=self.sessions,
-            storage=self.storage,
-            bus=self.bus,
-        )
         self.reports = Reports(self.jobs)
-        self.markers = Markers(context, self.control, self.sessions)
-        self.uploads = Uploads(
-            context, self.sessions, self.storage, self.jobs, Replaying(context, self.control)
-        )
-        self.exports = Exports(context, self.sessions, self.storage, self.jobs)
-        parts: dict[str, Any] = {"rigs": self.rigs, "control": self.control, "leases": self.leases}
-        self.runs = Runs(context, bench=self.bench, storage=self.storage, **parts)
-        self.conductor = Conductor(context, recordings=self.recordings, runs=self.runs, bus=self.bus, **parts)
+        settings = RigSettings(context, self.rigs, controllers)
+        self.turns = Turns(context, controllers, settings, background)
+        self.leases = Leases(context, self.rigs, controllers, self.turns)
+        self.bookings = Bookings(context, self.rigs, self.turns)
+        parts: dict[str, Any] = {
+            "rigs": self.rigs,
+            "settings": settings,
+            "leases": self.leases,
+            "turns": self.turns,
+        }
+        self.commands = Commands(context, controllers=controllers, **parts)
+        self.runs = Runs(context, storage=storage, **parts)
+        parts |= {"controllers": controllers, "background": background}
+        self.sessions = Sessions(context, self.jobs)
+        self.recordings = Recordings(context, sessions=self.sessions, storage=storage, **parts)
+        self.markers = Markers(context, controllers, self.sessions)
+        self.exports = Exports(context, self.sessions, storage, self.jobs)
+        self.uploads = Uploads(context, self.sessions, storage, self.jobs, settings)
+        self.execution = Execution(context, recordings=self.recordings, runs=self.runs, **parts)
+
+    def take_charge(self, *, running: Collection[str]) -> None:
+        """Go on from what the last server left. `running` are the rigs whose workers may still be alive."""
+        self.execution.starting_runs = False
+        recall(self.context, self.rigs, self.controllers, self.turns, self.recordings, running)
+        self.execution.starting_runs = True
+        self.background.soon("homeless runs", self.execution.fail_homeless)
+
+    def while_leading(self, period_s: float, check: Callable[[], object]) -> None:
+        self.background.every(period_s, lambda: self.context.leading() and check())
+
+    def tick(self) -> None:
+        """Do what the passing of time has made due. It waits for nothing, since it ends expired leases."""
+        self.turns.check_all()
+        for controller in self.controllers.all():
+            if controller.state.active:
+                controller.tell(Tick(self.config.idle_stop_s))
+                self.recordings.check(controller.rig)
+                self.execution.check(controller.rig)
+
+    def notify(self, rig_id: str, event: Changed | StateShown) -> None:
+        notice = {"type": "changed"} if isinstance(event, Changed) else {"type": "state", **vars(event)}
+        self.bus.publish(f"rig.{rig_id}.notice", json.dumps(notice).encode())
 
     def may_watch(self, watching: Collection[tuple[Caller, str]]) -> set[tuple[Caller, str]]:
         """Those of these callers, each with a rig's id, who would still be let in."""
@@ -147,23 +174,25 @@ class Lab:
             and self.rigs.sees(replace(caller, role=roles[caller.token_id]), rigs[rig_id])
         }
 
-    def close(self) -> None:
-        """Stop every rig that runs here, which completes its session."""
+    def stop_rigs(self) -> None:
+        """Make every rig that runs here safe and stop it, which completes its session."""
+        self.execution.starting_runs = False
         if self.cluster is not None:
-            self.cluster.stop_rigs()
-        self._keeper.close()
-        self.conductor.close()
+            self.cluster.stop_rigs()  # Runs on other hosts go on, and the next leader takes them over.
+            return
+        self.execution.fail_running(_SHUT_DOWN)
+        for controller in self.controllers.all():
+            if controller.state.wanted.start is not None:
+                controller.tell(StopRig(reason=_SHUT_DOWN))
+        self._host.close(_SHUT_DOWN)
+
+    def close(self) -> None:
+        self.stop_rigs()
         self.jobs.close()
+        if self.context.leading() and self.context.db.catch_up():
+            with suppress(Problem, OperationalError):
+                self.turns.settle_all()
+        self.background.close()
         if self.cluster is not None:
             self.cluster.close()
-        else:
-            self._host.close()
-            with ThreadPoolExecutor(32) as pool:
-                list(pool.map(self._stop, self.control.known()))
         self._opened.close()
-
-    def _stop(self, rig_id: str) -> None:
-        try:
-            self.control.stop(rig_id, "The lab was shut down.")
-        except Problem as problem:
-            log.warning("Rig %s: %s", rig_id, problem)

@@ -1,15 +1,23 @@
 """Disk space: what is free, what each account uses, and whether more would fit."""
 
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from sqlalchemy import func, select
 
+from implantlab.signals import Stream
 from server.context import Context
 from server.db.models import Session, Upload, User
 from server.errors import NoSpace, size_text
 
 _RECORDINGS_FIRST_S = 600
+_PYRAMID = 1.05
+
+
+def bytes_per_s(streams: Sequence[Stream]) -> float:
+    return _PYRAMID * sum(s.rate_hz * len(s.channels) * np.dtype(s.dtype).itemsize for s in streams)
 
 
 def folder_bytes(folder: Path) -> int:

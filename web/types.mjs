@@ -3,6 +3,7 @@ import { execFileSync } from "node:child_process";
 import { writeFileSync } from "node:fs";
 import generate, { astToString } from "openapi-typescript";
 
-const document = execFileSync("python", ["-m", "server.api.openapi"], { maxBuffer: 1e8, encoding: "utf8" });
+const script = "import json; from server.api.app import routed_app; print(json.dumps(routed_app().openapi()))";
+const document = execFileSync("python", ["-c", script], { cwd: "..", maxBuffer: 1e8, encoding: "utf8" });
 const types = await generate(JSON.parse(document), { defaultNonNullable: false });
 writeFileSync(new URL("src/api/schema.d.ts", import.meta.url), astToString(types));

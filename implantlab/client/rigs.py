@@ -1,5 +1,6 @@
 """One rig, as a script sees it."""
 
+import secrets
 import threading
 import time
 from collections.abc import Generator, Iterator, Mapping, Sequence
@@ -23,6 +24,7 @@ class Rig:
         self._lab = lab
         self._route = route("rigs", id)
         self._leased = False
+        self._taker = secrets.token_hex(8)
 
     def __repr__(self) -> str:
         return f"<Rig {self.id}>"
@@ -50,12 +52,15 @@ class Rig:
 
     @contextmanager
     def lease(self, *, timeout_s: float | None = None) -> Iterator["Rig"]:
-        """Wait for the rig, keep it within the block, and release it. Raises `TimeoutError`."""
+        """Wait for the rig, keep it within the block, and release it. Raises `TimeoutError`.
+
+        If your browser or another script of yours holds the rig too, it keeps the rig afterwards.
+        """
         if self._leased:
             yield self
             return
         path = f"{self._route}/lease"
-        lease = self._lab.request("POST", path)
+        lease = self._lab.request("POST", path, taker=self._taker)
         done = threading.Event()
         try:
             self._wait_in_queue(lease, timeout_s)
@@ -66,7 +71,7 @@ class Rig:
             self._leased = False
             done.set()
             with suppress(LabError):  # It expires by itself.
-                self._lab.request("DELETE", path, lease=lease["id"])
+                self._lab.request("DELETE", path, lease=lease["id"], taker=self._taker)
 
     def configure(self, **groups: Any) -> dict[str, Any]:
         """Merge changes into the settings, all or nothing, and return the result."""
@@ -152,12 +157,14 @@ class Rig:
                     raise TimeoutError(f"The rig was not free within {timeout_s:g} s. {standing}")
                 show(0, standing)
                 time.sleep(min(_QUEUE_POLL_S, lease["renew_s"]))
-                lease = self._lab.patiently("POST", f"{self._route}/lease", lease=lease["id"])
+                lease = self._lab.patiently(
+                    "POST", f"{self._route}/lease", lease=lease["id"], taker=self._taker
+                )
 
     def _renew(self, lease: dict[str, Any], done: threading.Event) -> None:
         while not done.wait(lease["renew_s"]):
             try:
-                self._lab.request("POST", f"{self._route}/lease", lease=lease["id"])
+                self._lab.request("POST", f"{self._route}/lease", lease=lease["id"], taker=self._taker)
             except LabError as error:
                 # A lease that is lost stays lost, and the script's next command is told why.
                 if error.status in (401, 403, 404, 409):

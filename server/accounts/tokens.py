@@ -46,8 +46,8 @@ class Tokens:
                 "This token or sign-in is unknown, expired or revoked. Sign in, or use another."
             )
         if token.used_at is None or now - token.used_at > _USE_NOTED_S:
-            with self._context.db.write() as tx:
-                tx.execute(update(Token).where(Token.id == token.id).values(used_at=now))
+            used = update(Token).where(Token.id == token.id).values(used_at=now)
+            self._context.db.later(lambda tx: tx.execute(used), key=("token", token.id))
         return Caller(
             token.user_id, token.name, token.role, token.id, token.kind == "cookie", token.read_only
         )

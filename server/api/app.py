@@ -63,7 +63,6 @@ _THREADS = 200
 async def _running(app: FastAPI) -> AsyncIterator[None]:
     to_thread.current_default_thread_limiter().total_tokens = _THREADS
     app.state.hub = Hub(app.state.lab.bus)
-    app.state.recorders = metrics.Recorders(app.state.lab.bus)
     app.state.viewers = stream.Viewers(app.state.lab)
     if app.state.lab.cluster is not None:
         await to_thread.run_sync(app.state.lab.cluster.start)

@@ -24,6 +24,10 @@ WAIT_S = 10.0
 """How long a request waits for there to be a leader."""
 _LIVE = re.compile(rf"{PREFIX}/(rigs(?!/[^/]+/characterization$)|runs|hosts)(/|$)")
 _ANYWHERE = re.compile(rf"{PREFIX}/(auth|me|tokens|invitations|exports|files$|files/[^/]+/session)(/|$)")
+_MAKES_SAFE = re.compile(
+    rf"POST {PREFIX}/(rigs/[^/]+/(stop|evict)|runs/[^/]+/cancel)|DELETE {PREFIX}/rigs/[^/]+/lease"
+)
+"""A leader whose term has lapsed, as when the database is locked, still takes these until another leads."""
 _NOT_LEADING = b"not leading"
 _PASSED_HEADERS = (b"host", b"content-type", b"accept")
 
@@ -61,7 +65,7 @@ class Forwarding:
     def __init__(self, app: ASGIApp, member: "Member") -> None:
         self._app = app
         self._member = member
-        self._subject = f"to.{member.host}.http"
+        self._subject = f"to.{member.name}.http"
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -77,7 +81,7 @@ class Forwarding:
             return
         request, deadline = None, time.monotonic() + WAIT_S
         while time.monotonic() < deadline:
-            if self._member.leadership.leading():
+            if self._takes(scope["method"], scope["path"]):
                 await self._app(scope, receive if request is None else _replaying(request.body), send)
                 return
             request = request or await _packed(scope, receive)
@@ -90,10 +94,15 @@ class Forwarding:
         )
         await response_to(nobody)(scope, receive, send)
 
+    def _takes(self, method: str, path: str) -> bool:
+        leadership = self._member.leadership
+        led_last = leadership.leader == self._member.name and leadership.term > 0
+        return leadership.leading() or (led_last and _MAKES_SAFE.fullmatch(f"{method} {path}") is not None)
+
     def _pass_on(self, request: _Request) -> Response | None:
         """None if no leader took the request, so that it is safe to try again."""
         leadership = self._member.leadership
-        if (leader := leadership.leader) in (None, self._member.host):
+        if (leader := leadership.leader) in (None, self._member.name):
             return None
         try:
             answer = self._member.bus.request(
@@ -115,9 +124,11 @@ class Forwarding:
         return response
 
     async def _serve(self, app: ASGIApp, payload: bytes) -> bytes:
-        if not self._member.leadership.leading():
-            return _NOT_LEADING
         request, response = _Request.model_validate_json(payload), _Response(status=500, headers=[], body=b"")
+        if not self._takes(request.method, request.path):
+            return _NOT_LEADING
+        if request.method == "GET":
+            await run_in_threadpool(self._member.database.catch_up)
         scope = request.model_dump(exclude={"body"}) | {"type": "http", "app": app, "root_path": ""}
 
         async def send(message: Message) -> None:

@@ -24,9 +24,9 @@ COOKIE = "implantlab"
 OPEN_ROUTES = frozenset(f"{PREFIX}/{path}" for path in ("health", "auth/login", "auth/join"))
 _BURST_S = 3
 _READING = ("GET", "HEAD")
-_EXPORTS = f"{PREFIX}/exports"
-_OWN_ACCOUNT = tuple(f"{PREFIX}/{path}" for path in ("auth/", "me/", "tokens"))
-"""With exports, all that a viewer may change."""
+_ONLY_READING = (f"{PREFIX}/exports", f"{PREFIX}/protocols/check")
+_OWN_ACCOUNT = tuple(f"{PREFIX}/{path}" for path in ("auth/", "me/", "tokens", "exports/"))
+"""All that a viewer may change."""
 
 _HEADERS = {
     "Content-Security-Policy": (
@@ -103,14 +103,20 @@ class Guard:
             self._rate.take(address_of(connection))
             return
         try:
-            caller = await run_in_threadpool(self._lab.tokens.authenticate, _secret(connection))
+            caller = await run_in_threadpool(self._authenticate, _secret(connection), changing)
         except Unauthorized:
             self._rate.take(address_of(connection))
             raise
         self._rate.take(caller.id)
         if changing:
-            _check_may_change(caller, scope["path"])
+            _check_may_change(caller, scope["method"], scope["path"])
         scope["caller"] = caller
+
+    def _authenticate(self, secret: str, changing: bool) -> Caller:
+        caller = self._lab.tokens.authenticate(secret)
+        if not changing:  # A reader sees all that was done before they asked.
+            self._lab.context.db.catch_up()
+        return caller
 
     def _check_origin(self, connection: HTTPConnection) -> None:
         """Browsers say where a request comes from, and pages cannot alter that. Scripts say nothing."""
@@ -136,10 +142,8 @@ def _secret(connection: HTTPConnection) -> str:
     return secret
 
 
-def _check_may_change(caller: Caller, path: str) -> None:
-    if path == _EXPORTS or path.startswith(f"{_EXPORTS}/"):
-        return  # An export only reads.
-    if path == f"{PREFIX}/protocols/check":
+def _check_may_change(caller: Caller, method: str, path: str) -> None:
+    if method == "POST" and path in _ONLY_READING:
         return
     if caller.read_only:
         raise Forbidden("This token is read-only. Use one that may write.")

@@ -25,18 +25,19 @@ def list_hosts(lab: TheLab, _: Admin) -> list[Host]:
     """Those heard since the leading server took over. Empty for a lab on one machine."""
     if (cluster := lab.cluster) is None:
         return []
+    registry, trouble = cluster.host.registry, cluster.host.receiver.trouble
     return [
         Host.model_validate(
             {
                 **dict(zip(("kind", "name"), host.split("."), strict=True)),
-                "leading": host == cluster.host,
+                "leading": host == cluster.name,
                 "reachable": peer.alive,
                 "rigs": [rig.id for rig in peer.beat.rigs],
-                "running": sorted(rig for rig, place in list(cluster.roster.placed.items()) if place == host),
+                "running": sorted(rig for rig, place in list(registry.placed.items()) if place == host),
                 "notices": peer.notices
                 + [f"It keeps the recording {each}, which the lab has no use for." for each in peer.strays]
-                + ([cluster.trouble] if cluster.trouble and host == cluster.host else []),
+                + ([trouble] if trouble and host == cluster.name else []),
             }
         )
-        for host, peer in sorted(cluster.roster.peers.items())
+        for host, peer in sorted(registry.peers.items())
     ]

@@ -13,30 +13,15 @@ from prometheus_client.registry import Collector
 from starlette.concurrency import run_in_threadpool
 
 from server.api.common import TheLab, Who
-from server.bus import Bus
 from server.errors import NoSpace
 from server.lab import Lab
+from server.rigs.state import State
 from server.stream.channel import Channel
 from server.worker import messages as m
 
 router = APIRouter(tags=["lab"])
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
-
-
-class Recorders:
-    """The latest report of each rig that is recording."""
-
-    def __init__(self, bus: Bus) -> None:
-        self.progress: dict[str, m.Progress] = {}
-        bus.subscribe("rig.*.report", self._hear)
-
-    def _hear(self, subject: str, payload: bytes) -> None:
-        report = m.REPORT.validate_json(payload)
-        if isinstance(report, m.Progress):
-            self.progress[m.rig_of(subject)] = report
-        elif isinstance(report, m.Recorded | m.Died):
-            self.progress.pop(m.rig_of(subject), None)
 
 
 @dataclass(eq=False)
@@ -89,14 +74,15 @@ def _viewers(channels: Mapping[str, Channel]) -> Iterator[Metric]:
     yield skips
 
 
-def _rigs(lab: Lab, progress: Mapping[str, m.Progress | None]) -> Iterator[Metric]:
+def _rigs(rigs: Mapping[str, State]) -> Iterator[Metric]:
     states = GaugeMetricFamily("implantlab_rig_state", "1 for the rig's state.", labels=["rig", "state"])
-    for rig in progress:
+    for rig, each in rigs.items():
         for state in get_args(m.DeviceState):
-            states.add_metric([rig, state], int(lab.control.live(rig).state == state))
+            states.add_metric([rig, state], int(each.shown.state == state))
     yield states
-    yield _gauge("recording", "1 while it records.", {rig: int(bool(p)) for rig, p in progress.items()})
-    queued = {rig: p.queued_bytes if p else 0 for rig, p in progress.items()}
+    recording = {rig: int(each.wanted.session is not None) for rig, each in rigs.items()}
+    yield _gauge("recording", "1 while it records.", recording)
+    queued = {rig: p.queued_bytes if (p := each.observed.recording) else 0 for rig, each in rigs.items()}
     yield _gauge("recorder_queue_bytes", "The most that waited for the disk in a recent 5 s.", queued)
 
 
@@ -115,12 +101,11 @@ def _disk(lab: Lab) -> list[Metric]:
 async def get_metrics(lab: TheLab, caller: Who, request: Request) -> PlainTextResponse:
     """In Prometheus's text format, for the rigs that the caller can see."""
     rigs = [rig.id for rig in await run_in_threadpool(lab.rigs.all, caller)]
-    state = request.app.state
-    channels = {rig: state.hub.channel(rig) for rig in rigs}
+    channels = {rig: request.app.state.hub.channel(rig) for rig in rigs}
     # In a cluster, only the leader hears the rigs' reports.
-    progress = {rig: state.recorders.progress.get(rig) for rig in rigs if lab.context.leading()}
+    states = {rig: lab.controllers[rig].state for rig in rigs if lab.context.leading()}
     # Channels belong to the event loop, so they are read here; the rest would hold it up.
-    live = [*_rigs(lab, progress), *_streams(channels), *_viewers(channels)]
+    live = [*_rigs(states), *_streams(channels), *_viewers(channels)]
 
     def render() -> bytes:
         registry = CollectorRegistry()

@@ -1,6 +1,5 @@
-"""The OpenAPI document. `python -m server.api.openapi` prints it, for the dashboard's types."""
+"""The OpenAPI document."""
 
-import json
 from typing import Any
 
 from fastapi import FastAPI
@@ -41,9 +40,3 @@ def describe(app: FastAPI) -> dict[str, Any]:
             operation["responses"]["default"] = _REFUSAL
             operation["security"] = [] if path in OPEN_ROUTES else [{"token": []}, {"cookie": []}]
     return document
-
-
-if __name__ == "__main__":
-    from server.api.app import routed_app
-
-    print(json.dumps(routed_app().openapi()))

@@ -64,7 +64,7 @@ def list_example_protocols() -> list[Example]:
 @router.post("/protocols/check", tags=["runs"])
 def check_protocol(body: ProtocolForRig, lab: TheLab, caller: Who) -> ProtocolSummary:
     """Checks as `POST /runs` does, and runs nothing. A refusal has the `step` and `line` at fault."""
-    checked = lab.runs.check(caller, body.protocol, body.rig)
+    checked = lab.runs.check_new(caller, body.protocol, body.rig)
     return ProtocolSummary(
         name=checked.parsed.protocol.name,
         rig=checked.rig.id,
@@ -78,14 +78,14 @@ def check_protocol(body: ProtocolForRig, lab: TheLab, caller: Who) -> ProtocolSu
 @router.get("/rigs/{id}/rules", tags=["rigs"])
 def get_rules(id: str, lab: TheLab, caller: Who) -> RigRules:
     """The closed-loop rules that the rig's holder has set. A run's rules are in its protocol."""
-    return RigRules(rules=lab.control.live(lab.rigs.get(caller, id).id).rules)
+    return RigRules(rules=lab.controllers[lab.rigs.get(caller, id).id].state.wanted.rules)
 
 
 @router.put("/rigs/{id}/rules", tags=["rigs"])
 def set_rules(id: str, body: RigRules, lab: TheLab, caller: Who) -> RigRules:
     """For the rig's holder. Replaces the rules, which hold until the rig changes hands."""
     try:
-        lab.bench.set_rules(caller, id, body.rules)
+        lab.commands.set_rules(caller, id, body.rules)
     except SettingError as error:
         error.field = f"rules.{error.field}"
         raise

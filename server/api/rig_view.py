@@ -5,15 +5,16 @@ from typing import Any, Literal
 from pydantic import Field
 
 from implantlab.device import Figure
+from implantlab.protocol.models import Rule
 from implantlab.signals import Stream
 from server.api.common import Instant, Reply
 from server.context import Caller
 from server.db import models
 from server.errors import NotFound
 from server.lab import Lab
-from server.scheduling.leases import Standing
 from server.scheduling.scheduler import Why
-from server.sessions.recordings import bytes_per_s
+from server.scheduling.standing import Standing
+from server.storage import bytes_per_s
 
 
 class Lease(Reply):
@@ -71,6 +72,11 @@ class Rig(Reply):
     owner: str | None = Field(description="Set for a private rig.")
     state: Literal["idle", "acquiring", "recording", "stalled", "offline"]
     problem: str | None = Field(description="Why the rig is stalled or offline, and the remedy.")
+    outputs: Literal["safe", "driven", "unknown"] | None = Field(
+        description="Null on a simulated rig. Unknown while a driven rig is offline."
+    )
+    notice: str | None = Field(description="What the lab has done unasked that the holder must know.")
+    disarmed_rules: list[Rule] = Field(description="The holder's rules that the lab has switched off.")
     holder: str | None
     hold_ends: Ending | None = Field(description="When the holder must expect to lose the rig.")
     lease: Lease | None = Field(description="The caller's own.")
@@ -93,14 +99,14 @@ def lease_view(lab: Lab, standing: Standing, caller: Caller) -> Lease | None:
     if (mine := standing.lease_of(caller.id)) is None:
         return None
     held = mine is standing.holder
-    if held and mine.expires_at == 0:
+    if held and standing.expires_at[mine.id] == 0:
         return None  # Released, with the recording left to keep the rig.
     return Lease.model_validate(
         {
             "id": mine.id,
             "state": "held" if held else "queued",
             "position": 0 if held else standing.queue.index(mine) + 1,
-            "expires_at": mine.expires_at,
+            "expires_at": standing.expires_at[mine.id],
             "renew_s": lab.config.lease_s / 4,
             "waiting_for": None if held else waiting_for(lab, standing),
         }
@@ -108,25 +114,27 @@ def lease_view(lab: Lab, standing: Standing, caller: Caller) -> Lease | None:
 
 
 def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
-    standing = lab.leases.standing(row)
-    row, live = standing.rig, lab.control.live(row.id)
-    streams = lab.control.streams(row)
+    standing, state = lab.turns.standing(row.id), lab.controllers[row.id].state
+    streams, shown = lab.rigs.streams(row), state.shown
     booking = next(iter(standing.bookings), None)
     view: dict[str, Any] = {
         "id": row.id,
         "name": row.name,
         "model": row.driver,
         "owner": row.user.name if row.user else None,
-        "state": "recording" if standing.session and live.state == "acquiring" else live.state,
-        "problem": live.problem,
+        "state": "recording" if standing.session and shown.state == "acquiring" else shown.state,
+        "problem": shown.problem,
+        "outputs": None,
+        "notice": state.notice,
+        "disarmed_rules": state.disarmed,
         "holder": standing.holder.owner if standing.holder else None,
         "hold_ends": standing.plan.ends and dict(zip(("at", "why"), standing.plan.ends, strict=True)),
         "lease": lease_view(lab, standing, caller),
         "queue": [lease.owner for lease in standing.queue],
-        "watchers": live.watching,
+        "watchers": state.watchers,
         "host": (row.host or row.offered_by or "").partition(".")[2] or None,
         "booking": booking and {"owner": booking.owner, "start": booking.starts_at, "end": booking.ends_at},
-        "session": _underway(standing, caller),
+        "session": _underway(lab, standing, caller),
         "run": _run(lab, standing, caller),
         "limits": row,
         "streams": streams,
@@ -135,26 +143,31 @@ def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
     if missing := lab.rigs.missing_driver(row):
         unknown = {"title": row.driver, "description": "", "simulated": False, "settings": {}, "figures": []}
         return Rig.model_validate(view | unknown | {"state": "offline", "problem": missing})
-    if live.state == "idle" and (missing := lab.rigs.missing_package(row)):
+    if shown.state == "idle" and (missing := lab.rigs.missing_package(row)):
         view |= {"state": "offline", "problem": missing}
     driver, settings = lab.rigs.driver(row), lab.rigs.settings(row)
     view |= {name: getattr(driver, name) for name in ("title", "description", "simulated")}
+    view["outputs"] = None if driver.simulated else state.outputs
     return Rig.model_validate(
         view | {"settings": settings.model_dump(mode="json"), "figures": driver.figures(settings)}
     )
 
 
-def _underway(standing: Standing, caller: Caller) -> dict[str, Any] | None:
+def _underway(lab: Lab, standing: Standing, caller: Caller) -> dict[str, Any] | None:
     if (session := standing.session) is None:
         return None
-    readable = session.shared or caller.admin or session.user_id == caller.id
+    with lab.context.db.read() as tx:
+        row = tx.get(models.Session, session.id)  # A run's may still be waiting for the database.
+    if (owner := row or standing.holder) is None:
+        return None
+    readable = row and (row.shared or caller.admin or row.user_id == caller.id)
     return {
         "id": session.id if readable else None,
-        "name": session.name if readable else None,
-        "owner": session.owner,
-        "started_at": session.created_at,
+        "name": row.name if row and readable else None,
+        "owner": owner.owner,
+        "started_at": session.started_at,
         "planned_s": session.planned_s,
-        "unattended": standing.holder is None or standing.holder.expires_at <= standing.now,
+        "unattended": standing.holder is None or standing.expires_at[standing.holder.id] <= standing.now,
     }
 
 
@@ -169,12 +182,15 @@ def _run(lab: Lab, standing: Standing, caller: Caller) -> dict[str, Any] | None:
 
 
 def waiting_for(lab: Lab, standing: Standing) -> str:
-    if standing.holder is not None and standing.holder.run_id is not None:
+    state = lab.controllers[standing.rig.id].state
+    if standing.holder is not None and not state.holds(standing.holder.id):
+        why = f"The rig is being taken from {standing.holder.owner}, and has yet to finish with their work."
+    elif standing.holder is not None and standing.holder.run_id is not None:
         why = f"A run of {standing.holder.owner}'s holds the rig."
     elif standing.holder is not None:
         why = f"{standing.holder.owner} {'is recording on' if standing.session else 'holds'} the rig."
     else:
         booker = next((booking.owner for booking in standing.bookings), "Someone")
         why = f"{booker} has booked the rig."
-    problem = lab.rigs.missing_driver(standing.rig) or lab.control.live(standing.rig.id).problem
+    problem = lab.rigs.missing_driver(standing.rig) or state.shown.problem
     return f"{why} The rig has a fault: {problem}" if problem else why

@@ -16,6 +16,14 @@ router = APIRouter(prefix="/rigs", tags=["rigs"])
 LeaseId = Annotated[
     str | None, Query(description="Act on this lease only, so that a late call cannot touch a later one.")
 ]
+Taker = Annotated[
+    str | None,
+    Query(
+        max_length=64,
+        description="Any name for the calling program. A person's lease lasts until each of their programs "
+        "that took it has released it. By default, programs are told apart by their tokens.",
+    ),
+]
 _YEAR_S = 366 * 86400
 
 
@@ -64,14 +72,14 @@ def get_rig(id: str, lab: TheLab, caller: Who) -> Rig:
 def change_rig(id: str, body: RigChange, lab: TheLab, caller: Who) -> Rig:
     """Rename a private rig, or as an admin set a rig's limits."""
     lab.rigs.change(caller, id, body.given())
-    lab.control.changed(id)
+    lab.turns.changed(id)
     return get_rig(id, lab, caller)
 
 
 @router.delete("/{id}", status_code=204)
 def delete_rig(id: str, lab: TheLab, caller: Who) -> None:
     """Private rigs only. The rig's sessions stay."""
-    lab.bench.delete(caller, id)
+    lab.commands.delete(caller, id)
 
 
 @router.get("/{id}/schema")
@@ -103,8 +111,10 @@ def get_characterization(id: str, lab: TheLab, caller: Who) -> HTMLResponse:
         },
     },
 )
-def take_lease(id: str, lab: TheLab, caller: Who, response: Response, lease: LeaseId = None) -> Lease:
-    standing, renewed = lab.leases.ask(caller, id, lease_id=lease)
+def take_lease(
+    id: str, lab: TheLab, caller: Who, response: Response, lease: LeaseId = None, taker: Taker = None
+) -> Lease:
+    standing, renewed = lab.leases.ask(caller, id, lease_id=lease, taker=taker)
     if (view := lease_view(lab, standing, caller)) is None:
         raise Conflict(f"Your lease on {id} has just ended. Ask for the rig again.")
     response.status_code = 202 if view.state == "queued" else 200 if renewed else 201
@@ -112,9 +122,9 @@ def take_lease(id: str, lab: TheLab, caller: Who, response: Response, lease: Lea
 
 
 @router.delete("/{id}/lease", status_code=204)
-def release_lease(id: str, lab: TheLab, caller: Who, lease: LeaseId = None) -> None:
+def release_lease(id: str, lab: TheLab, caller: Who, lease: LeaseId = None, taker: Taker = None) -> None:
     """Give up the rig, or the place in its queue. A session under way goes on, and keeps the rig."""
-    lab.leases.release(caller, id, lease_id=lease)
+    lab.leases.release(caller, id, lease_id=lease, taker=taker)
 
 
 @router.post("/{id}/evict", status_code=204)
@@ -126,33 +136,33 @@ def evict_holder(id: str, lab: TheLab, admin: Admin) -> None:
 @router.patch("/{id}/settings")
 def change_settings(id: str, patch: dict[str, Any], lab: TheLab, caller: Who) -> Rig:
     """Merges, all or nothing. A group given another `kind` starts from that kind's defaults."""
-    lab.bench.configure(caller, id, patch)
+    lab.commands.configure(caller, id, patch)
     return get_rig(id, lab, caller)
 
 
 @router.post("/{id}/settings/load")
 def load_settings(id: str, body: PresetChoice, lab: TheLab, caller: Who) -> Rig:
-    lab.bench.load_preset(caller, id, body.preset)
+    lab.commands.load_preset(caller, id, body.preset)
     return get_rig(id, lab, caller)
 
 
 @router.post("/{id}/start")
 def start_rig(id: str, lab: TheLab, caller: Who, body: Start | None = None) -> Rig:
-    lab.bench.start(caller, id, body.seed if body else None)
+    lab.commands.start(caller, id, body.seed if body else None)
     return get_rig(id, lab, caller)
 
 
 @router.post("/{id}/wake")
 def wake_rig(id: str, lab: TheLab, caller: Who) -> Rig:
     """For a watcher, with no lease: starts a simulated rig that nobody holds, and leaves any other alone."""
-    lab.bench.wake(caller, id)
+    lab.commands.wake(caller, id)
     return get_rig(id, lab, caller)
 
 
 @router.post("/{id}/stop")
 def stop_rig(id: str, lab: TheLab, caller: Who) -> Rig:
     """Also completes a session under way."""
-    lab.bench.stop(caller, id)
+    lab.commands.stop(caller, id)
     return get_rig(id, lab, caller)
 
 
@@ -161,5 +171,5 @@ def do_action(
     id: str, name: str, lab: TheLab, caller: Who, parameters: Annotated[dict[str, Any] | None, Json()] = None
 ) -> Rig:
     """The rig's schema lists its actions and their parameters."""
-    lab.bench.act(caller, id, name, parameters or {})
+    lab.commands.act(caller, id, name, parameters or {})
     return get_rig(id, lab, caller)

@@ -14,6 +14,7 @@ from server.api.rig_view import waiting_for
 from server.context import Caller
 from server.db import models
 from server.lab import Lab
+from server.scheduling.bookings import utc_text
 
 router = APIRouter(prefix="/runs", tags=["runs"])
 
@@ -68,18 +69,23 @@ class RunDetail(Run):
 
 
 def _live(lab: Lab, row: models.Run) -> dict[str, Any]:
-    news = lab.conductor.progress(row) if row.state == "running" else None
+    news = lab.execution.progress(row) if row.state == "running" else None
     done_s = max(row.done_s, news.done_s if news else 0.0)
     progress = 1.0 if row.state == "complete" else min(1.0, done_s / (row.duration_s or 1.0))
     return {"done_s": done_s, "progress": progress} | ({"step": news.step, "line": news.line} if news else {})
 
 
 def _place(lab: Lab, row: models.Run, caller: Caller) -> dict[str, Any]:
-    standing = lab.runs.standing(row)
+    standing = lab.turns.standing(row.rig_id)
     for position, lease in enumerate(standing.queue, 1):
         if lease.run_id == row.id:
             mine = standing.holder is not None and standing.holder is standing.lease_of(caller.id)
             why = "You hold the rig. Release it to let the run begin." if mine else waiting_for(lab, standing)
+            if (booking := standing.in_the_way(lease)) is not None:
+                why = (
+                    f"It could not end before {booking.owner}'s booking, from {utc_text(booking.starts_at)} "
+                    f"to {utc_text(booking.ends_at)}, and waits until that is over."
+                )
             return {"position": position, "waiting_for": why}
     starting = row.booking_id is None or (standing.holder and standing.holder.run_id == row.id)
     return {"waiting_for": "The rig is starting." if starting else "Its booking has not begun."}
@@ -152,7 +158,7 @@ def delete_run(id: str, lab: TheLab, caller: Who) -> None:
 @router.post("/{id}/cancel")
 def cancel_run(id: str, lab: TheLab, caller: Who) -> RunDetail:
     """Returns once the rig is safe. What was recorded and measured is kept. An ended run stays as it is."""
-    lab.conductor.cancel(caller, id)
+    lab.execution.cancel(caller, id)
     return get_run(id, lab, caller)
 
 

@@ -175,7 +175,7 @@ def change_session(id: str, body: Details, lab: TheLab, caller: Who) -> SessionD
     changes = ({"subject": None} if "subject" in body.model_fields_set else {}) | body.given()
     session = lab.sessions.change(caller, id, changes)
     if session.state == "recording" and session.rig_id is not None:
-        lab.control.changed(session.rig_id)
+        lab.controllers.touch(session.rig_id)
     return session_detail(lab, session)
 
 

@@ -15,6 +15,7 @@ from server.api.common import TheLab, Who
 from server.context import Caller
 from server.errors import TooMany
 from server.lab import Lab
+from server.rigs.controller import Controller
 from server.stream.channel import Channel, View
 from server.stream.columns import Columns
 from server.stream.feed import KEPT_S, TURN_S
@@ -29,7 +30,7 @@ _SWEEP_S = 0.4
 @dataclass(eq=False)
 class _Viewer:
     caller: Caller
-    rig_id: str
+    controller: Controller
     shut_out: asyncio.Future[None]
 
 
@@ -44,13 +45,14 @@ class Viewers:
         limit = self._lab.config.sockets_per_user
         if sum(viewer.caller.id == caller.id for viewer in self._open) >= limit:
             raise TooMany(f"An account has at most {limit} streams open. Close one first.", limit=limit)
-        self._open.add(viewer := _Viewer(caller, rig_id, asyncio.get_running_loop().create_future()))
-        self._lab.control.watch(rig_id, caller.name, 1)
+        viewer = _Viewer(caller, self._lab.controllers[rig_id], asyncio.get_running_loop().create_future())
+        self._open.add(viewer)
+        viewer.controller.watch(caller.name, 1)
         return viewer
 
     def leave(self, viewer: _Viewer) -> None:
         self._open.remove(viewer)
-        self._lab.control.watch(viewer.rig_id, viewer.caller.name, -1)
+        viewer.controller.watch(viewer.caller.name, -1)
 
     async def sweep(self) -> None:
         while True:
@@ -59,13 +61,13 @@ class Viewers:
                 continue
             try:
                 allowed = await run_in_threadpool(
-                    self._lab.may_watch, {(v.caller, v.rig_id) for v in viewers}
+                    self._lab.may_watch, {(v.caller, v.controller.rig) for v in viewers}
                 )
             except Exception:
                 log.exception("The viewers' access could not be checked")
                 continue
             for viewer in viewers:
-                if (viewer.caller, viewer.rig_id) not in allowed and not viewer.shut_out.done():
+                if (viewer.caller, viewer.controller.rig) not in allowed and not viewer.shut_out.done():
                     viewer.shut_out.set_result(None)
 
 

@@ -1,4 +1,4 @@
-"""How the lab and the hosts of its rigs reach each other."""
+"""How frames and notices reach the viewers, and how the machines of a cluster reach each other."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -20,9 +20,3 @@ class Bus(Protocol):
 
     def subscribe(self, subject: str, handler: Callable[[str, bytes], None]) -> None:
         """Call `handler(subject, payload)` for each payload. A `*` stands for one part of the subject."""
-
-    def request(self, subject: str, payload: bytes) -> bytes:
-        """Wait for the answer of whoever serves the subject. Raises `NoAnswer`."""
-
-    def serve(self, subject: str, handler: Callable[[str, bytes], bytes]) -> None:
-        """Answer the requests on a subject, which may hold a `*`."""

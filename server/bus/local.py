@@ -4,8 +4,6 @@ import logging
 from collections.abc import Callable
 from functools import lru_cache
 
-from server.bus import NobodyThere
-
 log = logging.getLogger(__name__)
 
 
@@ -18,7 +16,6 @@ def _matches(pattern: str, subject: str) -> bool:
 class LocalBus:
     def __init__(self) -> None:
         self._subscribers: list[tuple[str, Callable[[str, bytes], None]]] = []
-        self._servers: list[tuple[str, Callable[[str, bytes], bytes]]] = []
 
     def publish(self, subject: str, payload: bytes) -> None:
         for pattern, handler in self._subscribers:
@@ -30,12 +27,3 @@ class LocalBus:
 
     def subscribe(self, subject: str, handler: Callable[[str, bytes], None]) -> None:
         self._subscribers.append((subject, handler))
-
-    def request(self, subject: str, payload: bytes) -> bytes:
-        for pattern, handler in self._servers:
-            if _matches(pattern, subject):
-                return handler(subject, payload)
-        raise NobodyThere(subject)
-
-    def serve(self, subject: str, handler: Callable[[str, bytes], bytes]) -> None:
-        self._servers.append((subject, handler))

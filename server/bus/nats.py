@@ -76,7 +76,10 @@ class NatsBus:
         hopeless: Callable[[], bool] = lambda: False,
         headers: dict[str, str] | None = None,
     ) -> bytes:
-        """Gives up early once `hopeless()`, or the connection is lost."""
+        """Wait for the answer of whoever serves the subject. Raises `NoAnswer`.
+
+        It gives up early once `hopeless()`, or the connection is lost.
+        """
         if (client := self.link.client) is None:
             raise NobodyThere(subject)
         reply, deadline = f"{self._inbox}.{secrets.token_hex(16)}", time.monotonic() + timeout_s

@@ -1,7 +1,6 @@
 """`implantlab agent`."""
 
 import logging
-import signal
 import threading
 import time
 from contextlib import closing
@@ -13,6 +12,7 @@ import typer
 from server.cli.options import DataDir
 from server.errors import Invalid, Unavailable
 from server.logs import start_logging
+from server.shutdown import on_shutdown
 
 _HAND_IN_S = 5.0
 
@@ -42,8 +42,7 @@ def agent(
 
     tune_for_latency()
     ending = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: ending.set())
+    on_shutdown(ending.set)
     with closing(Agent(options)) as running:
         try:
             running.bus.link.wait(3)
@@ -52,7 +51,7 @@ def agent(
         waited_s, joined = 0.0, False
         while not ending.wait(0.1):
             waited_s += 0.1
-            if not joined and running.pulse.accepted.is_set():
+            if not joined and running.heartbeat.accepted.is_set():
                 joined = True
                 print(
                     f"The agent {running.name} has joined the lab. Its data is in {running.folder}",

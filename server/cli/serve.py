@@ -1,7 +1,6 @@
 """`implantlab serve`."""
 
 import gc
-import signal
 import tempfile
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -11,6 +10,7 @@ import typer
 
 from server.cli.options import DataDir
 from server.logs import start_logging
+from server.shutdown import on_shutdown
 
 
 def serve(
@@ -37,10 +37,9 @@ def serve(
         # Uploads are spooled to temporary files, which belong on the disk whose space was checked.
         tempfile.tempdir = str(options.scratch_dir)
         server = web_server(lab)
-        # These stand before uvicorn takes the signals and after it hands them back,
+        # This stands before uvicorn takes the signals and after it hands them back,
         # so that no signal can cut short the closing of the sessions.
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: setattr(server, "should_exit", True))
+        on_shutdown(lambda: setattr(server, "should_exit", True))
 
         url = (options.public_url or url_of(listener)).rstrip("/")
         print(f"implantlab is at {url}, with its data in {options.data_dir}", flush=True)

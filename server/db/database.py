@@ -1,20 +1,29 @@
 """Connections, transactions and migration."""
 
-from collections.abc import Iterator, Sequence
+import logging
+import threading
+import time
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
 from sqlalchemy import Connection, Engine, Executable, Row, create_engine, event, inspect, text
-from sqlalchemy.exc import SQLAlchemyError
+from sqlalchemy.exc import OperationalError, SQLAlchemyError
 from sqlalchemy.orm import Session
 
 from server import folder
 from server.config import Config, require_cluster_extra
+from server.db.backlog import Backlog
 from server.errors import Invalid, Unavailable
+
+log = logging.getLogger(__name__)
 
 Tx: TypeAlias = Session
 
+LOCKED_S = 30.0
+"""How long a request waits for a database that someone else has locked."""
+_RETRY_S = 0.5
 _WRITERS_LOCK = int.from_bytes(b"implant")
 _PACKAGED = Path(__file__).parents[1] / "migrations"
 MIGRATIONS = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "migrations"
@@ -30,6 +39,9 @@ class Database:
 
     def __init__(self, config: Config) -> None:
         folder.prepare(config.data_dir)
+        self._backlog = Backlog()
+        self._turn = threading.Lock()
+        self._written_at = 0.0
         try:
             self.engine = _engine(config)
             self._writer = self.engine.execution_options(writing=True)
@@ -42,6 +54,7 @@ class Database:
             raise Unavailable(
                 f"The database {where} does not open: {cause}. Check it, or restore a backup."
             ) from None
+        threading.Thread(target=self._keep_storing, name="backlog", daemon=True).start()
 
     @contextmanager
     def read(self) -> Iterator[Tx]:
@@ -55,16 +68,60 @@ class Database:
 
     @contextmanager
     def write(self) -> Iterator[Tx]:
-        """One transaction, committed at the end. Its rows stay readable afterwards."""
-        with Session(self._writer, expire_on_commit=False) as tx, tx.begin():
-            yield tx
+        """One transaction, after all that was given to `later`. Its rows stay readable afterwards."""
+        with self._in_turn():
+            self._backlog.store(self._transaction)
+            with self._transaction() as tx:
+                yield tx
 
-    def check(self) -> None:
-        """Raises if the database is out of reach."""
-        self.engine.connect().close()
+    def later(
+        self, write: Callable[[Tx], object], *, key: Hashable = None, then: Callable[[], object] | None = None
+    ) -> None:
+        """Write without waiting, and call `then` once that is done. It replaces any of its `key`."""
+        self._backlog.add(write, key, then)
+
+    def catch_up(self) -> bool:
+        """Wait until what was given to `later` can be read. False if the database is not taking it."""
+        return self._backlog.wait_until_stored()
+
+    def store_backlog(self) -> None:
+        """As `catch_up`, but wait as long as a write does, and then raise."""
+        with self._in_turn():
+            self._backlog.store(self._transaction)
 
     def close(self) -> None:
+        self.catch_up()
+        self._backlog.close()
         self.engine.dispose()
+
+    @contextmanager
+    def _in_turn(self) -> Iterator[None]:
+        """SQLite's own writers wait by sleeping, so in a busy lab one can be passed over for good."""
+        asked_at = time.monotonic()
+        while not self._turn.acquire(timeout=LOCKED_S):
+            if self._written_at < asked_at:
+                raise OperationalError(None, None, TimeoutError(f"it has taken no write for {LOCKED_S:g} s"))
+            asked_at = time.monotonic()
+        try:
+            yield
+        finally:
+            self._turn.release()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[Tx]:
+        with Session(self._writer, expire_on_commit=False) as tx, tx.begin():
+            yield tx
+        self._written_at = time.monotonic()
+
+    def _keep_storing(self) -> None:
+        rest_s = 0.0
+        while self._backlog.wait_for_work(rest_s):
+            try:
+                self.store_backlog()
+                rest_s = 0.0
+            except OperationalError:
+                log.exception("Writes are waiting for the database")
+                rest_s = _RETRY_S
 
     def _migrate(self) -> None:
         known = revisions()
@@ -125,7 +182,7 @@ def _revision(connection: Connection) -> str | None:
 
 def _configure_sqlite(connection: Any, _record: Any) -> None:
     connection.isolation_level = None
-    for pragma in ("busy_timeout = 30000", "journal_mode = WAL", "foreign_keys = ON"):
+    for pragma in (f"busy_timeout = {1000 * LOCKED_S:.0f}", "journal_mode = WAL", "foreign_keys = ON"):
         connection.execute(f"PRAGMA {pragma}")
 
 

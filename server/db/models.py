@@ -121,7 +121,7 @@ class Rig(Row):
     max_recording_s: Mapped[float] = mapped_column(default=14 * 86400)
     no_show_s: Mapped[float] = mapped_column(default=600)
     epoch: Mapped[int] = mapped_column(BigInteger, default=0)
-    """Rises whenever the rig changes hands, so that its host can refuse a command from before."""
+    """Rises whenever its outputs must go safe. A worker that shows another epoch has missed that."""
     host: Mapped[str | None]
     """In a cluster, the server or agent that is running it."""
     offered_by: Mapped[str | None]
@@ -144,6 +144,7 @@ class Lease(UserRow):
     ticket: Mapped[int]
     """The order of the queue, which equal or stepped clock readings could not give."""
     expires_at: Mapped[float]
+    """0 once its owner has let go and left a recording. Renewals are kept in memory only."""
     granted_at: Mapped[float | None]
     ended_at: Mapped[float | None]
     ended_because: Mapped[str | None]

@@ -14,20 +14,20 @@ from server.db.models import Session, Upload, new_id
 from server.errors import Conflict
 from server.jobs import Jobs
 from server.jobs.tasks import read_upload
-from server.rigs.replay import Replaying
+from server.rigs.settings import RigSettings
 from server.sessions.catalogue import Sessions, describe_folder, index
 from server.storage import Storage, folder_bytes
 
 
 class Uploads:
     def __init__(
-        self, context: Context, sessions: Sessions, storage: Storage, jobs: Jobs, replaying: Replaying
+        self, context: Context, sessions: Sessions, storage: Storage, jobs: Jobs, settings: RigSettings
     ) -> None:
         self._context = context
         self._sessions = sessions
         self._storage = storage
         self._jobs = jobs
-        self._replaying = replaying
+        self._settings = settings
 
     def folder(self, upload_id: str) -> Path:
         return self._context.config.files_dir / upload_id
@@ -84,21 +84,21 @@ class Uploads:
             for key, value in changes.items():
                 setattr(upload, key, value)
             self._context.audit(tx, caller.name, "file.change", upload.id, **changes)
-        for rig_id, user in self._replaying.rigs(upload.id):
+        for rig, user in self._settings.replaying(upload.id):
             if user is not None:
-                self._replaying.keep_readable(rig_id, user)
+                self._settings.keep_readable(rig, user)
         return upload
 
     def delete(self, caller: Caller, upload_id: str) -> None:
         """Other people's rigs that replay it go back to their default source."""
         with self._context.db.read() as tx:
             find(tx, Upload, upload_id, caller, to_change=True)
-        replaying = self._replaying.rigs(upload_id)
-        for rig_id, user in replaying:
+        replaying = self._settings.replaying(upload_id)
+        for rig, user in replaying:
             if user is not None and user.id == caller.id:
-                raise Conflict(f"Your rig {rig_id} is set to replay this file. Change its source first.")
-        for rig_id, _ in replaying:
-            self._replaying.withdraw(rig_id, lambda file: file == upload_id)
+                raise Conflict(f"Your rig {rig.id} is set to replay this file. Change its source first.")
+        for rig, _ in replaying:
+            self._settings.withdraw(rig, lambda file: file == upload_id)
         with self._context.db.write() as tx:
             upload = find(tx, Upload, upload_id, caller, to_change=True)
             tx.delete(upload)

@@ -1,156 +1,196 @@
-"""Starts a worker process for each active rig, and joins its pipes to the bus."""
+"""Workers on this machine: a process for each active rig, and safe outputs whenever one dies."""
 
-import multiprocessing
-import queue
-import socket
+import logging
+import os
 import threading
-import time
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from implantlab.settings import SettingError
+from server.background import Background
 from server.bus import Bus
+from server.drivers import DeclaredRig, load_driver
+from server.errors import Conflict, Problem, Unavailable
+from server.hosts import Listener, with_no_worker
+from server.hosts.child import Child
+from server.hosts.firings import FiringLog
 from server.worker import messages as m
-from server.worker import process as worker
-from server.worker.outbox import batches
+from server.worker.process import open_marker
 
-START_TIMEOUT_S = 60.0
-COMMAND_TIMEOUT_S = 15.0
-"""A worker that takes longer is taken for hung, and killed."""
-DISK_TIMEOUT_S = 300.0
-"""Unless it is waiting for its disk, with samples in memory."""
+log = logging.getLogger(__name__)
+
+CLOSE_WAIT_S = 300.0
+"""How long a shutdown waits for a disk that has yet to take the ends of sessions."""
+_CHECK_S = 0.25
+_SAFE_AGAIN_S = 5.0
+_NO_LEASE = m.Grant(hold_s=0, keep_s=0)
 
 
-class Host:
-    def __init__(self, bus: Bus, locks_dir: Path) -> None:
+class LocalHost:
+    """A `Host`. Of the `declared` rigs, it first makes safe those that its last run left open."""
+
+    def __init__(self, bus: Bus, locks_dir: Path, declared: Iterable[DeclaredRig] = ()) -> None:
         self._bus = bus
         self._locks_dir = locks_dir
-        self._workers: dict[str, _Process] = {}
-        self._changing = threading.Lock()
+        self._listener: Listener = lambda rig, report: None
+        self._children: dict[str, Child] = {}
+        self._helpers: set[Child] = set()
+        """Processes that only open a rig to make it safe."""
+        self._devices: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
+        self._unsafe: dict[str, tuple[m.Start, Path | None]] = {}
+        self._changed = threading.Condition()
         self._closed = False
-        bus.serve("rig.*.command", self._serve)
+        # A start takes a second of CPU. A whole class at once would starve the server.
+        self._starts = threading.Semaphore(max(2, os.cpu_count() or 1))
+        self._background = Background()
+        self._firings = FiringLog(locks_dir, self._background)
+        for rig in declared:
+            if open_marker(locks_dir, rig.id).exists():
+                with suppress(LookupError, SettingError):
+                    self._unsafe[rig.id] = (_default_start(rig, locks_dir), locks_dir)
+        self._retry_unsafe()
+        self._background.every(_CHECK_S, self._check)
+        self._background.every(_SAFE_AGAIN_S, self._retry_unsafe)
 
-    def close(self) -> None:
-        """Start no more workers. Those that run are left to be stopped."""
-        self._closed = True
+    def listen(self, listener: Listener) -> None:
+        self._listener = listener
 
-    def _serve(self, subject: str, payload: bytes) -> bytes:
-        return self._command(m.rig_of(subject), m.COMMAND.validate_json(payload)).model_dump_json().encode()
+    def running(self) -> list[str]:
+        return list(self._children)
 
-    def _command(self, rig: str, command: m.Command) -> m.Reply:
-        process = self._workers.get(rig)
-        if process is not None and process.running:
-            return process.ask(command)
-        if isinstance(command, m.Start):
-            if self._closed:
-                return m.Reply(error="The lab is shutting down. Try again once it is back.", status=503)
-            with self._changing:
-                process = _Process(rig, self._bus, self._locks_dir / f"{rig}.rig", partial(self._forget, rig))
-                self._workers[rig] = process
-            return process.ask(command)
-        if isinstance(command, m.Stop | m.MakeSafe | m.EndRecording):
-            return m.Reply()
-        return m.Reply(error="The rig is not running. Start it first.", status=409)
+    def send(self, rig: str, order: m.Order) -> None:
+        try:
+            with self._changed:
+                if isinstance(order.command, m.Start):
+                    return self._start(rig, order)
+                if (child := self._children.get(rig)) is not None:
+                    return child.send(order)
+        except Problem as problem:
+            return self._listener(rig, m.refusal(order.id, problem))
+        return self._listener(rig, with_no_worker(order))
 
-    def _forget(self, rig: str, process: "_Process") -> None:
-        """A process that has ended holds file descriptors for as long as it is remembered."""
-        with self._changing:
-            if self._workers.get(rig) is process:
-                del self._workers[rig]
+    def confirm(self, rig: str, grant: m.Grant) -> None:
+        if (child := self._children.get(rig)) is not None:
+            child.send(grant)
 
+    def stop(self, rig: str, reason: str) -> None:
+        """Stop a rig that the lab has not ordered to, or cannot."""
+        if (child := self._children.get(rig)) is not None:
+            self.send(
+                rig, m.Order(id=-1, epoch=child.order.epoch, grant=_NO_LEASE, command=m.Stop(reason=reason))
+            )
 
-class _Process:
-    def __init__(self, rig: str, bus: Bus, lock_file: Path, gone: Callable[["_Process"], None]) -> None:
-        self._rig = rig
-        self._gone = gone
-        self._bus = bus
-        # Spawn, not fork: it works on Windows, and the server has threads.
-        context = multiprocessing.get_context("spawn")
-        self._control, their_control = context.Pipe()
-        self._frames, their_frames = socket.socketpair()
-        self._process = context.Process(
-            target=worker.run, args=(their_control, their_frames, lock_file), name=f"rig {rig}"
+    def close(self, reason: str) -> None:
+        """Stop every rig, which completes its session, and start no more."""
+        with self._changed:
+            self._closed = True
+        for rig in self.running():
+            self.stop(rig, reason)
+        with self._changed:
+            self._changed.wait_for(lambda: not self._children, CLOSE_WAIT_S)
+        self._background.close()
+
+    def _start(self, rig: str, order: m.Order) -> None:
+        if self._closed:
+            raise Unavailable("The lab is shutting down. Try again once it is back.")
+        if rig in self._children:
+            raise Conflict("The rig is still stopping. Try again in a moment.")
+        try:
+            child = Child(
+                order,
+                report=partial(self._hear, rig),
+                frames=partial(self._bus.publish, f"rig.{rig}.frames"),
+            )
+        except OSError as error:
+            raise Unavailable(f"The rig's process could not be started ({error}).") from None
+        self._children[rig] = child
+        self._background.soon(child, partial(self._supervise, rig, child))
+
+    def _supervise(self, rig: str, child: Child) -> None:
+        with self._devices[rig]:
+            start = child.start
+            # A simulated run follows from its seed alone.
+            if not (start.simulated and start.run):
+                start.fired_ago_s = self._firings.ago_s(rig)
+            if start.simulated:
+                self._starts.acquire()
+                self._background.soon(object(), partial(self._free_start, child))
+            cause = child.run(self._locks_dir)
+            if child.status is not None:
+                self._unsafe.pop(rig, None)
+                if cause is not None and not start.simulated:
+                    self._listener(
+                        rig, child.status.model_copy(update={"state": "offline", "problem": cause})
+                    )
+                    self._unsafe[rig] = (
+                        start.model_copy(update={"settings": child.status.settings or start.settings}),
+                        None,
+                    )
+                    if (problem := self._make_safe(rig)) is not None:
+                        cause += f" Its outputs could not be made safe, and the lab keeps trying. {problem}"
+        with self._changed:
+            del self._children[rig]
+            unanswered = list(child.unanswered.values())
+        self._listener(
+            rig, m.Status(state="idle") if cause is None else m.Died(cause=cause, unsafe=rig in self._unsafe)
         )
-        self._process.start()
-        their_control.close()
-        their_frames.close()
+        if child.refusal is not None:
+            self._listener(rig, child.refusal)
+        for order in unanswered:
+            answer = with_no_worker(order)
+            self._listener(rig, m.refusal(order.id, Unavailable(cause)) if cause and answer.error else answer)
+        with self._changed:
+            self._changed.notify_all()
 
-        self._asking = threading.Lock()
-        self._replies: queue.SimpleQueue[m.Reply] = queue.SimpleQueue()
-        self._last: m.Reply | None = None
-        self._command: m.Command | None = None
-        self._cause: str | None = None
-        self._writing_at = 0.0
-        self._relay = threading.Thread(target=self._relay_frames, name=f"{rig} frames", daemon=True)
-        self._listener = threading.Thread(target=self._listen, name=f"{rig} control", daemon=True)
-        self._relay.start()
-        self._listener.start()
+    def _free_start(self, child: Child) -> None:
+        child.started.wait()
+        self._starts.release()
 
-    @property
-    def running(self) -> bool:
-        return self._last is None
+    def _hear(self, rig: str, report: m.Report | m.Fired) -> None:
+        if not isinstance(report, m.Fired):
+            self._listener(rig, report)
+        elif not ((start := self._children[rig].start).simulated and start.run):
+            self._firings.add(rig, report.rule)
 
-    def ask(self, command: m.Command) -> m.Reply:
-        timeout_s = START_TIMEOUT_S if isinstance(command, m.Start) else COMMAND_TIMEOUT_S
-        with self._asking:
-            if self._last is None:
-                self._command = command
-                with suppress(OSError):
-                    self._control.send(command)
-                if (reply := self._wait(timeout_s)) is not None and reply is not self._last:
-                    return reply
-                if self._last is None:
-                    self._cause = f"did not answer for {timeout_s:g} s and was ended"
-                    self._process.kill()
-            self._listener.join(COMMAND_TIMEOUT_S)
-            return self._last or m.Reply(error="The rig's process does not end.", status=503)
-
-    def _wait(self, timeout_s: float) -> m.Reply | None:
-        asked_at = time.monotonic()
-        while (
-            left_s := min(max(asked_at, self._writing_at) + timeout_s, asked_at + DISK_TIMEOUT_S)
-            - time.monotonic()
-        ) > 0:
-            with suppress(queue.Empty):
-                return self._replies.get(timeout=left_s)
+    def _make_safe(self, rig: str) -> str | None:
+        """Open and close a real rig, whose dead worker left its outputs as they were. Gives any fault."""
+        start, locks_dir = self._unsafe[rig]
+        bare = {"safe": True, "record": None, "rules": (), "run": None, "lsl_outlet": False}
+        order = m.Order(id=0, epoch=0, grant=_NO_LEASE, command=start.model_copy(update=bare))
+        helper = Child(order, report=lambda _: None, frames=lambda _: None)
+        helper.send(order.model_copy(update={"id": 1, "command": m.MakeSafe()}))
+        helper.send(order.model_copy(update={"id": 2, "command": m.Stop()}))
+        self._helpers.add(helper)
+        cause = helper.run(locks_dir)
+        self._helpers.remove(helper)
+        # A conflict means that another host's worker has the rig.
+        if helper.refusal is not None and helper.refusal.status != Conflict.status:
+            return helper.refusal.error
+        if helper.status is not None and helper.status.state == "offline":
+            return helper.status.problem
+        if 1 in helper.unanswered and helper.refusal is None:
+            return cause
+        del self._unsafe[rig]
         return None
 
-    def _relay_frames(self) -> None:
-        subject = f"rig.{self._rig}.frames"
-        for payload in batches(self._frames):
-            self._bus.publish(subject, payload)
+    def _retry_unsafe(self) -> None:
+        def retry(rig: str) -> None:
+            with self._devices[rig]:
+                if rig in self._unsafe and rig not in self._children and not self._closed:
+                    self._make_safe(rig)
 
-    def _listen(self) -> None:
-        """Pass on reports and replies. The reply that ends the worker waits until it is really gone."""
-        farewell = None
-        with suppress(EOFError, OSError):
-            while farewell is None:
-                message = self._control.recv()
-                if isinstance(message, m.StillWriting):
-                    self._writing_at = time.monotonic()
-                elif not isinstance(message, m.Reply):
-                    self._publish(message)
-                elif isinstance(self._command, m.Stop) or (
-                    isinstance(self._command, m.Start) and message.error
-                ):
-                    farewell = message
-                else:
-                    self._replies.put(message)
-        self._process.join(2)
-        self._process.kill()
-        self._process.join()
-        self._relay.join(2)
-        if farewell is None:
-            cause = self._cause or f"ended unexpectedly (exit code {self._process.exitcode})"
-            farewell = m.Reply(error=f"The rig's process {cause}.", status=503)
-            self._publish(m.Died(cause=f"The rig's process {cause}."))
-        else:
-            self._publish(m.Status(state="idle"))
-        self._last = farewell
-        self._replies.put(farewell)
-        self._control.close()
-        self._gone(self)
+        for rig in list(self._unsafe):
+            self._background.soon(("make safe", rig), partial(retry, rig))
 
-    def _publish(self, report: m.Report) -> None:
-        self._bus.publish(f"rig.{self._rig}.report", report.model_dump_json().encode())
+    def _check(self) -> None:
+        for child in [*self._children.values(), *self._helpers]:
+            child.check(_CHECK_S)
+
+
+def _default_start(rig: DeclaredRig, folder: Path) -> m.Start:
+    settings = load_driver(rig.driver, rig.options).settings_model().model_dump(mode="json")
+    fixed = {"seed": 0, "block_s": 0.01, "files_dir": folder}
+    return m.Start(rig=rig.id, driver=rig.driver, options=rig.options, settings=settings, **fixed)

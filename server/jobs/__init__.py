@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from implantlab.recording import RecordingError
 from server.errors import Invalid, NoSpace, Problem, TooMany, Unavailable
+from server.shutdown import leave_shutdown_to_parent
 
 MAX_WAITING = 100
 
@@ -85,7 +86,8 @@ class Jobs:
 
 
 def _work(work: Callable[[Progress], Any], pipe: Connection, scratch_dir: str) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    leave_shutdown_to_parent()
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # It is how an exiting parent ends its daemons.
     tempfile.tempdir = scratch_dir
     if hasattr(os, "nice"):
         os.nice(10)  # The rigs and their viewers come first.

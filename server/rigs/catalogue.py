@@ -5,15 +5,19 @@ import secrets
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import func, select
+from sqlalchemy import func, select, update
 
 from implantlab.device import DeviceError, Driver
 from implantlab.settings import SettingError, Settings, validate
+from implantlab.signals import Stream
 from server.context import Caller, Context
 from server.db import Tx
 from server.db.models import Rig
 from server.drivers import MODELS, DeclaredRig, LabFile, load_driver
 from server.errors import Conflict, Forbidden, NotFound, Unavailable
+from server.rigs.controller import Controllers
+from server.rigs.state import EpochRaised, SettingsChanged
+from server.worker import messages as m
 
 log = logging.getLogger(__name__)
 
@@ -21,14 +25,17 @@ log = logging.getLogger(__name__)
 class Rigs:
     """A rig taken out of `lab.toml` is hidden; its settings wait in the database should it come back."""
 
-    def __init__(self, context: Context, lab_file: LabFile) -> None:
+    def __init__(self, context: Context, lab_file: LabFile, controllers: Controllers) -> None:
         self._context = context
+        self._controllers = controllers
+        controllers.subscribe(SettingsChanged, lambda rig, event: self._store(rig, settings=event.settings))
+        controllers.subscribe(EpochRaised, lambda rig, event: self._store(rig, epoch=event.epoch))
         # In a cluster a server offers the rigs that only it has, just as an agent does.
         own = [rig for rig in lab_file.rigs if rig.id in MODELS or context.config.member is None]
-        self._declared = {rig.id: rig for rig in (*(DeclaredRig(id=m, driver=m) for m in MODELS), *own)}
+        self._declared = {
+            rig.id: rig for rig in (*(DeclaredRig(id=name, driver=name) for name in MODELS), *own)
+        }
         self._drivers: dict[str, tuple[DeclaredRig, Driver[Any] | str]] = {}
-        self.overrides: dict[str, dict[str, Any]] = {}
-        """The settings of rigs that a run holds. They are never stored, so the rig's own come back."""
         with context.db.write() as tx:
             for rig in self._declared.values():
                 self._enter(tx, rig, None)
@@ -96,22 +103,45 @@ class Rigs:
             raise Unavailable(driver)
         return driver
 
-    def options(self, rig: Rig) -> dict[str, Any]:
-        return self._declaration(rig).options
+    def start_command(self, rig: Rig, *, seed: int | None = None, **more: Any) -> m.Start:
+        """How to start the rig as it is set now. `more` are further fields."""
+        declared, config = self._declaration(rig), self._context.config
+        fields = {
+            "rig": rig.id,
+            "driver": rig.driver,
+            "options": declared.options,
+            "settings": self.own_settings(rig).model_dump(mode="json"),
+            "seed": secrets.randbits(32) if seed is None else seed,
+            "block_s": config.block_ms / 1000,
+            "files_dir": config.files_dir,
+            "simulated": self.driver(rig).simulated,
+            # Anyone on the network can read an outlet, so a private rig never has one.
+            "lsl_outlet": rig.user_id is None and declared.lsl_outlet,
+        }
+        return m.Start.model_validate(fields | more)
 
-    def has_outlet(self, rig: Rig) -> bool:
-        """Anyone on the network can read an outlet, so a private rig never has one."""
-        return rig.user_id is None and self._declaration(rig).lsl_outlet
+    def streams(self, rig: Rig) -> tuple[Stream, ...]:
+        """What the rig gives now, or would if started."""
+        state = self._controllers[rig.id].state
+        if state.running or self.missing_driver(rig):
+            return state.observed.streams
+        return self.driver(rig).streams(self.settings(rig)) or state.observed.streams
 
     def settings(self, rig: Rig) -> Settings:
-        if (values := self.overrides.get(rig.id)) is not None:
+        """Those in force: a run's while it holds the rig, and else the rig's own."""
+        if (values := self._controllers[rig.id].state.observed.run_settings) is not None:
             return validate(self.driver(rig).settings_model, values)  # type: ignore[no-any-return]
-        return self.stored_settings(rig)
+        return self.own_settings(rig)
 
-    def stored_settings(self, rig: Rig) -> Settings:
+    def own_values(self, rig: Rig) -> dict[str, Any]:
+        """The database's may be behind."""
+        values = self._controllers[rig.id].state.wanted.settings
+        return rig.settings if values is None else values
+
+    def own_settings(self, rig: Rig) -> Settings:
         model: type[Settings] = self.driver(rig).settings_model
         try:
-            return validate(model, rig.settings)
+            return validate(model, self.own_values(rig))
         except SettingError as error:
             log.warning(
                 "Rig %s uses default settings, as its driver refuses the stored ones: %s", rig.id, error
@@ -152,10 +182,12 @@ class Rigs:
                 setattr(rig, key, value)
             self._context.audit(tx, caller.name, "rig.change", rig.id, **changes)
 
+    def _store(self, rig_id: str, **values: Any) -> None:
+        change = update(Rig).where(Rig.id == rig_id).values(values)
+        self._context.db.later(lambda tx: tx.execute(change), key=(rig_id, *values))
+
     def _enter(self, tx: Tx, rig: DeclaredRig, host: str | None) -> None:
-        # Its host may remember the epochs of a deleted rig of the same id.
-        now = self._context.clock()
-        row = tx.get(Rig, rig.id) or Rig(id=rig.id, created_at=now, epoch=int(now * 1000))
+        row = tx.get(Rig, rig.id) or Rig(id=rig.id, created_at=self._context.clock())
         if row.driver != rig.driver:
             row.driver, row.settings = rig.driver, {}
         row.name = rig.name or rig.id

@@ -17,11 +17,11 @@ from server.db import Tx
 from server.db.models import Booking, Result, Rig, Run, Session
 from server.errors import Conflict, Invalid, NotFound
 from server.rigs.catalogue import Rigs
-from server.rigs.controller import Control
-from server.scheduling.commands import Bench
-from server.scheduling.leases import Leases, Standing
-from server.sessions.recordings import bytes_per_s
-from server.storage import Storage
+from server.rigs.settings import RigSettings
+from server.scheduling.leases import Leases
+from server.scheduling.standing import time_needed_s
+from server.scheduling.turns import Turns
+from server.storage import Storage, bytes_per_s
 
 OPEN = ("queued", "running")
 MAX_OPEN_RUNS = 20
@@ -49,17 +49,26 @@ class Runs:
         context: Context,
         *,
         rigs: Rigs,
-        control: Control,
+        settings: RigSettings,
         leases: Leases,
-        bench: Bench,
+        turns: Turns,
         storage: Storage,
     ) -> None:
         self._context = context
         self._rigs = rigs
-        self._control = control
+        self._settings = settings
         self._leases = leases
-        self._bench = bench
+        self._turns = turns
         self._storage = storage
+
+    def check_new(self, caller: Caller, source: Any, rig_id: str | None) -> Checked:
+        """All that a new run must pass."""
+        checked = self.check(caller, source, rig_id)
+        if checked.plan.recordings:
+            self._storage.require(checked.size_bytes, "This run", user_id=caller.id)
+        with self._context.db.read() as tx:
+            _check_room(tx, caller)
+        return checked
 
     def check(self, caller: Caller, source: Any, rig_id: str | None) -> Checked:
         """Check a whole protocol against a rig. Raises `Invalid`, with the `step` and `line` at fault."""
@@ -71,10 +80,8 @@ class Runs:
     def submit(
         self, caller: Caller, source: Any, *, rig_id: str | None, booking_id: str | None, shared: bool
     ) -> Run:
-        checked = self.check(caller, source, rig_id)
+        checked = self.check_new(caller, source, rig_id)
         protocol, rig = checked.parsed.protocol, checked.rig
-        if checked.plan.recordings:
-            self._storage.require(checked.size_bytes, "This run", user_id=caller.id)
         simulated = self._rigs.driver(rig).simulated
         run = Run(
             user_id=caller.id,
@@ -90,19 +97,17 @@ class Runs:
             software_version=version("implantlab"),
             duration_s=checked.plan.duration_s,
         )
-        with self._control.live(rig.id).lock, self._context.db.write() as tx:
-            waiting = tx.scalar(select(func.count()).where(Run.user_id == caller.id, Run.state.in_(OPEN)))
-            if (waiting or 0) >= MAX_OPEN_RUNS:
-                message = f"You have {MAX_OPEN_RUNS} runs queued or running. Wait for one, or cancel it."
-                raise Conflict(message, limit=MAX_OPEN_RUNS)
+        with self._context.db.write() as tx:
+            _check_room(tx, caller)
+            self._rigs.find(tx, caller, rig.id)
             if booking_id is not None:
                 self._check_booking(tx, run, fast=simulated and protocol.pace == "fast")
             tx.add(run)
             tx.flush()
             if booking_id is None:
-                self._leases.enqueue(tx, run)
+                self._leases.enqueue(tx, rig.id, caller.id, run.id)
             self._context.audit(tx, caller.name, "run.submit", run.id, rig=rig.id)
-        self._control.changed(rig.id)
+        self._turns.changed(rig.id)
         return self.get(caller, run.id)
 
     def get(self, caller: Caller, run_id: str, *, to_change: bool = False) -> Run:
@@ -122,12 +127,6 @@ class Runs:
             query = query if value is None else query.where(column == value)
         with self._context.db.read() as tx:
             return page(tx, query.order_by(Run.created_at.desc(), Run.id), offset=offset, limit=limit)
-
-    def standing(self, run: Run) -> Standing:
-        """Of a queued run's rig, which is there for as long as the run waits."""
-        with self._context.db.read() as tx:
-            rig = tx.get_one(Rig, run.rig_id)
-        return self._leases.standing(rig)
 
     def sessions(self, caller: Caller, run: Run) -> Sequence[str]:
         """The ids of those of its sessions that the caller may read, in order."""
@@ -170,12 +169,12 @@ class Runs:
                 Invalid(str(error), field="rig") if rig_id else parsed.document.error(str(error), ("rig",))
             ) from None
         driver = self._rigs.driver(rig)
-        # A simulated run must not depend on what the rig's last holder left. A real bench is set up by hand.
-        settings = driver.settings_model() if driver.simulated else self._rigs.stored_settings(rig)
+        # A simulated run must not depend on what the rig's last holder left. A real one is set up by hand.
+        settings = driver.settings_model() if driver.simulated else self._rigs.own_settings(rig)
         files: set[str] = set()
 
         def check(each: Settings) -> None:
-            self._bench.check(caller, rig, each)
+            self._settings.check(caller, rig, each)
             files.update(replay.file for _, replay in replays(each))
 
         planned = plan(parsed, driver, settings, check)
@@ -206,6 +205,22 @@ class Runs:
                 field="booking",
                 limit=left_s,
             )
+        ends_at = max(now, booking.starts_at) + time_needed_s(run)
+        following = select(Booking).where(Booking.rig_id == run.rig_id, Booking.user_id != run.user_id)
+        for other in tx.scalars(following.where(Booking.starts_at.between(booking.starts_at, ends_at))):
+            if stands(other, now):
+                raise Invalid(
+                    f"With its start, the run needs {time_needed_s(run):.0f} s, and {other.owner}'s booking "
+                    "begins before then. Book more, or shorten the protocol.",
+                    field="booking",
+                )
+
+
+def _check_room(tx: Tx, caller: Caller) -> None:
+    waiting = tx.scalar(select(func.count()).where(Run.user_id == caller.id, Run.state.in_(OPEN)))
+    if (waiting or 0) >= MAX_OPEN_RUNS:
+        message = f"You have {MAX_OPEN_RUNS} runs queued or running. Wait for one, or cancel it."
+        raise Conflict(message, limit=MAX_OPEN_RUNS)
 
 
 def stands(booking: Booking, now: float) -> bool:

@@ -11,7 +11,8 @@ from server.db import Tx
 from server.db.models import Booking, Lease, Rig, Run, Session
 from server.errors import Conflict, Forbidden, Invalid, NotFound
 from server.rigs.catalogue import Rigs
-from server.rigs.controller import Control
+from server.scheduling.standing import with_spare
+from server.scheduling.turns import Turns
 
 MIN_LENGTH_S = 60
 NOTICE_S = 300
@@ -71,10 +72,10 @@ def calendar(bookings: Sequence[Booking], *, lab: str) -> bytes:
 
 
 class Bookings:
-    def __init__(self, context: Context, rigs: Rigs, control: Control) -> None:
+    def __init__(self, context: Context, rigs: Rigs, turns: Turns) -> None:
         self._context = context
         self._rigs = rigs
-        self._control = control
+        self._turns = turns
 
     def between(
         self, caller: Caller, start: float | None, stop: float | None, *, rig_id: str | None, mine: bool
@@ -108,8 +109,8 @@ class Bookings:
             overlap = (Booking.rig_id == rig_id, _STANDING, Booking.starts_at < stop, Booking.ends_at > start)
             if other := tx.scalar(select(Booking).where(*overlap).limit(1)):
                 raise Conflict(
-                    f"{other.user.name} has booked {rig_id} from {_utc(other.starts_at)} to "
-                    f"{_utc(other.ends_at)}. Choose a time outside that.",
+                    f"{other.user.name} has booked {rig_id} from {utc_text(other.starts_at)} to "
+                    f"{utc_text(other.ends_at)}. Choose a time outside that.",
                     booking=other.id,
                 )
             if not caller.admin:
@@ -120,9 +121,9 @@ class Bookings:
             tx.add(booking)
             tx.flush()
             tx.refresh(booking)
-            span = {"start": _utc(start), "end": _utc(stop)}
+            span = {"start": utc_text(start), "end": utc_text(stop)}
             self._context.audit(tx, caller.name, "booking.create", booking.id, rig=rig_id, **span)
-        self._control.changed(rig_id)
+        self._turns.changed(rig_id)
         return booking
 
     def cancel(self, caller: Caller, booking_id: str) -> None:
@@ -134,7 +135,7 @@ class Bookings:
                 raise Forbidden(f"This booking is {booking.user.name}'s. Ask them or an admin to cancel it.")
             booking.state = "cancelled"
             self._context.audit(tx, caller.name, "booking.cancel", booking.id, rig=booking.rig_id)
-        self._control.changed(booking.rig_id)
+        self._turns.changed(booking.rig_id)
 
     def _check_notice(self, tx: Tx, caller: Caller, rig_id: str, start: float) -> None:
         """A booking ends whatever is on the rig, so it must not spring on someone who is there already."""
@@ -145,14 +146,18 @@ class Bookings:
         free_at, doing = now + NOTICE_S, "holds"
         session = tx.scalar(select(Session).where(Session.rig_id == rig_id, Session.state == "recording"))
         if run := tx.get(Run, holder.run_id or ""):
-            free_at, doing = max(free_at, now + run.duration_s - run.done_s), "has a run on"
+            free_at, doing = max(free_at, now + with_spare(run.duration_s - run.done_s)), "has a run on"
         elif session is not None:
             open_ended = now + self._context.config.booking_notice_hours * 3600
-            ends_at = open_ended if session.planned_s is None else session.created_at + session.planned_s
+            ends_at = (
+                open_ended
+                if session.planned_s is None
+                else session.created_at + with_spare(session.planned_s)
+            )
             free_at, doing = max(free_at, ends_at), "is recording on"
         if start < free_at:
             raise Conflict(
-                f"{holder.owner} {doing} {rig_id}, so it can be booked from {_utc(free_at + 60)}. "
+                f"{holder.owner} {doing} {rig_id}, so it can be booked from {utc_text(free_at + 60)}. "
                 "Book later, join the queue, or ask an admin.",
                 field="start",
             )
@@ -179,5 +184,5 @@ class Bookings:
             )
 
 
-def _utc(at: float) -> str:
+def utc_text(at: float) -> str:
     return datetime.fromtimestamp(at, UTC).strftime("%Y-%m-%d %H:%M UTC")

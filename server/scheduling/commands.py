@@ -1,149 +1,126 @@
-"""What a rig's holder does with it: settings, start, stop and actions."""
+"""What people do with a rig: set it up, start and stop it, act on it, and wake or delete it."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sqlalchemy import delete, update
+from sqlalchemy import delete, select
 
-from implantlab.device import Signal
-from implantlab.protocol.checks import check_rules
 from implantlab.protocol.models import Rule
-from implantlab.settings import SettingError, Settings, changes, merge, replays, validate
+from implantlab.settings import merge, validate
 from server.context import Caller, Context, find
-from server.db.models import Preset, Rig, Upload, User
+from server.db.models import Lease, Preset, Rig, Run, User
 from server.errors import Conflict, Forbidden, NotFound
 from server.rigs.catalogue import Rigs
-from server.rigs.controller import Control
-from server.rigs.replay import Replaying
+from server.rigs.controller import Controllers
+from server.rigs.settings import RigSettings
+from server.rigs.state import StopRig
 from server.scheduling.leases import Leases
+from server.scheduling.turns import Turns, ending
 from server.worker import messages as m
-from server.worker.process import upload_signals
 
 
-class Bench:
-    def __init__(self, context: Context, rigs: Rigs, control: Control, leases: Leases) -> None:
+class Commands:
+    def __init__(
+        self,
+        context: Context,
+        *,
+        rigs: Rigs,
+        controllers: Controllers,
+        settings: RigSettings,
+        leases: Leases,
+        turns: Turns,
+    ) -> None:
         self._context = context
         self._rigs = rigs
-        self._control = control
+        self._controllers = controllers
+        self._settings = settings
         self._leases = leases
+        self._turns = turns
 
     def configure(self, caller: Caller, rig_id: str, patch: Mapping[str, Any]) -> None:
-        with self._leases.holding(caller, rig_id) as standing:
-            self._apply(caller, standing.rig, merge(self._rigs.settings(standing.rig), patch))
+        rig, lease = self._held(caller, rig_id)
+        self._settings.change(caller, rig, lease, lambda settings: merge(settings, patch))
 
     def load_preset(self, caller: Caller, rig_id: str, preset_id: str | None) -> None:
         """Replace all settings with a preset's, or with None the defaults."""
-        with self._leases.holding(caller, rig_id) as standing:
-            rig, values = standing.rig, {}
-            if preset_id is not None:
-                with self._context.db.read() as tx:
-                    preset = find(tx, Preset, preset_id, caller)
-                if preset.model != rig.driver:
-                    raise Conflict(f"That preset is for {preset.model} rigs, and this is a {rig.driver} rig.")
-                values = preset.settings
-            self._apply(caller, rig, validate(self._rigs.driver(rig).settings_model, values))
+        (rig, lease), values = self._held(caller, rig_id), {}
+        if preset_id is not None:
+            with self._context.db.read() as tx:
+                preset = find(tx, Preset, preset_id, caller)
+            if preset.model != rig.driver:
+                raise Conflict(f"That preset is for {preset.model} rigs, and this is a {rig.driver} rig.")
+            values = preset.settings
+        self._settings.change(caller, rig, lease, lambda settings: validate(type(settings), values))
 
     def start(self, caller: Caller, rig_id: str, seed: int | None) -> None:
-        with self._leases.holding(caller, rig_id) as standing:
-            live = self._control.live(rig_id)
-            if not live.running:
-                self._control.start(standing.rig, seed=seed)
-                self._audit(caller, "rig.start", rig_id)
-            elif seed not in (None, live.seed):
-                raise Conflict("The rig is running with another seed. Stop it first.", field="seed")
+        (rig, lease), controller = self._held(caller, rig_id), self._controllers[rig_id]
+        before = controller.state
+        self._settings.start(rig, lease, seed=seed)
+        if seed not in (None, controller.state.observed.status.seed):
+            raise Conflict("The rig is running with another seed. Stop it first.", field="seed")
+        if before.stopping or not before.running:
+            self._context.audit_later(caller.name, "rig.start", rig_id)
 
     def wake(self, caller: Caller, rig_id: str) -> None:
         """Start a simulated rig for a watcher, unless someone holds it: then that is theirs to decide."""
-        simulated = self._rigs.driver(self._rigs.get(caller, rig_id)).simulated
-        live = self._control.live(rig_id)
-        with live.lock:
-            standing = self._leases.settle(rig_id)
-            if simulated and standing.holder is None and not live.running:
-                with self._context.db.read() as tx:
-                    watcher = tx.get_one(User, caller.id)
-                Replaying(self._context, self._control).keep_readable(rig_id, watcher)
-                self._control.start(self._rigs.get(caller, rig_id))
-                self._audit(caller, "rig.start", rig_id)
+        rig = self._rigs.get(caller, rig_id)
+        free = self._turns.settle(rig_id, patience_s=0).holder is None
+        if self._rigs.driver(rig).simulated and free and not self._controllers[rig_id].state.running:
+            with self._context.db.read() as tx:
+                watcher = tx.get_one(User, caller.id)
+            self._settings.keep_readable(rig, watcher)
+            self._settings.start(rig, None)
+            self._context.audit_later(caller.name, "rig.start", rig_id)
 
     def stop(self, caller: Caller, rig_id: str) -> None:
-        with self._leases.holding(caller, rig_id):
-            if self._control.live(rig_id).running:
-                self._audit(caller, "rig.stop", rig_id)
-            self._control.stop(rig_id)
+        lease, controller = self._leases.holding(caller, rig_id), self._controllers[rig_id]
+        if controller.state.running:
+            self._context.audit_later(caller.name, "rig.stop", rig_id)
+        controller.tell(StopRig(lease.id))
+        controller.wait()
 
     def act(self, caller: Caller, rig_id: str, name: str, values: Mapping[str, Any]) -> None:
-        with self._leases.holding(caller, rig_id) as standing:
-            actions = self._rigs.driver(standing.rig).actions
-            if name not in actions:
-                known = f"Its actions are {', '.join(actions)}." if actions else "It has none."
-                raise NotFound(f"The rig {rig_id} has no action {name!r}. {known}")
-            parameters = validate(actions[name], values).model_dump(mode="json")
-            self._control.send(rig_id, m.Act(name=name, parameters=parameters))
-            self._audit(caller, "rig.action", rig_id, action=name, parameters=parameters)
+        rig, lease = self._held(caller, rig_id)
+        actions = self._rigs.driver(rig).actions
+        if name not in actions:
+            known = f"Its actions are {', '.join(actions)}." if actions else "It has none."
+            raise NotFound(f"The rig {rig_id} has no action {name!r}. {known}")
+        parameters = validate(actions[name], values).model_dump(mode="json")
+        self._controllers[rig_id].ask(lease, m.Act(name=name, parameters=parameters))
+        self._context.audit_later(caller.name, "rig.action", rig_id, action=name, parameters=parameters)
 
     def set_rules(self, caller: Caller, rig_id: str, rules: Sequence[Rule]) -> None:
         """Replace the closed-loop rules. They hold until the rig changes hands."""
-        with self._leases.holding(caller, rig_id) as standing:
-            live = self._control.live(rig_id)
-            check_rules(self._rigs.driver(standing.rig), rules, self._control.streams(standing.rig))
-            if live.running:
-                self._control.send(rig_id, m.SetRules(rules=tuple(rules)))
-            live.rules = tuple(rules)
-            self._audit(caller, "rig.rules", rig_id, rules=[rule.model_dump(mode="json") for rule in rules])
-            self._control.changed(rig_id)
+        self._settings.set_rules(*self._held(caller, rig_id), rules)
+        described = [rule.model_dump(mode="json") for rule in rules]
+        self._context.audit_later(caller.name, "rig.rules", rig_id, rules=described)
 
     def delete(self, caller: Caller, rig_id: str) -> None:
         """Remove a private rig, or as an admin one whose host has gone. Its sessions stay."""
-        rig = self._rigs.get(caller, rig_id)
+        rig, controller = self._rigs.get(caller, rig_id), self._controllers[rig_id]
         if rig.user_id is None and not (
-            caller.admin and rig.offered_by and self._control.live(rig_id).cut_off
+            caller.admin and rig.offered_by and controller.state.observed.out_of_reach
         ):
             raise Forbidden(
                 "Only private rigs can be deleted. A real rig goes when it is taken out of lab.toml."
             )
-        with self._control.live(rig_id).lock:
-            standing = self._leases.standing(rig)
-            if any(lease.run_id for lease in standing.leases):
+        with self._context.db.write() as tx:
+            if tx.scalar(select(Run.id).where(Run.rig_id == rig_id, Run.state.in_(("queued", "running")))):
                 raise Conflict("A run holds the rig or waits for it. Cancel it first.")
-            if standing.session is not None:
+            if controller.state.wanted.session is not None:
                 raise Conflict("The rig is recording. Stop its session first.")
-            self._control.stop(rig_id)
-            with self._context.db.write() as tx:
-                tx.execute(delete(Rig).where(Rig.id == rig_id))
-                self._context.audit(tx, caller.name, "rig.delete", rig_id)
+            leases = tx.scalars(
+                select(Lease.id).where(Lease.rig_id == rig_id, Lease.ended_at.is_(None))
+            ).all()
+            tx.execute(delete(Rig).where(Rig.id == rig_id))
+            self._context.audit(tx, caller.name, "rig.delete", rig_id)
+        self._turns.forget(rig_id)
+        for lease in leases:
+            controller.tell(ending(lease, "released"))
+        controller.tell(StopRig())
+        controller.wait()
+        if rig.user_id is not None:  # A shared rig may come back, and its host remembers its epoch.
+            self._controllers.forget(rig_id)
 
-    def check(self, caller: Caller, rig: Rig, settings: Settings) -> None:
-        """Raise `SettingError` for a file that the caller may not read, or what the driver refuses."""
-        for group, replay in replays(settings):
-            try:
-                with self._context.db.read() as tx:
-                    find(tx, Upload, replay.file, caller)
-            except NotFound as error:
-                raise SettingError(str(error), field=f"{group}.file", value=replay.file) from None
-        self._rigs.driver(rig).check(settings, self._signals)
-
-    def _apply(self, caller: Caller, rig: Rig, settings: Settings) -> None:
-        self.check(caller, rig, settings)
-        try:
-            driver = self._rigs.driver(rig)
-            check_rules(driver, self._control.live(rig.id).rules, driver.streams(settings))
-        except SettingError as error:
-            raise Conflict(
-                f"These settings do not suit the rig's rules, so change those first. {error}"
-            ) from None
-        values = settings.model_dump(mode="json")
-        changed = changes(self._rigs.settings(rig).model_dump(mode="json"), values)
-        if self._control.live(rig.id).running:
-            self._control.send(rig.id, m.Configure(settings=values))
-        with self._context.db.write() as tx:
-            tx.execute(update(Rig).where(Rig.id == rig.id).values(settings=values))
-            if changed:
-                self._context.audit(tx, caller.name, "rig.settings", rig.id, changes=changed)
-        self._control.changed(rig.id)
-
-    def _signals(self, file: str) -> Sequence[Signal]:
-        return upload_signals(self._context.config.files_dir, file)
-
-    def _audit(self, caller: Caller, action: str, rig_id: str, /, **detail: Any) -> None:
-        with self._context.db.write() as tx:
-            self._context.audit(tx, caller.name, action, rig_id, **detail)
+    def _held(self, caller: Caller, rig_id: str) -> tuple[Rig, str]:
+        return self._rigs.get(caller, rig_id), self._leases.holding(caller, rig_id).id

@@ -15,6 +15,8 @@ class Claim:
     asked_at: float
     expires_at: float
     granted_at: float | None = None
+    ready: bool = True
+    """False for a run that would not end before someone's booking. It keeps its place, and others pass it."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ def decide(
     present = [c for c in claims if c.expires_at > now or (c is holder and recording_since is not None)]
     plan.ended = {claim.user: "expired" for claim in claims if claim not in present}
     slots = _check_in(plan, now, slots, {claim.user for claim in present}, policy)
+    present = [claim for claim in present if claim.ready or claim is holder]
     current = next((slot for slot in slots if slot.start <= now), None)
     booker = next((claim for claim in present if current and claim.user == current.user), None)
     # A booker who came and left frees the rig, but may come back for it.

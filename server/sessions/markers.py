@@ -11,15 +11,15 @@ from implantlab.recording import Recording, add_event, change_event, open_record
 from implantlab.signals import Event
 from server.context import Caller, Context
 from server.errors import Conflict, Invalid, NotFound
-from server.rigs.controller import Control
+from server.rigs.controller import Controllers
 from server.sessions.catalogue import Sessions
 from server.worker import messages as m
 
 
 class Markers:
-    def __init__(self, context: Context, control: Control, sessions: Sessions) -> None:
+    def __init__(self, context: Context, controllers: Controllers, sessions: Sessions) -> None:
         self._context = context
-        self._control = control
+        self._controllers = controllers
         self._sessions = sessions
         self._editing = threading.Lock()
 
@@ -33,7 +33,7 @@ class Markers:
         if session.state == "recording" and session.rig_id is not None:
             mark = m.Mark(session=session.id, label=label, time_s=time_s, duration_s=duration_s)
             try:
-                placed_s = self._control.send(session.rig_id, mark).time_s
+                placed_s = self._controllers[session.rig_id].ask(None, mark).time_s
             except Conflict:
                 placed_s = None  # It has just ended.
         if placed_s is None:
@@ -42,7 +42,7 @@ class Markers:
         event = Event(placed_s, label, duration_s=duration_s, data={"by": caller.name})
         with self._editing:
             event_id = add_event(folder, event)
-        self._audit(caller, "event.add", session.id, event_id)
+        self._context.audit_later(caller.name, "event.add", session.id, event=event_id)
         return event_id, event
 
     def change(self, caller: Caller, session_id: str, event_id: str, changes: Mapping[str, Any]) -> Event:
@@ -51,13 +51,13 @@ class Markers:
             if "time_s" in changes:
                 _within(recording, changes["time_s"])
             change_event(folder, event_id, event := replace(event, **changes))
-        self._audit(caller, "event.change", session_id, event_id)
+        self._context.audit_later(caller.name, "event.change", session_id, event=event_id)
         return event
 
     def remove(self, caller: Caller, session_id: str, event_id: str) -> None:
         with self._editing:
             remove_event(self._find(caller, session_id, event_id)[0], event_id)
-        self._audit(caller, "event.remove", session_id, event_id)
+        self._context.audit_later(caller.name, "event.remove", session_id, event=event_id)
 
     def _find(self, caller: Caller, session_id: str, event_id: str) -> tuple[Path, Recording, Event]:
         folder = self._sessions.folder(self._sessions.get(caller, session_id, to_change=True).id)
@@ -65,10 +65,6 @@ class Markers:
         if (event := recording.events().get(event_id)) is None:
             raise NotFound(f"The session has no event {event_id!r}. It may have been removed already.")
         return folder, recording, event
-
-    def _audit(self, caller: Caller, action: str, session_id: str, event_id: str) -> None:
-        with self._context.db.write() as tx:
-            self._context.audit(tx, caller.name, action, session_id, event=event_id)
 
 
 def _last_sample_s(recording: Recording) -> float:

@@ -1,40 +1,40 @@
 """A session's life on its rig: beginning, ending, and closing it when its worker could not."""
 
+import json
 import logging
 import shutil
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
-import numpy as np
-from filelock import FileLock, Timeout
-from sqlalchemy import select, update
+from filelock import Timeout
+from sqlalchemy import delete, select, update
 
-from implantlab.recording import RecordingError, open_recording, recover
-from implantlab.signals import Stream
-from server.bus import Bus
+from implantlab.recording import RecordingError, recover
+from server.background import Background
 from server.context import Caller, Context
-from server.db.models import Rig, Session
+from server.db import Tx
+from server.db.models import Rig, Session, new_id
 from server.errors import Conflict, Invalid, size_text
 from server.rigs.catalogue import Rigs
-from server.rigs.controller import Control
+from server.rigs.controller import Controllers
+from server.rigs.settings import RigSettings
+from server.rigs.state import Changed, EndSession
 from server.scheduling.leases import Leases
+from server.scheduling.turns import Turns
 from server.sessions.catalogue import Sessions, describe_folder, index
-from server.storage import Storage
+from server.storage import Storage, bytes_per_s
 from server.worker import messages as m
+from server.worker.process import rig_lock
+from server.worker.recorder import stored_ending
 
 log = logging.getLogger(__name__)
 
 OPEN_ENDED_S = 60
 """A session with no set length needs room for this long to start."""
-_PYRAMID = 1.05
 _OPEN = (Session.state == "recording") | Session.host.is_not(None)
-_CUT_OFF = "Its rig was out of reach, or behind. The rest of the recording is fetched as soon as it can be."
-
-
-def bytes_per_s(streams: Sequence[Stream]) -> float:
-    return _PYRAMID * sum(s.rate_hz * len(s.channels) * np.dtype(s.dtype).itemsize for s in streams)
 
 
 class Recordings:
@@ -43,46 +43,48 @@ class Recordings:
         context: Context,
         *,
         rigs: Rigs,
-        control: Control,
+        controllers: Controllers,
+        settings: RigSettings,
         leases: Leases,
+        turns: Turns,
         sessions: Sessions,
         storage: Storage,
-        bus: Bus,
+        background: Background,
     ) -> None:
         self._context = context
         self._rigs = rigs
-        self._control = control
+        self._controllers = controllers
+        self._settings = settings
         self._leases = leases
+        self._turns = turns
         self._sessions = sessions
         self._storage = storage
-        self._unsaved: dict[str, m.Recorded] = {}
-        """Endings that the database has not taken yet, as when it shares a full disk with the recording."""
-        self._over_quota: dict[str, str] = {}
-        bus.subscribe("rig.*.report", self._hear)
+        self._background = background
+        self._unstored = context.config.data_dir / "unstored"
+        """Entries of sessions that began while the database was away, so that no crash can orphan them."""
+        controllers.subscribe(m.Progress, self._note_progress)
+        controllers.subscribe(m.Recorded, self._note_end)
+        controllers.subscribe(Changed, lambda rig, _: self.check(rig))
 
     def start(
         self, caller: Caller, rig_id: str, details: Mapping[str, Any], *, duration_s: float | None
     ) -> Session:
         """`details` are the session's name, notes, tags, subject and sharing."""
-        with self._leases.holding(caller, rig_id) as standing:
-            if standing.session is not None:
-                raise Conflict(
-                    f"The rig {rig_id} is already recording. Stop that session first.",
-                    session=standing.session.id,
-                )
-            session, order = self.begin(caller, standing.rig, details, duration_s=duration_s)
-            try:
-                self._control.start(standing.rig, record=order)
-            except Exception:
-                self.abandon(session.id)
-                raise
-            self.begun(session, caller.name)
-        return self._sessions.get(caller, session.id)
+        lease, rig = self._leases.holding(caller, rig_id), self._rigs.get(caller, rig_id)
+        if (session := self._controllers[rig_id].state.wanted.session) and session.ending is None:
+            raise Conflict(
+                f"The rig {rig_id} is already recording. Stop that session first.", session=session.id
+            )
+        entry = self.entry(caller, rig, details, duration_s=duration_s)
+        with self._context.db.write() as tx:
+            tx.add(Session(**entry))
+        self.record(rig, lease.id, entry, caller.name)
+        return self._sessions.get(caller, entry["id"])
 
-    def begin(
+    def entry(
         self, caller: Caller, rig: Rig, details: Mapping[str, Any], *, duration_s: float | None
-    ) -> tuple[Session, m.Record]:
-        """Check that a session fits and enter it, before its first sample, so that no crash can orphan it."""
+    ) -> dict[str, Any]:
+        """Check that a session fits, and give the columns of its row."""
         if duration_s is not None and duration_s > rig.max_recording_s:
             raise Invalid(
                 f"duration_s is {duration_s:g}, and this rig records for at most {rig.max_recording_s:g} s. "
@@ -92,153 +94,151 @@ class Recordings:
                 limit=rig.max_recording_s,
             )
         length_s = OPEN_ENDED_S if duration_s is None else duration_s
-        needed = bytes_per_s(self._control.streams(rig)) * length_s
+        needed = bytes_per_s(self._rigs.streams(rig)) * length_s
         self._storage.require(needed, f"Recording for {length_s:g} s", user_id=caller.id)
-
         started_at = datetime.fromtimestamp(self._context.clock(), UTC)
-        defaults = {"name": f"{rig.name} {started_at:%Y-%m-%d %H:%M} UTC", "shared": False}
-        session = Session(
-            user_id=caller.id,
-            rig_id=rig.id,
-            model=rig.driver,
-            simulated=self._rigs.driver(rig).simulated,
-            state="recording",
-            settings=self._rigs.settings(rig).model_dump(mode="json"),
-            planned_s=duration_s,
-            created_at=started_at.timestamp(),
-            **{**defaults, "notes": "", "tags": [], "subject": None, **details},
+        entry: dict[str, Any] = {
+            "id": new_id(),
+            "user_id": caller.id,
+            "rig_id": rig.id,
+            "model": rig.driver,
+            "simulated": self._rigs.driver(rig).simulated,
+            "state": "recording",
+            "settings": self._rigs.settings(rig).model_dump(mode="json"),
+            "planned_s": duration_s,
+            "created_at": started_at.timestamp(),
+            "name": f"{rig.name} {started_at:%Y-%m-%d %H:%M} UTC",
+            **{"shared": False, "notes": "", "tags": [], "subject": None, **details},
+        }
+        index(session := Session(**entry), caller.name)
+        return entry | {"search_text": session.search_text}
+
+    def enter_later(self, entry: Mapping[str, Any]) -> None:
+        """For a run's session, which must not wait for the database."""
+        self._unstored.mkdir(exist_ok=True)
+        (file := self._unstored / entry["id"]).write_text(json.dumps(entry), encoding="utf-8")
+        self._context.db.later(
+            lambda tx: tx.add(Session(**entry)), then=partial(file.unlink, missing_ok=True)
         )
-        index(session, caller.name)
-        with self._context.db.write() as tx:
-            tx.add(session)
+
+    def record(self, rig: Rig, lease: str, entry: Mapping[str, Any], owner: str) -> None:
+        """Have the rig record a session that has been entered, starting it if need be."""
+        session, folder = Session(**entry), self._sessions.folder(entry["id"])
         order = m.Record(
             session=session.id,
-            folder=self._sessions.folder(session.id),
-            started_at=started_at,
-            duration_s=duration_s,
+            folder=folder,
+            started_at=datetime.fromtimestamp(session.created_at, UTC),
+            duration_s=session.planned_s,
             reserve_bytes=self._storage.reserve_bytes,
         )
-        return session, order
-
-    def begun(self, session: Session, owner: str) -> None:
-        """The worker has made the session's folder."""
-        assert session.rig_id is not None
+        try:
+            if session.run_id is None:
+                self._settings.start(rig, lease, record=order)
+            else:
+                self._controllers[rig.id].ask(lease, order)
+        except Exception:
+            # It never was. But if its host gave no answer, it stays until that is back.
+            never = delete(Session).where(Session.id == session.id, Session.host.is_(None))
+            self._context.db.later(lambda tx: tx.execute(never))
+            if self._context.config.member is None:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
+        self._context.audit_later(owner, "session.start", session.id, rig=rig.id)
         with suppress(RecordingError, OSError):  # The worker reports a disk that fails this early.
-            describe_folder(self._sessions.folder(session.id), session, owner)
-        with self._context.db.write() as tx:
-            self._context.audit(tx, owner, "session.start", session.id, rig=session.rig_id)
-        self._control.changed(session.rig_id)
-
-    def abandon(self, session_id: str) -> None:
-        """The worker refused the session, which so never was. If its host gave no answer, it stays."""
-        with self._context.db.write() as tx:
-            session = tx.get_one(Session, session_id)
-            if session.host is not None:
-                session.state, session.reason = "interrupted", _CUT_OFF
-                return
-            tx.delete(session)
-        shutil.rmtree(self._sessions.folder(session_id), ignore_errors=True)
+            describe_folder(folder, session, owner)
 
     def stop(self, caller: Caller, session_id: str) -> Session:
         """Returns once the session is closed. The rig goes on acquiring."""
         session = self._sessions.get(caller, session_id, to_change=True)
         if session.state == "recording" and session.rig_id is not None:
             by = None if session.user_id == caller.id else f"Stopped by {caller.name}."
-            with self._control.live(session.rig_id).lock:
-                if self._sessions.get(caller, session_id).state == "recording":
-                    self._control.send(session.rig_id, m.EndRecording(reason=by))
-                    with self._context.db.write() as tx:
-                        self._context.audit(tx, caller.name, "session.stop", session.id)
-                    self.tend(session.rig_id)
-                    self._leases.settle(session.rig_id)
+            controller = self._controllers[session.rig_id]
+            if (under_way := controller.state.wanted.session) and under_way.id == session.id:
+                self._context.audit_later(caller.name, "session.stop", session.id)
+            controller.tell(EndSession(session.id, m.EndRecording(reason=by)))
+            self._turns.enforce(session.rig_id)
+            controller.wait(lambda state: not state.wanted.session or state.wanted.session.id != session.id)
+            self._context.db.store_backlog()
+            self._turns.settle(session.rig_id)
         return self._sessions.get(caller, session_id)
 
-    def recover_all(self, *, wait_s: float) -> None:
-        """At the lab's start: close the sessions that its last run left open."""
+    def left_open(self) -> list[Session]:
+        """For a server that takes charge: the sessions that the last one left recording."""
+        self._enter_unstored()
         with self._context.db.read() as tx:
-            rig_ids = set(tx.scalars(select(Session.rig_id).where(Session.state == "recording")))
-        for rig_id in filter(None, rig_ids):
-            self._recover(rig_id, m.SERVER_STOPPED, wait_s)
-            self.cut_off(rig_id)
-
-    def cut_off(self, rig_id: str) -> None:
-        """End a session that its host could not be told to. It gets its true ending when the host is back."""
-        under_way = (Session.rig_id == rig_id, Session.state == "recording", Session.host.is_not(None))
-        with self._context.db.write() as tx:
-            ended = tx.scalars(select(Session).where(*under_way)).all()
-            for session in ended:
-                session.state, session.reason = "interrupted", _CUT_OFF
-                self._context.audit(tx, None, "session.end", session.id, state=session.state)
-        if ended:
-            self._control.changed(rig_id)
-
-    def needs_tending(self, rig_id: str) -> bool:
-        return rig_id in self._unsaved or rig_id in self._over_quota
-
-    def tend(self, rig_id: str) -> None:
-        """Do what a report could not. Called with the rig's lock."""
-        if (ending := self._unsaved.get(rig_id)) is not None:
-            self.close(rig_id, ending)
-        if (reason := self._over_quota.pop(rig_id, None)) is not None:
-            self._control.send(rig_id, m.EndRecording(state="interrupted", reason=reason))
-        if not self._control.live(rig_id).running:
-            self._recover(rig_id, m.SERVER_STOPPED, 0)
-
-    def _hear(self, subject: str, payload: bytes) -> None:
-        rig_id, report = m.rig_of(subject), m.REPORT.validate_json(payload)
-        if isinstance(report, m.Progress):
-            self._progress(rig_id, report)
-        elif isinstance(report, m.Recorded):
-            self.close(rig_id, report)
-        elif isinstance(report, m.Died):
-            self._recover(rig_id, report.cause, 1)
-
-    def _progress(self, rig_id: str, report: m.Progress) -> None:
-        with self._context.db.write() as tx:
-            session = tx.get(Session, report.session)
-            if session is None or (session.state, session.rig_id) != ("recording", rig_id):
-                return
-            session.duration_s, session.size_bytes = report.duration_s, report.size_bytes
-        used, quota = self._storage.usage(session.user_id)
-        if used > quota:
-            self._over_quota[rig_id] = (
-                f"Its owner's disk quota of {size_text(quota)} was used up. What was written is kept."
+            return list(
+                tx.scalars(select(Session).where(Session.state == "recording").order_by(Session.created_at))
             )
 
-    def _recover(self, rig_id: str, reason: str, wait_s: float) -> None:
-        with self._context.db.read() as tx:
-            left = tx.scalars(
-                select(Session.id).where(_OPEN, Session.rig_id == rig_id, ~Session.on_an_agent())
-            ).all()
-        if not left:
-            return
-        # A worker that has lost its server holds this lock until it has closed the recording itself.
-        lock = FileLock(self._context.config.locks_dir / f"{rig_id}.rig")
-        with suppress(Timeout), lock.acquire(timeout=wait_s):
-            for session_id in left:
-                folder = self._sessions.folder(session_id)
-                try:
-                    recover(folder, reason)
-                    recording = open_recording(folder)
-                    ending = {"state": recording.state, "reason": recording.reason}
-                except (RecordingError, OSError) as error:
-                    log.error("Session %s could not be recovered: %s", session_id, error)
-                    ending = {"state": "failed", "reason": f"{reason} Its recording could not be closed."}
-                self.close(rig_id, m.Recorded.model_validate({"session": session_id, **ending}))
+    def _enter_unstored(self) -> None:
+        for file in self._unstored.glob("*"):
+            with suppress(ValueError), self._context.db.write() as tx:
+                if tx.get(Session, file.name) is None and self._sessions.folder(file.name).exists():
+                    tx.add(Session(**json.loads(file.read_bytes())))
+            file.unlink()
 
-    def close(self, rig_id: str, ending: m.Recorded) -> None:
-        """Enter a session's end. Its folder is complete."""
-        self._unsaved[rig_id] = ending
-        self._over_quota.pop(rig_id, None)
-        values: dict[str, Any] = {"state": ending.state, "reason": ending.reason}
-        with suppress(RecordingError, OSError):
-            recording = open_recording(self._sessions.folder(ending.session))
-            values |= {"duration_s": recording.duration_s, "size_bytes": recording.size_bytes}
-        with self._context.db.write() as tx:
+    def check(self, rig_id: str) -> None:
+        if (session := self._controllers[rig_id].state.wanted.session) is not None and session.lost:
+            self._background.soon(
+                ("recover", rig_id), partial(self.recover, rig_id, session.id, session.lost)
+            )
+
+    def recover_cut_off(self) -> None:
+        """In a cluster: sessions that were ended while their server was out of reach, should it have died."""
+        ended = (Session.state != "recording", Session.host.is_not(None), ~Session.on_an_agent())
+        for row in self._context.db.rows(select(Session.id, Session.rig_id).where(*ended)):
+            state = self._controllers[row.rig_id].state
+            if state.observed.out_of_reach is None and state.observed.status.session != row.id:
+                self.recover(row.rig_id, row.id, m.SERVER_STOPPED)
+
+    def recover(self, rig_id: str, session_id: str, reason: str, wait_s: float = 0) -> None:
+        """Close a recording that has no worker. An agent does that for its own."""
+        if self._context.config.member is not None:
+            self._context.db.catch_up()
+            if self._context.db.rows(
+                select(Session.id).where(Session.id == session_id, Session.on_an_agent())
+            ):
+                return
+        controller, folder = self._controllers[rig_id], self._sessions.folder(session_id)
+        # A worker that has lost its server holds the rig's lock until it has closed the recording itself.
+        lock = rig_lock(self._context.config.locks_dir, rig_id)
+        with suppress(Timeout), nullcontext() if controller.state.running else lock.acquire(timeout=wait_s):
+            ending = None
+            try:
+                recover(folder, reason)
+                ending = stored_ending(session_id, folder)
+            except (RecordingError, OSError) as error:
+                log.error("Session %s could not be recovered: %s", session_id, error)
+            failure = f"{reason} Its recording could not be closed."
+            controller.tell(ending or m.Recorded(session=session_id, state="failed", reason=failure))
+
+    def _note_progress(self, rig_id: str, report: m.Progress) -> None:
+        change = update(Session).where(Session.id == report.session, Session.state == "recording")
+        change = change.values(duration_s=report.duration_s, size_bytes=report.size_bytes)
+        check = partial(self._background.soon, ("quota", rig_id), partial(self._check_quota, rig_id, report))
+        self._context.db.later(lambda tx: tx.execute(change), key=("progress", report.session), then=check)
+
+    def _check_quota(self, rig_id: str, report: m.Progress) -> None:
+        for row in self._context.db.rows(select(Session.user_id).where(Session.id == report.session)):
+            used, quota = self._storage.usage(row.user_id)
+            if used > quota:
+                reason = (
+                    f"Its owner's disk quota of {size_text(quota)} was used up. What was written is kept."
+                )
+                ending = m.EndRecording(state="interrupted", reason=reason)
+                self._controllers[rig_id].tell(EndSession(report.session, ending))
+
+    def _note_end(self, rig_id: str, ending: m.Recorded) -> None:
+        def store(tx: Tx) -> None:
             this = (Session.id == ending.session, Session.rig_id == rig_id)
-            if tx.scalar(select(Session.state).where(*this)) == "recording":
+            recording = tx.scalar(select(Session.state).where(*this)) == "recording"
+            if recording:
                 self._context.audit(tx, None, "session.end", ending.session, state=ending.state)
-            tx.execute(update(Session).where(*this, _OPEN).values(values))
-            tx.execute(update(Session).where(*this, ~Session.on_an_agent()).values(host=None))
-        self._unsaved.pop(rig_id, None)
-        self._control.changed(rig_id)
+            if recording or not ending.provisional:
+                sizes = ending.model_dump(include={"duration_s", "size_bytes"}, exclude_none=True)
+                values = {"state": ending.state, "reason": ending.reason, **sizes}
+                tx.execute(update(Session).where(*this, _OPEN).values(values))
+            if not ending.provisional:
+                tx.execute(update(Session).where(*this, ~Session.on_an_agent()).values(host=None))
+
+        self._context.db.later(store, then=partial(self._controllers.touch, rig_id))

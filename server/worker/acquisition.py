@@ -11,9 +11,10 @@ from implantlab.protocol.models import Rule
 from implantlab.recording import RecordingInfo
 from implantlab.settings import Settings, changes, validate
 from implantlab.signals import Event, Gap, Item, Stream
-from server.errors import Conflict, Invalid, NoSpace
+from server.errors import Conflict, Invalid
 from server.worker.connection import Connection
-from server.worker.messages import EndState, Mark, Record, Report, Start, Status
+from server.worker.firings import Firings
+from server.worker.messages import EndState, Fired, Mark, Record, Report, Start, Status, acting
 from server.worker.publisher import Publisher
 from server.worker.recorder import Recorder
 from server.worker.rules import Rules
@@ -35,7 +36,7 @@ class Acquisition:
         files: Files,
         clock: Callable[[], float],
         send: Callable[[bytes, bool], None],
-        report: Callable[[Report], None],
+        report: Callable[[Report | Fired], None],
     ) -> None:
         self._order = order
         self._driver = driver
@@ -48,7 +49,18 @@ class Acquisition:
         self._recorder: Recorder | None = None
         self._rate_noted_s = 0.0
         self._reported: object = None
-        self.rules = Rules(now_s=lambda: self._connection.present_s, act=self.act, log=self.log)
+        self.epoch = 0
+        self.stopping = False
+        self.recording = False
+        """From the order to record until the session's end has been reported."""
+        self._closing = False
+        self.rules = Rules(
+            Firings(order.fired_ago_s, 0.0),
+            now_s=lambda: self._connection.present_s,
+            act=self.act,
+            log=self.log,
+            report=report,
+        )
         self.listeners: list[Callable[[Sequence[Item]], None]] = [self.rules.feed]
         """Each gets every item, and may act on the rig."""
         self._parked = False  # the outputs are safe, and stay so until a holder needs them
@@ -56,8 +68,9 @@ class Acquisition:
             self.make_safe()
 
     @property
-    def recording(self) -> bool:
-        return self._recorder is not None and not self._recorder.closed
+    def keeps_the_rig(self) -> bool:
+        """A session under way stands in for its owner."""
+        return self.recording and not self._closing
 
     @property
     def recorder(self) -> Recorder | None:
@@ -88,29 +101,45 @@ class Acquisition:
         was_offline = self._connection.state == "offline"
         self._connection.step(until_s)
         if was_offline and self._parked:
-            self.make_safe()
+            self._make_outputs_safe()
+        self.follow_recorder()
         self._dispatch()
         self._dispatch()  # what the listeners did, before a session can end without it
         if self._recorder is not None and not self._recorder.finishing:
             self._tend(self._recorder)
         self.report_status()
 
-    def report_status(self, *, always: bool = False) -> None:
-        connection = self._connection
-        now = (connection.state, connection.problem, [s.number for s in self._timeline.segments])
-        if always or now != self._reported:
+    def report_status(self) -> None:
+        """If anything has changed."""
+        connection, in_a_run = self._connection, self._order.run is not None
+        status = {
+            "state": connection.state,
+            "problem": connection.problem,
+            "epoch": self.epoch,
+            "driven": not self._parked,
+            "rules": () if in_a_run else self.rules.armed,
+            "session": self._recorder.session if self._recorder and self.recording else None,
+            "closing": self.recording and self._closing,
+            "stopping": self.stopping,
+        }
+        settings = None if in_a_run else connection.settings
+        now = (status, settings, [segment.number for segment in self._timeline.segments])
+        if now != self._reported:
             self._reported = now
-            streams = [asdict(segment.stream) for segment in self._timeline.segments]
-            self._report(Status(state=connection.state, problem=connection.problem, streams=streams))
+            more = {"seed": self._order.seed, "streams": [asdict(stream) for stream in self.streams]}
+            self._report(Status.model_validate(status | more | {"settings": settings and _plain(settings)}))
 
-    def configure(self, values: dict[str, Any]) -> None:
-        settings = validate(self._driver.settings_model, values)
+    def configure(self, values: dict[str, Any], *, safe: bool = False) -> None:
+        settings, stay_safe = validate(self._driver.settings_model, values), safe and self._parked
         changed = changes(_plain(self._connection.settings), _plain(settings))
         if not changed:
-            self._unpark()
+            if not stay_safe:
+                self.drive_outputs()
             return
         self._connection.use(lambda device: device.configure(settings))
         self._parked = False
+        if stay_safe:
+            self._make_outputs_safe()
         self._connection.settings = settings
         self._log(
             ", ".join(f"{path} = {_text(value)}" for path, value in changed.items()), "settings", changed
@@ -127,19 +156,22 @@ class Acquisition:
     def set_rules(self, rules: Sequence[Rule]) -> None:
         self.rules.replace(rules, self.streams)
         if rules:
-            self._unpark()
+            self.drive_outputs()
 
     def log(self, event: Event) -> None:
         self._timeline.mark(event)
 
     def make_safe(self) -> None:
         self.rules.replace((), ())
+        self._make_outputs_safe()
+
+    def _make_outputs_safe(self) -> None:
         self._parked = True
         # A device that is or goes offline has been closed, which is safe too.
         with suppress(DeviceError):
             self._connection.use(lambda device: device.make_safe())
 
-    def _unpark(self) -> None:
+    def drive_outputs(self) -> None:
         if self._parked:
             self._parked = False
             with suppress(DeviceError):
@@ -165,41 +197,59 @@ class Acquisition:
         self._publish([Event(origin_s + time_s, mark.label, duration_s=mark.duration_s)])
         return time_s
 
-    def record(self, order: Record) -> None:
+    def record(self, order: Record) -> Recorder:
+        """Samples are kept from now on. The recorder tells when its folder has been made, or why not."""
         if self.recording:
             raise Conflict("The rig is already recording. Stop that session first.")
-        self._unpark()
         seed = self._order.seed if self._driver.simulated else None
         info = RecordingInfo(
             self._order.rig, self._order.driver, self._driver.simulated, order.started_at, seed
         )
         origin_s = self._next_common_sample_s()
-        try:
-            self._recorder = Recorder(
-                order, info, segments=self._timeline.segments, origin_s=origin_s, report=self._report
-            )
-        except OSError as error:
-            raise NoSpace(
-                f"The recording cannot be written: {error.strerror}. Check the data disk."
-            ) from None
+        self._recorder = Recorder(
+            order, info, segments=self._timeline.segments, origin_s=origin_s, report=self._report
+        )
+        self.recording, self._closing = True, False
         self._rate_noted_s = origin_s
         self._recorder.note_settings(origin_s, _plain(self._connection.settings))
+        return self._recorder
 
     def end_recording(self, state: EndState, reason: str | None) -> None:
         """End the session here. Later steps gather what is still due; `recording` tells when it is closed."""
-        if self._recorder is not None:
+        if self._recorder is not None and self.recording:
             reached_s = self._timeline.next_time_s(self._timeline.segments[0].stream.name)
             self._recorder.stop_at(max(self._connection.time_s, reached_s), state, reason)
+            self._close_session(self._recorder)
 
     def close(self) -> None:
         """Free the device. A session still open is cut off here."""
         self._connection.close()
         if self._outlet is not None:
             self._outlet.close()
-        if self._recorder is not None:
+        if self._recorder is not None and self.recording:
             self.end_recording("interrupted", "The rig's process was ended.")
             self._recorder.finish()
             self._recorder.join()
+            self.follow_recorder()
+
+    def follow_recorder(self) -> None:
+        """Take note of what the recorder's own thread has done."""
+        if (recorder := self._recorder) is None or not self.recording:
+            return
+        outcome = recorder.outcome
+        if recorder.finishing and (recorder.reason or not self._closing):
+            self._close_session(recorder)
+        if outcome is not None:
+            self.recording = False
+            if recorder.failure is None:
+                self._report(outcome)
+            self.report_status()
+
+    def _close_session(self, recorder: Recorder) -> None:
+        self._closing = True
+        # Only an end that its owner did not ask for has a reason. They would not know that rules act unseen.
+        if recorder.reason is not None:
+            self.rules.disarm(acting(self.rules.armed), recorder.reason)
 
     def _log(self, label: str, kind: str, data: dict[str, Any]) -> None:
         self._timeline.mark(Event(self._present_sample_s(), label, kind, data=data))

@@ -1,7 +1,6 @@
-"""What the lab tells a rig and hears back, as JSON on the bus.
+"""What the lab tells a rig's worker, and what it hears back.
 
-Subjects are `rig.<id>.command` (a request, answered with a `Reply`), `rig.<id>.report`
-and `rig.<id>.frames` (stream frames, joined by `pack`).
+Each `Order` gets exactly one `Answer`, which comes after the `Status` that shows its effect.
 """
 
 import struct
@@ -10,10 +9,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field, TypeAdapter
+from pydantic import BaseModel, Field
 from typing_extensions import TypedDict
 
 from implantlab.protocol.models import Rule
+from server.errors import Problem
 
 SERVER_STOPPED = "The server stopped unexpectedly."
 
@@ -21,7 +21,7 @@ _LENGTH = struct.Struct("<I")
 
 DeviceState = Literal["idle", "acquiring", "stalled", "offline"]
 EndState = Literal["complete", "interrupted", "failed"]
-RunEnd = Literal["complete", "failed"]
+RunEnd = Literal["complete", "failed", "cancelled"]
 Cell = int | float | str | None
 
 
@@ -59,11 +59,17 @@ class Start(BaseModel):
     run: RunOrder | None = None
     safe: bool = False
     lsl_outlet: bool = False
+    simulated: bool = False
+    fired_ago_s: dict[str, list[float]] = {}
+    """Added by the host: when each rule last fired on this rig."""
 
 
 class Configure(BaseModel):
+    """With `safe`, outputs that are safe stay so."""
+
     do: Literal["configure"] = "configure"
     settings: dict[str, Any]
+    safe: bool = False
 
 
 class Act(BaseModel):
@@ -73,7 +79,7 @@ class Act(BaseModel):
 
 
 class Mark(BaseModel):
-    """Show a marker to the rig's viewers. The reply has its time in the session."""
+    """Show a marker to the rig's viewers. The answer has its time in the session."""
 
     do: Literal["mark"] = "mark"
     session: str
@@ -88,13 +94,13 @@ class SetRules(BaseModel):
 
 
 class MakeSafe(BaseModel):
-    """Also ends the rules."""
+    """Also ends the rules and any run."""
 
     do: Literal["make_safe"] = "make_safe"
 
 
 class EndRecording(BaseModel):
-    """Answered once the recording is closed and reported."""
+    """Answered at once. `Recorded` follows when the disk has all of it."""
 
     do: Literal["end_recording"] = "end_recording"
     state: EndState = "complete"
@@ -102,28 +108,67 @@ class EndRecording(BaseModel):
 
 
 class Stop(BaseModel):
+    """Answered at once. The status `idle` follows when the process has ended."""
+
     do: Literal["stop"] = "stop"
     reason: str | None = None
 
 
 Command = Start | Record | Configure | Act | Mark | SetRules | MakeSafe | EndRecording | Stop
-COMMAND: TypeAdapter[Command] = TypeAdapter(Annotated[Command, Field(discriminator="do")])
 
 
-class Reply(BaseModel):
+class Grant(BaseModel):
+    """How long the present lease lasts if the worker hears no more of it.
+
+    It runs out after `hold_s`, or if a session or a run keeps the rig, after `keep_s`.
+    """
+
+    hold_s: float
+    keep_s: float | None
+
+    def after(self, elapsed_s: float) -> "Grant":
+        keep_s = None if self.keep_s is None else self.keep_s - elapsed_s
+        return Grant(hold_s=self.hold_s - elapsed_s, keep_s=keep_s)
+
+
+class Order(BaseModel):
+    """`epoch` rises whenever the outputs must go safe. A worker takes it from `Start` and `MakeSafe`."""
+
+    id: int
+    epoch: int
+    grant: Grant
+    command: Annotated[Command, Field(discriminator="do")]
+
+
+class Answer(BaseModel):
     """With an `error`, nothing was done; `status` and `extra` are those of its problem document."""
 
+    news: Literal["answer"] = "answer"
+    order: int
     time_s: float | None = None
     error: str | None = None
     status: int = 200
     extra: dict[str, Any] = {}
+    uncertain: bool = False
+    """The order was sent but its host gave no answer, so it may have been carried out after all."""
 
 
 class Status(BaseModel):
+    """All of a worker's state, sent whenever any of it changes. In a run, it has no settings or rules."""
+
     news: Literal["status"] = "status"
     state: DeviceState
     problem: str | None = None
     streams: list[dict[str, Any]] = []
+    epoch: int = 0
+    seed: int | None = None
+    settings: dict[str, Any] | None = None
+    driven: bool = False
+    rules: tuple[Rule, ...] = ()
+    session: str | None = None
+    closing: bool = False
+    """The session has reached its end, and the rest of it is on its way to the disk."""
+    stopping: bool = False
 
 
 class Progress(BaseModel):
@@ -140,10 +185,18 @@ class Recorded(BaseModel):
     session: str
     state: EndState
     reason: str | None = None
+    duration_s: float | None = None
+    size_bytes: int | None = None
+    provisional: bool = False
+    """The lab's guess, while the rig's host is out of reach."""
 
 
-class StillWriting(BaseModel):
-    """From a worker to its host alone: it is not hung, but its disk has yet to take the session's end."""
+class Disarmed(BaseModel):
+    """The worker has switched these rules off by itself."""
+
+    news: Literal["disarmed"] = "disarmed"
+    names: list[str]
+    reason: str
 
 
 class Died(BaseModel):
@@ -151,6 +204,8 @@ class Died(BaseModel):
 
     news: Literal["died"] = "died"
     cause: str
+    unsafe: bool = False
+    """The outputs could not be made safe afterwards."""
 
 
 class RunProgress(BaseModel):
@@ -163,7 +218,7 @@ class RunProgress(BaseModel):
     line: int | None = None
     settings: dict[str, Any] | None = None
     rows: list[dict[str, Cell]] = []
-    rows_before: int | None = None
+    rows_before: int = 0
     units: dict[str, str] = {}
 
 
@@ -189,15 +244,28 @@ class RunEnded(BaseModel):
     reason: str | None = None
 
 
-class RulesHeld(BaseModel):
-    """From a host in a cluster: the rules in force, which a new leader cannot otherwise know."""
-
-    news: Literal["rules"] = "rules"
-    rules: tuple[Rule, ...]
+Report = Answer | Status | Progress | Recorded | Disarmed | Died | RunProgress | SessionWanted | RunEnded
 
 
-Report = RulesHeld | Status | Progress | Recorded | Died | RunProgress | SessionWanted | RunEnded
-REPORT: TypeAdapter[Report] = TypeAdapter(Annotated[Report, Field(discriminator="news")])
+class Heartbeat(BaseModel):
+    """For the worker's host alone. `blocked_s` is the time since the rig's last step."""
+
+    blocked_s: float
+
+
+class Fired(BaseModel):
+    """For the worker's host alone, sent before the rule acts."""
+
+    rule: str
+
+
+def refusal(order: int, problem: Problem) -> Answer:
+    return Answer(order=order, error=str(problem), status=problem.status, extra=problem.extra)
+
+
+def acting(rules: Iterable[Rule]) -> list[str]:
+    """The names of the rules that do more than mark."""
+    return [rule.name for rule in rules if rule.action is not None]
 
 
 def record_of(command: Command) -> Record | None:

@@ -1,4 +1,4 @@
-"""Batches of frames, from a rig's process to its host, over a socket: it can be written without waiting."""
+"""Payloads between a rig's process and its host, over a socket that is written without waiting."""
 
 import selectors
 import socket
@@ -28,7 +28,7 @@ def batches(incoming: socket.socket) -> Iterator[bytes]:
 class Outbox:
     """Never waits: what the socket does not take at once is left to a thread.
 
-    When it is full, batches are dropped, and viewers see that as missing samples. The recording is fed apart.
+    When it is full, only essential payloads are taken. Viewers see dropped frames as missing samples.
     """
 
     def __init__(self, outgoing: socket.socket) -> None:
@@ -51,7 +51,7 @@ class Outbox:
         head = _LENGTH.pack(len(payload))
         pieces = (head + payload,) if len(payload) < _WORTH_COPYING_BYTES else (head, payload)
         with self._lock:
-            if essential or self.backlog_bytes < MAX_WAITING_BYTES:
+            if not self._closed and (essential or self.backlog_bytes < MAX_WAITING_BYTES):
                 self._waiting += map(memoryview, pieces)
                 self.backlog_bytes += len(head) + len(payload)
                 self._send()
@@ -59,7 +59,7 @@ class Outbox:
                     self._changed.notify_all()
 
     def close(self, timeout_s: float) -> None:
-        """Give what is waiting that long to go."""
+        """Give what is waiting that long to go, and then close the socket."""
         with self._changed:
             self._changed.wait_for(lambda: not self._waiting, timeout_s)
             self._closed = True
@@ -76,12 +76,12 @@ class Outbox:
                 self._waiting.popleft()
         except BlockingIOError:
             return
-        except OSError:  # The host is gone, which the worker learns from its commands.
+        except OSError:  # The other end is gone, which its reader learns too.
             self._waiting.clear()
             self.backlog_bytes = 0
 
     def _run(self) -> None:
-        with self._writable:
+        with self._socket, self._writable:
             while True:
                 with self._changed:
                     self._send()

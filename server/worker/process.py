@@ -1,42 +1,33 @@
-"""The rig's own process: paces the acquisition and answers its host's commands between steps."""
+"""The rig's own process: paces the worker, and passes it its host's orders between steps."""
 
 import logging
-import multiprocessing
 import os
+import pickle
 import queue
-import signal
 import socket
 import threading
 import time
 from collections.abc import Sequence
-from contextlib import suppress
-from multiprocessing.connection import Connection
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from implantlab.analysis import AnalysisError
-from implantlab.analysis.conditioning import filters, load_filters
-from implantlab.device import ActionError, DeviceError, Signal
-from implantlab.protocol import ProtocolError
+from implantlab.device import DeviceError, Signal
 from implantlab.recording import RecordingError, open_recording
-from implantlab.settings import SettingError
 from server.drivers import load_driver
-from server.errors import Conflict, Invalid, Problem, Unavailable
+from server.errors import Conflict
 from server.latency import keep_freed_memory, tune_for_latency
+from server.logs import start_logging
+from server.shutdown import leave_shutdown_to_parent
 from server.worker import messages as m
-from server.worker.acquisition import Acquisition
-from server.worker.connection import STALL_S
-from server.worker.opening import open_rig
-from server.worker.outbox import Outbox
+from server.worker.outbox import Outbox, batches
 from server.worker.pace import Pace
-from server.worker.runner import Runner
-
-log = logging.getLogger(__name__)
+from server.worker.worker import Worker, problem_in
 
 LOCK_WAIT_S = 10.0
+HEARTBEAT_S = 0.5
 _ORPHAN_S = 8.0
-_STILL_WRITING_S = 0.25
 
 
 def upload_signals(files_dir: Path, file: str) -> Sequence[Signal]:
@@ -47,194 +38,134 @@ def upload_signals(files_dir: Path, file: str) -> Sequence[Signal]:
         raise DeviceError(f"The uploaded file {file} is gone or damaged. Choose another source.") from None
 
 
-def run(control: Connection, frames: socket.socket, lock_file: Path) -> None:
-    """The process's entry. `control` carries commands in, and reports and replies out."""
-    # Ctrl-C and a service manager signal the whole group; the server ends its workers in order.
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    logging.basicConfig(level=logging.WARNING, format=f"%(asctime)s rig {lock_file.stem}: %(message)s")
+def rig_lock(locks_dir: Path, rig: str) -> FileLock:
+    """Held by the rig's worker for as long as it lives."""
+    return FileLock(locks_dir / f"{rig}.rig")
+
+
+def open_marker(locks_dir: Path, rig: str) -> Path:
+    """A file that is there from the opening of a real rig until it has been closed, and so made safe."""
+    return locks_dir / f"{rig}.open"
+
+
+def run(order: m.Order, sockets: Sequence[socket.socket], locks_dir: Path | None) -> None:
+    """The process's entry. With no `locks_dir`, it touches no file of the lab's."""
+    assert isinstance(order.command, m.Start)
+    leave_shutdown_to_parent()
+    start_logging(f"rig {order.command.rig}:")
     tune_for_latency()
     keep_freed_memory()
-    _Worker(control, frames, FileLock(lock_file)).run()
+    try:
+        _Process(order, order.command, *sockets).run(locks_dir)
+    finally:
+        logging.shutdown()
 
 
-class _Worker:
-    def __init__(self, control: Connection, frames: socket.socket, lock: FileLock) -> None:
-        self._control = control
-        self._outbox = Outbox(frames)
-        self._commands: queue.SimpleQueue[m.Command | None] = queue.SimpleQueue()
-        self._lock = lock
-        self._sending = threading.Lock()
+class _Process:
+    def __init__(
+        self,
+        order: m.Order,
+        start: m.Start,
+        orders: socket.socket,
+        reports: socket.socket,
+        frames: socket.socket,
+    ) -> None:
+        self._order, self._start = order, start
+        self._reports, self._frames = Outbox(reports), Outbox(frames)
+        self._orders: queue.SimpleQueue[m.Order | m.Grant | None] = queue.SimpleQueue()
         self._stepped_at = time.monotonic()
-        self._hung = self._simulated = False
-        self._runner: Runner | None = None
+        self._orphaned = False
+        threading.Thread(target=self._listen, args=(orders,), name="orders", daemon=True).start()
 
-    def run(self) -> None:
-        try:
-            order = self._control.recv()
-        except EOFError:
-            return
-        try:
-            acquisition = self._start(order)
-        except Exception as error:
-            self._send(_refusal(error))
-            return
-        self._stepped_at = time.monotonic()
-        self._send(m.Reply())
-        threading.Thread(target=self._watch, name="watchdog", daemon=True).start()
-        threading.Thread(target=self._listen, name="commands", daemon=True).start()
-        try:
-            self._serve(acquisition, order.block_s)
-        except (EOFError, ConnectionError):
-            self._let_go(acquisition)
-            acquisition.end_recording("interrupted", m.SERVER_STOPPED)
-            self._finish_recording(acquisition, order.block_s)
-        finally:
-            acquisition.close()
-            self._outbox.close(timeout_s=1)
-            self._lock.release()
-        self._send(m.Reply())
+    def run(self, locks_dir: Path | None) -> None:
+        with ExitStack() as opened:
+            opened.callback(self._reports.close, timeout_s=1)
+            opened.callback(self._frames.close, timeout_s=1)
+            try:
+                worker = self._open(locks_dir, opened)
+            except Exception as error:
+                self._report(m.refusal(self._order.id, problem_in(error)))
+            else:
+                self._stepped_at = time.monotonic()
+                threading.Thread(target=self._beat, name="heartbeat", daemon=True).start()
+                try:
+                    self._serve(worker)
+                finally:
+                    worker.rig.close()
+                if locks_dir is not None:
+                    with suppress(OSError):
+                        open_marker(locks_dir, self._start.rig).unlink()
+            self._report(m.Status(state="idle"))
 
-    def _start(self, order: m.Start) -> Acquisition:
-        try:
-            # A worker whose server was killed may still be letting go of the device.
-            self._lock.acquire(timeout=LOCK_WAIT_S)
-        except Timeout:
-            raise Unavailable("An earlier process still holds this rig. End it, then start again.") from None
-        driver = load_driver(order.driver, order.options)
-        self._simulated = driver.simulated
+    def _open(self, locks_dir: Path | None, opened: ExitStack) -> Worker:
+        start, driver = self._start, load_driver(self._start.driver, self._start.options)
+        if locks_dir is not None:
+            try:
+                # A worker whose server was killed may still be letting go of the device.
+                opened.enter_context(rig_lock(locks_dir, start.rig).acquire(timeout=LOCK_WAIT_S))
+            except Timeout:
+                raise Conflict("An earlier process still holds this rig. End it, then start again.") from None
         if driver.simulated and hasattr(os, "nice"):
             os.nice(5)  # It loses nothing by being late, so real rigs and the server come first.
-        acquisition, self._runner = open_rig(
-            order,
+        worker = Worker(
+            self._order,
             driver,
-            files=lambda file: upload_signals(order.files_dir, file),
+            files=lambda file: upload_signals(start.files_dir, file),
             clock=time.perf_counter,
-            send=self._outbox.put,
-            report=self._send,
+            send=self._frames.put,
+            report=self._report,
         )
-        if self._runner is not None and self._runner.fast and hasattr(os, "nice"):
+        if locks_dir is not None and not driver.simulated:
+            with suppress(OSError):
+                open_marker(locks_dir, start.rig).touch()
+        if worker.runner is not None and worker.runner.fast and hasattr(os, "nice"):
             os.nice(5)  # It takes a whole core, and rigs that run in real time come first.
-        acquisition.report_status()
-        return acquisition
+        return worker
 
-    def _serve(self, acquisition: Acquisition, block_s: float) -> None:
+    def _serve(self, worker: Worker) -> None:
+        block_s = self._start.block_s
         pace = Pace(block_s, time.perf_counter())
-        while True:
-            if self._runner is not None and self._runner.hurried:
+        while not worker.done:
+            if worker.runner is not None and worker.runner.hurried:
                 pace = Pace(block_s, time.perf_counter() - block_s)
-            command = self._next_command(pace.due)
-            self._step(acquisition)
-            if command is None:
-                elastic = self._simulated and self._runner is None and not acquisition.rules
-                pace.stepped(time.perf_counter(), elastic=elastic)
-                continue
-            if isinstance(command, m.Stop):
-                self._let_go(acquisition)
-                acquisition.end_recording("complete", command.reason)
-                self._finish_recording(acquisition, block_s)
-                return
             try:
-                reply = m.Reply(time_s=self._obey(acquisition, command, block_s))
-            except Exception as error:
-                reply = _refusal(error)
-            self._step(acquisition)
-            self._send(reply)
+                message = self._orders.get(timeout=max(0.0, pace.due - time.perf_counter()))
+            except queue.Empty:
+                self._step(worker)
+                elastic = self._start.simulated and worker.runner is None and not worker.rig.rules.armed
+                pace.stepped(time.perf_counter(), elastic=elastic)
+            else:
+                self._take(worker, message)
 
-    def _listen(self) -> None:
-        """Waiting on a queue is cheaper than polling the pipe, and is not rounded up to a millisecond."""
-        try:
-            with suppress(EOFError, OSError):
-                while True:
-                    self._commands.put(self._control.recv())
-        finally:
-            self._commands.put(None)
+    def _take(self, worker: Worker, message: m.Order | m.Grant | None) -> None:
+        if message is None:
+            worker.stop("interrupted", m.SERVER_STOPPED)
+        elif isinstance(message, m.Grant):
+            worker.confirm(message)
+        else:
+            # An order acts on the present, so the rig catches up first. Making safe does not wait for that.
+            if not isinstance(message.command, m.MakeSafe):
+                self._step(worker)
+            worker.obey(message)
 
-    def _next_command(self, due: float) -> m.Command | None:
-        """None if there is none by then. Raises `EOFError` once the host is gone."""
-        try:
-            command = self._commands.get(timeout=max(0.0, due - time.perf_counter()))
-        except queue.Empty:
-            return None
-        if command is None:
-            raise EOFError
-        return command
-
-    def _obey(self, acquisition: Acquisition, command: m.Command, block_s: float) -> float | None:
-        match command:
-            case m.Configure():
-                acquisition.configure(command.settings)
-            case m.Act():
-                acquisition.act(command.name, command.parameters)
-            case m.SetRules():
-                self._set_rules(acquisition, command, block_s)
-            case m.MakeSafe():
-                acquisition.make_safe()
-            case m.Record():
-                acquisition.record(command)
-            case m.Mark():
-                return acquisition.mark(command)
-            case m.EndRecording():
-                acquisition.end_recording(command.state, command.reason)
-                self._finish_recording(acquisition, block_s)
-        return None
-
-    def _set_rules(self, acquisition: Acquisition, command: m.SetRules, block_s: float) -> None:
-        if any(map(filters, command.rules)):
-            (loading := threading.Thread(target=load_filters, name="import")).start()
-            while loading.is_alive():
-                self._step(acquisition)
-                loading.join(block_s)
-        acquisition.set_rules(command.rules)
-
-    def _let_go(self, acquisition: Acquisition) -> None:
-        if self._runner is not None:
-            self._runner.abandon()
-        acquisition.make_safe()
-
-    def _finish_recording(self, acquisition: Acquisition, block_s: float) -> None:
-        said_at = time.monotonic()
-        while acquisition.recording:
-            self._step(acquisition)
-            time.sleep(block_s)
-            if time.monotonic() - said_at > _STILL_WRITING_S:
-                said_at = time.monotonic()
-                self._send(m.StillWriting())
-
-    def _step(self, acquisition: Acquisition) -> None:
-        (self._runner or acquisition).step()
+    def _step(self, worker: Worker) -> None:
+        worker.step()
         self._stepped_at = time.monotonic()
-        if self._hung:
-            self._hung = False
-            acquisition.report_status(always=True)
 
-    def _watch(self) -> None:
-        """Notice a driver that blocks, which the loop that it blocks cannot."""
-        parent = multiprocessing.parent_process()
+    def _listen(self, orders: socket.socket) -> None:
+        """Waiting on a queue is cheaper than polling the socket, and is not rounded up to a millisecond."""
+        for payload in batches(orders):
+            self._orders.put(pickle.loads(payload))
+        self._orphaned = True
+        self._orders.put(None)
+
+    def _beat(self) -> None:
         while True:
-            time.sleep(0.25)
+            time.sleep(HEARTBEAT_S)
             blocked_s = time.monotonic() - self._stepped_at
-            if blocked_s > STALL_S and not self._hung:
-                self._hung = True
-                self._send(m.Status(state="stalled", problem="The driver does not answer."))
-            if blocked_s > _ORPHAN_S and parent is not None and not parent.is_alive():
+            if self._orphaned and blocked_s > _ORPHAN_S:
                 os._exit(1)
+            self._report(m.Heartbeat(blocked_s=blocked_s))
 
-    def _send(self, message: m.Reply | m.Report | m.StillWriting) -> None:
-        with self._sending, suppress(OSError):
-            self._control.send(message)
-
-
-def _refusal(error: Exception) -> m.Reply:
-    if isinstance(error, SettingError):
-        error = Invalid(str(error), field=error.field, value=error.value, limit=error.limit)
-    elif isinstance(error, AnalysisError | ProtocolError):
-        error = Invalid(str(error))
-    elif isinstance(error, ActionError):
-        error = Conflict(str(error))
-    elif isinstance(error, DeviceError):
-        error = Unavailable(str(error))
-    if not isinstance(error, Problem):
-        log.error("A command failed", exc_info=error)
-        error = Unavailable(f"The driver failed: {error!r}. The server's log has the details.")
-    return m.Reply(error=str(error), status=error.status, extra=error.extra)
+    def _report(self, message: m.Report | m.Heartbeat | m.Fired) -> None:
+        self._reports.put(pickle.dumps(message), not isinstance(message, m.Heartbeat | m.Progress))

@@ -7,11 +7,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from implantlab.recording import RecordingInfo, RecordingWriter
+from implantlab.recording import RecordingError, RecordingInfo, RecordingWriter, open_recording
 from implantlab.signals import Block, Event, Gap, Item, Segment, clip
 from server.errors import size_text
 from server.worker.messages import EndState, Progress, Record, Recorded, Report
@@ -53,23 +54,20 @@ class Recorder:
         self.origin_s = origin_s
         self.stop_s = None if order.duration_s is None else origin_s + order.duration_s
         self.outcome: Recorded | None = None
-        """How it ended, once it has."""
+        """How it ended, once the recording is closed."""
+        self.opened = threading.Event()
+        self.failure: str | None = None
+        """Why the recording could not even be made. It is known once `opened` is set."""
         self._order = order
         self._report = report
-        self._writer = RecordingWriter(order.folder, info, segments=segments, origin_s=origin_s)
         self._lock = threading.Lock()
         self._queue: list[Item | Note] = []
         self._queued_bytes = self._most_queued_bytes = 0
         self._duration_s = 0.0
         self._ending = _Ending("complete", None)
         self._finish = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="recorder")
+        self._thread = threading.Thread(target=self._run, args=(info, list(segments)), name="recorder")
         self._thread.start()
-
-    @property
-    def closed(self) -> bool:
-        """The recording is closed and its end reported, whether it was asked to or failed."""
-        return not self._thread.is_alive()
 
     @property
     def finishing(self) -> bool:
@@ -122,21 +120,34 @@ class Recorder:
         with self._lock:
             self._queue.append(note)
 
-    def _run(self) -> None:
+    def _run(self, info: RecordingInfo, segments: Sequence[Segment]) -> None:
+        try:
+            self._writer = RecordingWriter(
+                self._order.folder, info, segments=segments, origin_s=self.origin_s
+            )
+        except Exception as error:
+            self._finish.set()
+            self.failure = f"The recording cannot be written: {_cause(error)}. Check the data disk."
+            self.outcome = Recorded(session=self.session, state="failed", reason=self.failure)
+            return
+        finally:
+            self.opened.set()
         try:
             self._write_until_finished()
             ending = self._ending
             self._writer.close(ending.state, ending.reason)
         except Exception as error:
+            reason = f"Writing stopped: {_cause(error)}. What was written is kept."
+            ending = self._ending = _Ending("failed", f"{reason} Check the data disk, then record again.")
             self._finish.set()
-            ending = _Ending("failed", _failure(error))
             log.error("Session %s: %s", self._order.session, ending.reason)
             try:
                 self._writer.close(ending.state, ending.reason)
             except (OSError, ValueError) as second:
                 log.error("Session %s could not be closed: %s", self._order.session, second)
-        self.outcome = Recorded(session=self._order.session, state=ending.state, reason=ending.reason)
-        self._report(self.outcome)
+        self.outcome = measured(
+            Recorded(session=self.session, state=ending.state, reason=ending.reason), self._order.folder
+        )
 
     def _write_until_finished(self) -> None:
         sync_at = report_at = time.monotonic()
@@ -191,6 +202,23 @@ def _joined(pieces: list[Block | Gap]) -> Iterator[Block | Gap]:
             yield from run
 
 
-def _failure(error: Exception) -> str:
-    cause = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
-    return f"Writing stopped: {cause}. What was written is kept. Check the data disk, then record again."
+def measured(ending: Recorded, folder: Path) -> Recorded:
+    """With the recording's length and size, if it opens."""
+    try:
+        recording = open_recording(folder)
+        return ending.model_copy(
+            update={"duration_s": recording.duration_s, "size_bytes": recording.size_bytes}
+        )
+    except (RecordingError, OSError):
+        return ending
+
+
+def stored_ending(session: str, folder: Path) -> Recorded | None:
+    """None if the recording has not been closed. Raises `RecordingError`."""
+    recording = open_recording(folder)
+    ending = {"session": session, "state": recording.state, "reason": recording.reason}
+    return None if recording.state == "recording" else measured(Recorded.model_validate(ending), folder)
+
+
+def _cause(error: Exception) -> str:
+    return error.strerror if isinstance(error, OSError) and error.strerror else str(error)

@@ -71,19 +71,22 @@ class Runner:
             self._rig.step()
             return
         last_s = self._rig.time_s + _STRIDE_S
+        self._rig.follow_recorder()  # The rig's clock stands still while a session closes.
         self._listen([])
         while not self.over and self._rig.time_s < last_s and (until_s := self._next_instant_s()) is not None:
             self._rig.step(until_s)
             self._listen([])
         self.hurried = not self.over and (not self._budget or (self.fast and self._rig.time_s >= last_s))
 
-    def abandon(self) -> None:
-        """Make no more moves. The lab, which is stopping the rig, knows why."""
+    def end(self, state: m.RunEnd, reason: str | None) -> None:
+        """Make the rig safe, and no more moves."""
+        self._rig.make_safe()
         if not self.over:
             self.over = True
             with suppress(Exception):  # It may be a meter that has just failed the run.
                 self._add_rows(wait=False)
             self._tell()
+            self._report(m.RunEnded(run=self._run, state=state, reason=reason))
 
     def _next_instant_s(self) -> float | None:
         """Where to take a simulated rig next. None while its clock must stand still."""
@@ -91,7 +94,7 @@ class Runner:
         due_s = self._due_s(move) if move else now_s
         until_s = (math.floor(now_s / TICK_S + 1e-6) + 1) * TICK_S
         if now_s < due_s:
-            if self.fast and not self._rig.rules:
+            if self.fast and not self._rig.rules.armed:
                 values_per_s = sum(stream.rate_hz * len(stream.channels) for stream in self._rig.streams)
                 until_s = now_s + min(_STRIDE_S, _VALUES_A_STRIDE / values_per_s)
             until_s = due_s if due_s < until_s + 1e-6 else until_s
@@ -128,7 +131,7 @@ class Runner:
         if self.over:
             return
         if self._move is None and not self._measuring:
-            self._end("complete", None)
+            self.end("complete", None)
         elif self._clock() - self._reported_at >= _REPORT_S:
             self._tell()
 
@@ -231,12 +234,7 @@ class Runner:
         if (move := self._move) is not None:
             reason = str(self._parsed.document.error(reason + swept_text(move.swept), move.path))
         self._rig.end_recording("interrupted", f"Its run failed. {reason}")
-        self._end("failed", reason)
-
-    def _end(self, state: m.RunEnd, reason: str | None) -> None:
-        self._rig.make_safe()
-        self.abandon()
-        self._report(m.RunEnded(run=self._run, state=state, reason=reason))
+        self.end("failed", reason)
 
     def _tell(self) -> None:
         news, move = self._news, self._move
@@ -244,5 +242,6 @@ class Runner:
         if move is not None:
             news.done_s = max(move.at_s, min(self._rig.time_s, self._due_s(move)) - self._shift_s)
             news.step, news.line = step_of(move.path), self._parsed.document.line_of(move.path)
-        self._news, self._reported_at = m.RunProgress(run=self._run), self._clock()
+        self._news = m.RunProgress(run=self._run, rows_before=news.rows_before + len(news.rows))
+        self._reported_at = self._clock()
         self._report(news)

@@ -97,7 +97,7 @@ def test_ctrl_c_completes_open_sessions_without_a_traceback(lab, ada, number):
 
 
 def test_a_driver_that_hangs_shows_as_stalled_and_cannot_block_a_hand_over(make_lab, switches, monkeypatch):
-    monkeypatch.setattr("server.hosts.local.COMMAND_TIMEOUT_S", 1)
+    monkeypatch.setattr("server.hosts.child.COMMAND_TIMEOUT_S", 1)
     lab = make_lab(switches.lab_file)
     ada, ben, root = lab.person("ada"), lab.person("ben"), lab.person("root", "admin")
     session = ada.record("bench")
@@ -115,7 +115,7 @@ def test_a_driver_that_hangs_shows_as_stalled_and_cannot_block_a_hand_over(make_
 def test_a_real_rig_whose_worker_was_killed_is_made_safe_though_nobody_wants_it(
     make_lab, switches, monkeypatch
 ):
-    monkeypatch.setattr("server.hosts.local.COMMAND_TIMEOUT_S", 1)
+    monkeypatch.setattr("server.hosts.child.COMMAND_TIMEOUT_S", 1)
     ada = make_lab(switches.lab_file).person("ada")
     ada.take("bench")
     ada.ok("POST", "/rigs/bench/start")
@@ -128,7 +128,7 @@ def test_a_real_rig_whose_worker_was_killed_is_made_safe_though_nobody_wants_it(
 
 
 def test_a_hand_over_on_a_stalled_disk_goes_safe_first_and_loses_nothing(make_lab, switches, monkeypatch):
-    monkeypatch.setattr("server.hosts.local.COMMAND_TIMEOUT_S", 2)
+    monkeypatch.setattr("server.hosts.child.COMMAND_TIMEOUT_S", 2)
     switches.set("slow disk")
     lab = make_lab(switches.lab_file)
     ada, root = lab.person("ada"), lab.person("root", "admin")

@@ -7,8 +7,8 @@ from server.drivers import read_lab_file
 from server.errors import Invalid
 from server.folder import claim
 from server.hosts.nats.connecting import connect
-from server.hosts.nats.endpoint import Node
-from server.hosts.nats.heartbeat import Pulse
+from server.hosts.nats.endpoint import Endpoint
+from server.hosts.nats.heartbeat import HeartbeatSender
 from server.hosts.nats.spool import Spool
 
 
@@ -29,14 +29,16 @@ class Agent:
         host = f"agent.{self.name}"
         self.bus = connect(config, host)
         self.spool = Spool(self.folder, lab_file, self.bus, host)
-        self._node = Node(self.bus, host, self.spool.locks_dir, self.spool)
-        self.pulse = Pulse(self.bus, host, self._node, rigs=lab_file.rigs, simulators=config.simulators)
+        self.endpoint = Endpoint(self.bus, host, self.spool.locks_dir, lab_file.rigs, self.spool)
+        self.heartbeat = HeartbeatSender(
+            self.bus, host, self.endpoint, rigs=lab_file.rigs, simulators=config.simulators
+        )
 
     def stop_rigs(self) -> None:
-        self._node.close("Its agent was shut down.")
+        self.endpoint.close("Its agent was shut down.")
 
     def close(self) -> None:
-        self.pulse.close()
+        self.heartbeat.close()
         self.bus.close()
         self._lock.release()
 

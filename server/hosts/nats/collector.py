@@ -8,9 +8,9 @@ import logging
 import shutil
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -23,14 +23,13 @@ from server.bus.nats import NatsBus
 from server.context import Context
 from server.db.models import AuditEntry, Session
 from server.errors import Problem
+from server.hosts import Listener
 from server.hosts.nats import mirror
 from server.hosts.nats.messages import Fetch, Listing, host_of, named
-from server.hosts.nats.registry import Roster
-from server.jobs import Jobs
+from server.hosts.nats.registry import Registry
 from server.jobs.tasks import verify
-from server.sessions.recordings import Recordings
-from server.storage import Storage
 from server.worker import messages as m
+from server.worker.recorder import measured, stored_ending
 
 log = logging.getLogger(__name__)
 
@@ -42,23 +41,17 @@ _IN_PROCESS_BYTES = 50_000_000
 
 
 class Collector:
-    def __init__(
-        self,
-        context: Context,
-        *,
-        bus: NatsBus,
-        roster: Roster,
-        recordings: Recordings,
-        storage: Storage,
-        jobs: Jobs,
-    ) -> None:
+    """Its owner sets `require_space`, which refuses bytes that would not fit, and `verify`."""
+
+    def __init__(self, context: Context, bus: NatsBus, registry: Registry, listener: Listener) -> None:
         self._context = context
         self._bus = bus
-        self._roster = roster
-        self._recordings = recordings
-        self._storage = storage
-        self._jobs = jobs
-        self._expected: set[str] = set()
+        self._registry = registry
+        self._listener = listener
+        self.require_space: Callable[[int], None] = lambda size: None
+        self.verify: Callable[[Path], list[str]] = verify
+        self.expected: set[str] = set()
+        """Sessions whose orders are on their way. Their agents do not know them yet, and are not asked."""
         self._hurried: set[str] = set()
         self._busy: dict[str, Future[None]] = {}
         self._trouble: dict[str, str] = {}
@@ -74,41 +67,21 @@ class Collector:
         self._hurried.add(rig_id)
         self._woken.set()
 
-    @contextmanager
-    def expecting(self, session_id: str) -> Iterator[None]:
-        """While a session's order is on its way, the agent does not know it yet, and is not asked."""
-        self._expected.add(session_id)
-        try:
-            yield
-        finally:
-            self._expected.discard(session_id)
-
     def wait_for_start(self, rig_id: str, session_id: str) -> None:
         """Until the lab's copy can take a description and markers."""
-        self._wait(rig_id, (self._context.config.recordings_dir / session_id / JOURNAL).exists)
-
-    def wait_for_rig(self, rig_id: str) -> None:
-        """Until the sessions that the rig has just ended are here, if they can be soon."""
-
-        def arrived() -> bool:
-            query = select(Session.host).where(Session.rig_id == rig_id, Session.state == "recording")
-            with self._context.db.read() as tx:
-                hosts = tx.scalars(query.where(Session.on_an_agent())).all()
-            return all(self._roster.is_silent(str(host)) for host in hosts)
-
-        self._wait(rig_id, arrived)
+        journal, deadline = (
+            self._context.config.recordings_dir / session_id / JOURNAL,
+            time.monotonic() + _WAIT_S,
+        )
+        while not journal.exists() and time.monotonic() < deadline:
+            self.hurry(rig_id)
+            time.sleep(0.03)
 
     def close(self) -> None:
         self._closed = True
         self._woken.set()
         self._thread.join()
         self._pool.shutdown(cancel_futures=True)
-
-    def _wait(self, rig_id: str, condition: Callable[[], bool]) -> None:
-        deadline = time.monotonic() + _WAIT_S
-        while not condition() and time.monotonic() < deadline:
-            self.hurry(rig_id)
-            time.sleep(0.03)
 
     def _run(self) -> None:
         visited_at: dict[str, float] = {}
@@ -118,7 +91,7 @@ class Collector:
             if not self._context.leading():
                 continue
             self._busy = {session_id: visit for session_id, visit in self._busy.items() if not visit.done()}
-            skipped = self._expected | set(self._busy)
+            skipped = self.expected | set(self._busy)
             try:
                 with self._context.db.read() as tx:
                     due = tx.scalars(select(Session).where(Session.on_an_agent())).all()
@@ -128,8 +101,8 @@ class Collector:
             now, turn_s = time.monotonic(), len(due) / _VISITS_PER_S - ROUND_S
             visited_at = {session.id: visited_at.get(session.id, 0.0) for session in due}
             for session in due:
-                peer = self._roster.peers.get(str(session.host))
-                if not (peer and peer.alive) or session.id in skipped | self._expected | peer.missing:
+                peer = self._registry.peers.get(str(session.host))
+                if not (peer and peer.alive) or session.id in skipped | self.expected | peer.missing:
                     continue
                 if session.rig_id in self._hurried or now - visited_at[session.id] > max(
                     turn_s, 0.8 * ROUND_S
@@ -155,7 +128,6 @@ class Collector:
             self._trouble[session.id] = type(error).__name__
 
     def _collect(self, session: Session) -> None:
-        assert session.rig_id is not None
         folder = self._context.config.recordings_dir / session.id
         try:
             listing = self._copy(session, folder)
@@ -163,29 +135,32 @@ class Collector:
             listing = Listing.model_validate_json(self._ask(session, Fetch(folder=session.id)))
         if (ending := listing.ending) is None:
             return
-        ending.session = session.id
         if not listing.sizes:
             self._note_missing(session, folder, ending)
             return
-        self._recordings.close(session.rig_id, ending)
+        self._close(session, ending)
         if self._is_whole(folder, listing) or self._copy_afresh(session, folder):
             self._ask(session, Fetch(folder=session.id, done=True))
         else:
             log.error("Session %s is damaged on its agent too. It stays there.", session.id)
             reason = f"It is damaged, here and on the {named(str(session.host))}, which keeps its own copy."
             ending = m.Recorded(session=session.id, state="interrupted", reason=reason)
-        self._recordings.close(session.rig_id, ending)
+        self._close(session, ending)
         self._collected(session)
 
     def _note_missing(self, session: Session, folder: Path, ending: m.Recorded) -> None:
         """Its agent has deleted it as told, or has been started with another data folder."""
-        assert session.rig_id is not None
         with suppress(RecordingError):
-            if session.state != "recording" and open_recording(folder).state != "recording":
+            if (ending_here := stored_ending(session.id, folder)) is not None:
+                self._close(session, ending_here)
                 self._collected(session)
                 return
-        self._recordings.close(session.rig_id, ending)
-        self._roster.peers[str(session.host)].missing.add(session.id)
+        self._close(session, ending)
+        self._registry.peers[str(session.host)].missing.add(session.id)
+
+    def _close(self, session: Session, ending: m.Recorded) -> None:
+        own = m.Recorded(session=session.id, state=ending.state, reason=ending.reason)
+        self._listener(str(session.rig_id), measured(own, self._context.config.recordings_dir / session.id))
 
     def _collected(self, session: Session) -> None:
         with self._context.db.write() as tx:
@@ -193,7 +168,7 @@ class Collector:
 
     def _look_for_strays(self, due: set[str]) -> None:
         """Have agents delete what its owner has deleted for good. The rest is shown to the admins."""
-        for host, peer in list(self._roster.peers.items()):
+        for host, peer in list(self._registry.peers.items()):
             strays = [each for each in peer.beat.spooled if each not in due]
             if peer.alive and strays and strays != peer.strays:
                 gone = select(AuditEntry.target).where(AuditEntry.action == "session.destroy")
@@ -207,7 +182,7 @@ class Collector:
         def check(size: int) -> None:
             if self._closed or not self._context.leading():
                 raise NoAnswer("Another server leads.")
-            self._storage.require(size, "It", user_id=None)
+            self.require_space(size)
 
         return mirror.catch_up(partial(self._ask, session), session.id, folder, before_writing=check)
 
@@ -219,7 +194,7 @@ class Collector:
             open_recording(folder)
         except RecordingError:
             return False
-        return not (verify(folder) if small else self._jobs.run(partial(verify, folder)))
+        return not (verify(folder) if small else self.verify(folder))
 
     def _copy_afresh(self, session: Session, folder: Path) -> bool:
         fresh = self._context.config.recordings_dir / f"{session.id}.again"
@@ -237,7 +212,7 @@ class Collector:
         return self._bus.request(f"to.{session.host}.files", fetch.model_dump_json().encode(), timeout_s=5)
 
     def _lend(self, subject: str, payload: bytes) -> bytes:
-        fetch, peer = Fetch.model_validate_json(payload), self._roster.peers.get(host_of(subject))
+        fetch, peer = Fetch.model_validate_json(payload), self._registry.peers.get(host_of(subject))
         if not self._context.leading() or peer is None or fetch.folder not in peer.uploads:
             raise NoAnswer("It was not told to replay this file.")
         folder = self._context.config.files_dir / fetch.folder / "recording"

@@ -1,4 +1,4 @@
-"""A host's beat: it shows that the host is alive, offers its rigs, and brings back their leases."""
+"""Each host reports that it is alive and which rigs it offers, and hears how long their leases last."""
 
 import itertools
 import logging
@@ -10,36 +10,38 @@ from contextlib import suppress
 from server.bus import NoAnswer
 from server.bus.nats import NatsBus
 from server.drivers import DeclaredRig
-from server.hosts.nats.endpoint import Node
-from server.hosts.nats.messages import BEAT_S, MAX_SPOOLED, VERSION, Answer, Beat
+from server.hosts.nats.endpoint import Endpoint
+from server.hosts.nats.messages import BEAT_S, MAX_SPOOLED, VERSION, Heartbeat, HeartbeatReply
 
 log = logging.getLogger(__name__)
 
 
-class Pulse:
-    """`watchers` gives a server's viewers by rig, and `heard` takes each answer."""
+class HeartbeatSender:
+    """`watchers` gives a server's viewers by rig, and `heard` takes each reply."""
 
     def __init__(
         self,
         bus: NatsBus,
         host: str,
-        node: Node,
+        endpoint: Endpoint,
         *,
         rigs: Sequence[DeclaredRig],
         simulators: int,
         watchers: Callable[[], dict[str, list[str]]] = dict,
-        heard: Callable[[Answer], None] = lambda _: None,
+        heard: Callable[[HeartbeatReply], None] = lambda _: None,
     ) -> None:
         self._bus = bus
         self._subject = f"from.{host}.beat"
-        self._node = node
-        self._beat = Beat(version=VERSION, life=node.life, number=0, rigs=list(rigs), simulators=simulators)
+        self._endpoint = endpoint
+        self._beat = Heartbeat(
+            version=VERSION, life=endpoint.life, number=0, rigs=list(rigs), simulators=simulators
+        )
         self._watchers = watchers
         self._heard = heard
         self._told: list[str] = []
         self.accepted = threading.Event()
         self._closed = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="pulse", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="heartbeat", daemon=True)
         self._thread.start()
 
     def close(self) -> None:
@@ -55,37 +57,36 @@ class Pulse:
             try:
                 self._once(number)
             except Exception:
-                log.exception("The beat failed")
+                log.exception("The heartbeat failed")
             if self._closed.wait(due - time.monotonic()):
                 return
 
     def _once(self, number: int) -> None:
-        self._node.beating(number)
+        self._endpoint.beating(number)
         try:
-            answer = self._ask(
+            reply = self._ask(
                 self._beat.model_copy(
                     update={
                         "number": number,
                         "watchers": self._watchers(),
-                        "spooled": self._node.spooled()[:MAX_SPOOLED],
+                        "spooled": self._endpoint.spooled()[:MAX_SPOOLED],
                     }
                 )
             )
         except NoAnswer:
-            self._node.unanswered()
             return
-        notices = [answer.refusal] if answer.refusal else answer.notices
+        notices = [reply.refusal] if reply.refusal else reply.notices
         for notice in notices:
             if notice not in self._told:
                 log.warning("The lab says: %s", notice)
         self._told = notices
-        if answer.refusal:
-            self._node.unanswered()
-        else:
-            self._node.answered(number, answer)
-            self._heard(answer)
+        if not reply.refusal:
+            self._endpoint.answered(number, reply)
+            self._heard(reply)
             self.accepted.set()
 
-    def _ask(self, beat: Beat) -> Answer:
+    def _ask(self, beat: Heartbeat) -> HeartbeatReply:
         payload = beat.model_dump_json().encode()
-        return Answer.model_validate_json(self._bus.request(self._subject, payload, timeout_s=1.5 * BEAT_S))
+        return HeartbeatReply.model_validate_json(
+            self._bus.request(self._subject, payload, timeout_s=1.5 * BEAT_S)
+        )

@@ -1,214 +1,253 @@
-"""On the leader: commands go out to each rig's host, and its reports come in, as if the worker were here."""
+"""On the leader: orders go out to each rig's machine, and its reports come in, as if the worker were here."""
 
 import logging
+import secrets
 import threading
+import time
 from collections import OrderedDict
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 
-from filelock import FileLock, Timeout
-from sqlalchemy import update
+from filelock import Timeout
+from sqlalchemy import select, update
+from sqlalchemy.exc import OperationalError
 
-from server.bus import Bus, NoAnswer
+from server.background import Background
+from server.bus import NoAnswer, NobodyThere
 from server.bus.durable import Receiver
 from server.bus.nats import NatsBus
 from server.context import Context
 from server.db.models import Rig, Session
 from server.errors import Conflict, Problem, Unavailable
-from server.hosts.local import COMMAND_TIMEOUT_S, START_TIMEOUT_S
+from server.hosts import Listener, Reach, with_no_worker
 from server.hosts.nats.collector import Collector
 from server.hosts.nats.leadership import Leadership
-from server.hosts.nats.messages import Letter, Order, Outcome, host_of, is_agent, named
-from server.hosts.nats.registry import Peer, Roster, out_of_reach
-from server.hosts.nats.reports import read_letter
-from server.sessions.recordings import Recordings
+from server.hosts.nats.messages import Batch, Dispatch, host_of, is_agent, named
+from server.hosts.nats.registry import Peer, Registry, out_of_reach
+from server.hosts.nats.reports import read_batch
 from server.worker import messages as m
+from server.worker.process import rig_lock
 
 log = logging.getLogger(__name__)
 
-_COPYING_S = 600.0
-"""More time for a command whose agent must first fetch a file to replay."""
+_ARRIVAL_S = 3.0
+_ANSWER_S = 900.0
+"""Long enough for an agent to fetch a file to replay. A host that goes silent is given up on much sooner."""
 _LIVES_KEPT = 10_000
 
 
-class Dispatcher:
-    def __init__(
-        self,
-        context: Context,
-        *,
-        local: Bus,
-        bus: NatsBus,
-        leadership: Leadership,
-        roster: Roster,
-        collector: Collector,
-        recordings: Recordings,
-    ) -> None:
+@dataclass(frozen=True)
+class _Pending:
+    rig: str
+    order: m.Order
+    host: str
+    peer: Peer
+    sent_at: float
+
+
+class NatsHost:
+    """A `Host`. Its owner calls `review` about twice a second while this server leads."""
+
+    def __init__(self, context: Context, bus: NatsBus, leadership: Leadership) -> None:
         self._context = context
-        self._local = local
         self._bus = bus
         self._leadership = leadership
-        self._roster = roster
-        self._collector = collector
-        self._recordings = recordings
+        self._listener: Listener = lambda rig, report: None
+        self._background = Background()
+        self.registry = Registry(context, leadership, bus)
+        self.collector = Collector(context, bus, self.registry, lambda *news: self._listener(*news))
+        self._pending: dict[int, _Pending] = {}
+        self._epochs: dict[str, int] = {}
         self._starting: set[str] = set()
-        self._placing = threading.Lock()
+        self._reach: dict[str, str | None] = {}
+        self._reaching = threading.Lock()
         self._read: OrderedDict[tuple[str, str], int] = OrderedDict()
-        local.serve("rig.*.command", self._serve)
         self.receiver = Receiver(bus.link, "from.*.*.report", self._receive, active=leadership.leading)
 
-    def bury_dead_servers(self) -> None:
-        """A server's worker holds its rig's lock in the shared folder, so a free lock proves it gone."""
-        for rig_id, host in list(self._roster.placed.items()):
-            if not is_agent(host) and self._roster.is_silent(host) and rig_id not in self._starting:
+    def listen(self, listener: Listener) -> None:
+        self._listener = listener
+
+    def send(self, rig: str, order: m.Order) -> None:
+        self._epochs[rig] = order.epoch
+        self.confirm(rig, order.grant)
+        self._background.soon(object(), partial(self._deliver, rig, order))
+
+    def confirm(self, rig: str, grant: m.Grant) -> None:
+        self.registry.grants[rig] = (grant, time.monotonic())
+
+    def take_charge(self, fresh: bool) -> None:
+        self.registry.take_charge(fresh)
+        if fresh:
+            self._pending, self._starting, self._reach = {}, set(), {}
+
+    def review(self) -> None:
+        """Notice the hosts that have gone silent or come back."""
+        registry = self.registry
+        homes = self._context.db.rows(select(Rig.id, Rig.offered_by).where(Rig.offered_by.is_not(None)))
+        hosts = dict.fromkeys(self._reach) | {row.id: row.offered_by for row in homes} | registry.placed
+        for rig, host in hosts.items():
+            self._show_reach(rig, host if host and registry.is_silent(host) else None)
+        for key, each in list(self._pending.items()):
+            gone = not each.peer.alive or registry.peers.get(each.host) is not each.peer
+            if gone or time.monotonic() - each.sent_at > _ANSWER_S:
+                self._give_up(key)
+        # A server's worker holds its rig's lock in the shared folder, so a free lock proves it gone.
+        for rig, host in list(registry.placed.items()):
+            if not is_agent(host) and registry.is_silent(host) and rig not in self._starting:
                 with suppress(Timeout):
-                    with FileLock(self._context.config.locks_dir / f"{rig_id}.rig").acquire(timeout=0):
+                    with rig_lock(self._context.config.locks_dir, rig).acquire(timeout=0):
                         pass
-                    self._hear(host, rig_id, m.Died(cause=f"The {named(host)} stopped unexpectedly."))
+                    self._hear(host, rig, m.Died(cause=f"The {named(host)} stopped unexpectedly."))
 
-    def _serve(self, subject: str, payload: bytes) -> bytes:
+    def close(self) -> None:
+        self.receiver.close()
+        self.collector.close()
+        self._background.close(0)
+
+    def _deliver(self, rig: str, order: m.Order) -> None:
         try:
-            reply = self._command(m.rig_of(subject), m.COMMAND.validate_json(payload))
+            # Whoever last led may always make a rig safe. Its host refuses that once it knows a newer leader.
+            if not (self._leadership.leading() or isinstance(order.command, m.MakeSafe)):
+                raise Unavailable(
+                    "The lab's servers are handing over to each other. Try again in a few seconds."
+                )
+            if isinstance(order.command, m.Start):
+                self._starting.add(rig)
+                self.registry.place(rig, order)
+            if (host := self.registry.placed.get(rig)) is None:
+                self._listener(rig, m.Status(state="idle"))
+                self._listener(rig, with_no_worker(order))
+            else:
+                self._dispatch(host, rig, order)
         except Problem as problem:
-            reply = m.Reply(error=str(problem), status=problem.status)
-        return reply.model_dump_json().encode()
+            self._answer(rig, order, m.refusal(order.id, problem))
+        except OperationalError:
+            away = Unavailable("The lab's storage failed: its database is out of reach. Try again later.")
+            self._answer(rig, order, m.refusal(order.id, away))
 
-    def _command(self, rig_id: str, command: m.Command) -> m.Reply:
-        if not self._leadership.leading():
-            raise Unavailable("The lab's servers are handing over to each other. Try again in a few seconds.")
-        if isinstance(command, m.Start):
-            return self._start(rig_id, command)
-        ending = isinstance(command, m.Stop | m.EndRecording)
-        reply = m.Reply()
-        if (host := self._roster.placed.get(rig_id)) is not None:
-            try:
-                reply = self._order(host, rig_id, command)
-            except Unavailable:
-                # The host catches up from the rig's epoch, or at the latest as the lease runs out.
-                if not (ending or isinstance(command, m.MakeSafe)):
-                    raise
-                self._supersede(rig_id)
-                if isinstance(command, m.Stop):
-                    self._hear(host, rig_id, m.Status(state="idle"))
-        elif isinstance(command, m.Stop):
-            self._local.publish(f"rig.{rig_id}.report", m.Status(state="idle").model_dump_json().encode())
-        elif not (ending or isinstance(command, m.MakeSafe)):
-            raise Conflict("The rig is not running. Start it first.")
-        if ending and reply.error is None:
-            self._collector.wait_for_rig(rig_id)
-            self._recordings.cut_off(rig_id)
-        return reply
-
-    def _start(self, rig_id: str, command: m.Start) -> m.Reply:
-        self._starting.add(rig_id)
-        try:
-            with self._placing:
-                self._roster.place(rig_id, host := self._roster.choose(rig_id))
-            reply = m.Reply(error="The rig did not start.", status=503)
-            try:
-                return (reply := self._order(host, rig_id, command))
-            finally:
-                if reply.error is not None:
-                    self._roster.place(rig_id, None)
-        finally:
-            self._starting.discard(rig_id)
-
-    def _order(self, host: str, rig_id: str, command: m.Command) -> m.Reply:
-        """Raises `Unavailable` if the host gives no answer."""
-        if (peer := self._roster.ready(host)) is None:
-            raise out_of_reach(host)
-        if (record := m.record_of(command)) is None:
-            return self._ask(host, peer, rig_id, command)
-        with self._collector.expecting(record.session):
+    def _dispatch(self, host: str, rig: str, order: m.Order) -> None:
+        peer = self.registry.ready(host) if self._leadership.leading() else self.registry.peers.get(host)
+        if peer is None:
+            self._show_reach(rig, host if self.registry.is_silent(host) else None)
+            if not isinstance(order.command, m.Stop):
+                raise out_of_reach(host)
+            # It may now start elsewhere. When its host is back, that finds it is not wanted and stops it.
+            self._hear(host, rig, m.Status(state="idle"))
+            self._answer(rig, order, m.Answer(order=order.id))
+            return
+        if (record := m.record_of(order.command)) is not None:
+            self.collector.expected.add(record.session)
             with self._context.db.write() as tx:
                 tx.execute(update(Session).where(Session.id == record.session).values(host=host))
-            try:
-                reply = self._ask(host, peer, rig_id, command)
-            except Unavailable:
-                self._supersede(rig_id)
-                raise
-            if reply.error is not None:
-                with self._context.db.write() as tx:
-                    tx.execute(update(Session).where(Session.id == record.session).values(host=None))
-        if reply.error is None and is_agent(host):
-            self._collector.wait_for_start(rig_id, record.session)
-        return reply
-
-    def _ask(self, host: str, peer: Peer, rig_id: str, command: m.Command) -> m.Reply:
-        files = m.files_of(command) if is_agent(host) else []
+        if self._epochs[rig] != order.epoch:
+            raise Conflict("The rig was made safe before it got to this command.")
+        files = m.files_of(order.command) if is_agent(host) else []
         peer.uploads.update(files)
-        order = Order(
-            term=self._leadership.term,
-            life=peer.beat.life,
-            beat=peer.beat.number,
-            rig=rig_id,
-            grant=self._roster.grants([rig_id])[rig_id],
-            command=command,
-            files=files,
-        )
-        timeout_s = 2 * COMMAND_TIMEOUT_S + (START_TIMEOUT_S if isinstance(command, m.Start) else 0)
+        # Answers to an earlier leader's orders may still come, so ids on the wire are never used twice.
+        self._pending[key := secrets.randbits(62)] = _Pending(rig, order, host, peer, time.monotonic())
+        whence = {"term": self._leadership.term, "life": peer.beat.life, "beat": peer.beat.number}
+        dispatch = Dispatch(**whence, rig=rig, order=order.model_copy(update={"id": key}), files=files)
         try:
-            answer = self._bus.request(
-                f"to.{host}.command",
-                order.model_dump_json().encode(),
-                timeout_s=timeout_s + (_COPYING_S if files else 0),
-                hopeless=lambda: not peer.alive or self._roster.peers.get(host) is not peer,
-            )
+            self._bus.request(f"to.{host}.command", dispatch.model_dump_json().encode(), timeout_s=_ARRIVAL_S)
+        except NobodyThere:
+            if self._pending.pop(key, None) is not None:
+                raise out_of_reach(host) from None
         except NoAnswer:
-            raise Unavailable(
-                f"The {named(host)}, which runs this rig, did not answer. Look at the rig before you try "
-                "again: the command may have been carried out."
-            ) from None
-        outcome = Outcome.model_validate_json(answer)
-        self._roster.wait_until_read(host, outcome.letter)
-        return outcome.reply
+            self._give_up(key)
 
-    def _supersede(self, rig_id: str) -> None:
-        with self._context.db.write() as tx:
-            tx.execute(update(Rig).where(Rig.id == rig_id).values(epoch=Rig.epoch + 1))
+    def _give_up(self, key: int) -> None:
+        if (pending := self._pending.pop(key, None)) is not None:
+            error = (
+                f"The {named(pending.host)}, which runs this rig, did not answer. Look at the rig before you "
+                "try again: the command may have been carried out."
+            )
+            self._answer(
+                pending.rig, pending.order, m.Answer(order=0, error=error, status=503, uncertain=True)
+            )
+
+    def _answer(self, rig: str, order: m.Order, answer: m.Answer) -> None:
+        if isinstance(order.command, m.Start):
+            if answer.error is not None:
+                self.registry.remove(rig)
+            self._starting.discard(rig)
+        if (record := m.record_of(order.command)) is not None:
+            if answer.error is not None and not answer.uncertain:
+                nowhere = update(Session).where(Session.id == record.session).values(host=None)
+                self._context.db.later(lambda tx: tx.execute(nowhere))
+                self._context.db.catch_up()
+            self.collector.expected.discard(record.session)
+            if answer.error is None and is_agent(self.registry.placed.get(rig, "")):
+                self.collector.wait_for_start(rig, record.session)
+        self._listener(rig, answer.model_copy(update={"order": order.id}))
+
+    def _show_reach(self, rig: str, silent_host: str | None) -> None:
+        problem = None if silent_host is None else str(out_of_reach(silent_host))
+        with self._reaching:
+            if self._reach.get(rig) != problem:
+                self._reach[rig] = problem
+                self._listener(rig, Reach(problem))
 
     def _receive(self, subject: str, payload: bytes) -> None:
         host = host_of(subject)
         try:
-            letter = read_letter(payload)
+            batch = read_batch(payload)
         except ValueError:
             log.warning("The %s sent a report that cannot be read.", named(host))
             return
-        if letter.number <= self._read.get((host, letter.life), 0):
-            return
-        # The parts that hear a report cannot ask for it again, so it waits here while the database is away.
-        self._context.db.check()
-        peer = self._roster.peers.get(host)
-        peer = peer if peer and peer.beat.life == letter.life else None
-        if letter.term is None:
-            self._read_reports(host, letter, greeted=peer is not None and peer.greeted)
-        elif letter.term == self._leadership.term and peer is not None:
-            self._read_greeting(host, letter)
-            peer.greeted = True
-        self._read[host, letter.life] = letter.number
-        if len(self._read) > _LIVES_KEPT:
-            self._read.popitem(last=False)
-        if peer is not None:
-            with self._roster.changed:
-                peer.letter = letter.number
-                self._roster.changed.notify_all()
+        peer = self.registry.peers.get(host)
+        peer = peer if peer and peer.beat.life == batch.life else None
+        if batch.number > self._read.get((host, batch.life), 0):
+            if batch.term is None:
+                self._read_reports(host, batch, greeted=peer is not None and peer.greeted)
+            elif batch.term == self._leadership.term and peer is not None:
+                self._read_greeting(host, batch)
+                peer.greeted = True
+            self._read[host, batch.life] = batch.number
+            if len(self._read) > _LIVES_KEPT:
+                self._read.popitem(last=False)
+        # What must be stored stays in JetStream until it is, so that the next leader can still have it.
+        reports = [report for each in batch.reports.values() for report in each]
+        if any(isinstance(each, m.Recorded) or getattr(each, "rows", None) for each in reports):
+            self._context.db.store_backlog()
+        with self.registry.changed:
+            if peer is not None:
+                peer.read = batch.number
+            self.registry.changed.notify_all()
 
-    def _read_reports(self, host: str, letter: Letter, *, greeted: bool) -> None:
-        for rig_id, reports in letter.reports.items():
+    def _read_reports(self, host: str, batch: Batch, *, greeted: bool) -> None:
+        for rig, reports in batch.reports.items():
             for report in reports:
                 # The greeting repeats a wish that still stands, which must be granted only once.
                 if greeted or not isinstance(report, m.SessionWanted):
-                    self._hear(host, rig_id, report)
+                    self._hear(host, rig, report)
 
-    def _read_greeting(self, host: str, letter: Letter) -> None:
-        for rig_id, place in list(self._roster.placed.items()):
-            if place == host and rig_id not in letter.reports and rig_id not in self._starting:
-                self._hear(host, rig_id, m.Died(cause=f"The {named(host)} stopped unexpectedly."))
-        self._read_reports(host, letter, greeted=True)
+    def _read_greeting(self, host: str, batch: Batch) -> None:
+        for rig, place in list(self.registry.placed.items()):
+            if place == host and rig not in batch.reports and rig not in self._starting:
+                self._hear(host, rig, m.Died(cause=f"The {named(host)} stopped unexpectedly."))
+        self._read_reports(host, batch, greeted=True)
 
-    def _hear(self, host: str, rig_id: str, report: m.Report) -> None:
-        if isinstance(report, m.Recorded) and is_agent(host):
-            self._collector.hurry(rig_id)  # It ends the session, once all of it is here.
-        elif self._roster.placed.get(rig_id) == host:
+    def _hear(self, host: str, rig: str, report: m.Report) -> None:
+        if isinstance(report, m.Answer):
+            if (pending := self._pending.get(report.order)) and pending.host == host:
+                self._take_answer(report)
+        elif isinstance(report, m.Recorded) and is_agent(host):
+            self.collector.hurry(rig)  # It ends the session, once all of it is here.
+        elif isinstance(report, m.Recorded):
+            self._listener(rig, report)
+        elif self.registry.placed.get(rig) == host:
             over = isinstance(report, m.Died) or (isinstance(report, m.Status) and report.state == "idle")
-            if over and rig_id not in self._starting:
-                self._roster.place(rig_id, None)
-            self._local.publish(f"rig.{rig_id}.report", report.model_dump_json().encode())
+            if over and rig not in self._starting:
+                self.registry.remove(rig)
+            self._listener(rig, report)
+
+    def _take_answer(self, answer: m.Answer) -> None:
+        if (pending := self._pending.pop(answer.order, None)) is None:
+            return
+        finish = partial(self._answer, pending.rig, pending.order, answer)
+        if m.record_of(pending.order.command) is None:
+            finish()
+        else:
+            self._starting.discard(pending.rig)
+            self._background.soon(object(), finish)  # It waits for the lab's copy of the session.

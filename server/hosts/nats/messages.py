@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from server.drivers import RIG_ID, DeclaredRig
 from server.worker import messages as m
 
-VERSION = 1
+VERSION = 2
 MAX_SPOOLED = 1000
 BEAT_S = 1.0
 SILENT_S = 5.0
@@ -36,19 +36,7 @@ def named(host: str) -> str:
     return host.replace(".", " ")
 
 
-class Grant(BaseModel):
-    """A rig's lease as its host must know it. Times count from when the host asked.
-
-    `epoch` rises whenever the rig changes hands. Were nothing more heard, the lease would run out after
-    `hold_s`, or if a session or run keeps the rig, after `keep_s`.
-    """
-
-    epoch: int
-    hold_s: float
-    keep_s: float | None
-
-
-class Beat(BaseModel):
+class Heartbeat(BaseModel):
     """A host's request on `from.HOST.beat`. `life` is new each time that its process starts."""
 
     version: int
@@ -69,36 +57,28 @@ class Shown(BaseModel):
     revision: int
 
 
-class Answer(BaseModel):
-    """The leader's, to a beat. `grants` has each rig that should be running on the host."""
+class HeartbeatReply(BaseModel):
+    """The leader's. `grants` has each rig that should be running on the host."""
 
     term: int
     refusal: str | None = None
     notices: list[str] = []
-    grants: dict[str, Grant] = {}
+    grants: dict[str, m.Grant | None] = {}
     shown: dict[str, Shown] = {}
 
 
-class Order(BaseModel):
-    """A request on `to.HOST.command`. `beat`, the host's latest, dates the order by the host's clock."""
+class Dispatch(BaseModel):
+    """A request on `to.HOST.command`. `beat`, the latest heartbeat, dates it by the host's clock."""
 
     term: int
     life: str
     beat: int
     rig: RigId
-    grant: Grant
-    command: Annotated[m.Command, Field(discriminator="do")]
+    order: m.Order
     files: list[RowId] = []
 
 
-class Outcome(BaseModel):
-    """The reply counts once the host's letters up to `letter` have been read."""
-
-    reply: m.Reply
-    letter: int
-
-
-class Letter(BaseModel):
+class Batch(BaseModel):
     """Reports by rig, through JetStream on `from.HOST.report`.
 
     With `term`, it greets that leader with the whole state of every rig that the host is running.

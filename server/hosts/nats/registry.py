@@ -3,6 +3,7 @@
 import threading
 import time
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 from sqlalchemy import select, update
@@ -10,21 +11,30 @@ from sqlalchemy import select, update
 from server.bus import NoAnswer
 from server.bus.nats import NatsBus
 from server.context import Context
-from server.db.models import Lease, Rig
-from server.errors import Unavailable
+from server.db.models import Rig
+from server.drivers import DeclaredRig
+from server.errors import Conflict, Unavailable
 from server.hosts.nats.leadership import Leadership
-from server.hosts.nats.messages import SILENT_S, VERSION, Answer, Beat, Grant, Shown, host_of, is_agent, named
-from server.rigs.catalogue import Rigs
-from server.rigs.controller import Control
+from server.hosts.nats.messages import (
+    SILENT_S,
+    VERSION,
+    Heartbeat,
+    HeartbeatReply,
+    Shown,
+    host_of,
+    is_agent,
+    named,
+)
+from server.worker import messages as m
 
 
 @dataclass
 class Peer:
-    beat: Beat
+    beat: Heartbeat
     heard_at: float
     notices: list[str]
-    letter: int = 0
-    """The number of the last one read."""
+    read: int = 0
+    """The number of its last batch of reports that has been read."""
     greeted: bool = False
     """Its greeting has been read, so the leader knows what it is running."""
     strays: list[str] = field(default_factory=list)
@@ -39,17 +49,19 @@ class Peer:
         return not self.beat.last and time.monotonic() - self.heard_at < SILENT_S
 
 
-class Roster:
-    def __init__(
-        self, context: Context, rigs: Rigs, control: Control, leadership: Leadership, bus: NatsBus
-    ) -> None:
+class Registry:
+    """Its owner sets `offer`, which enters a host's rigs and says why any was refused, and `shown`."""
+
+    def __init__(self, context: Context, leadership: Leadership, bus: NatsBus) -> None:
         self._context = context
-        self._rigs = rigs
-        self._control = control
+        self.offer: Callable[[str, Sequence[DeclaredRig]], list[str]] = lambda host, rigs: []
+        self.shown: Callable[[], dict[str, Shown]] = dict
         self._leadership = leadership
         self.peers: dict[str, Peer] = {}
         self.placed: dict[str, str] = {}
         """The host of each rig that runs, as `Rig.host` has it."""
+        self.grants: dict[str, tuple[m.Grant, float]] = {}
+        """Each rig's latest, and when that was."""
         self.changed = threading.Condition()
         self._since = time.monotonic()
         bus.serve("from.*.*.beat", self._answer)
@@ -63,7 +75,7 @@ class Roster:
             with self._context.db.read() as tx:
                 rows = tx.execute(select(Rig.id, Rig.host).where(Rig.host.is_not(None)))
                 self.placed, self.peers = {row.id: str(row.host) for row in rows}, {}
-            self._control.reset(running=self.placed)
+            self.grants = {}
 
     def is_silent(self, host: str) -> bool:
         peer = self.peers.get(host)
@@ -80,93 +92,80 @@ class Roster:
                 self.changed.wait(0.1)
         return None
 
-    def wait_until_read(self, host: str, letter: int) -> None:
+    def wait_until_read(self, host: str, number: int) -> None:
         if self._leadership.leading() and (peer := self.peers.get(host)) is not None:
             with self.changed:
-                self.changed.wait_for(lambda: peer.letter >= letter, 2 * SILENT_S)
+                self.changed.wait_for(lambda: peer.read >= number, 2 * SILENT_S)
 
-    def choose(self, rig_id: str) -> str:
-        """A declared rig's own host. For a simulator, the least busy agent with room, or else server."""
-        with self._context.db.read() as tx:
-            rig = tx.get_one(Rig, rig_id)
-        if rig.offered_by is not None:
-            return rig.offered_by
-        assert self._leadership.leader is not None
-        load = Counter(self.placed.values())
-        free = [
-            host
-            for host, peer in list(self.peers.items())
-            if peer.alive and load[host] < peer.beat.simulators
-        ]
-        if self._rigs.has_outlet(rig):  # Agents open only the outlets that their own lab.toml asks for.
-            free = [host for host in free if not is_agent(host)]
-        return min(
-            free, key=lambda host: (not is_agent(host), load[host], host), default=self._leadership.leader
-        )
-
-    def place(self, rig_id: str, host: str | None) -> None:
+    def place(self, rig_id: str, order: m.Order) -> None:
+        """Choose where a rig starts, and store that for the next leader."""
+        assert isinstance(order.command, m.Start)
         with self._context.db.write() as tx:
-            tx.execute(update(Rig).where(Rig.id == rig_id).values(host=host))
-        if host is None:
-            self.placed.pop(rig_id, None)
-        else:
-            self.placed[rig_id] = host
+            if (rig := tx.get(Rig, rig_id)) is None:
+                raise Conflict(f"The rig {rig_id} has just been deleted.")
+            rig.host, rig.epoch = rig.offered_by or self._least_busy(order.command), order.epoch
+            self.placed[rig_id] = rig.host
 
-    def grants(self, rig_ids: list[str]) -> dict[str, Grant]:
-        held = (Lease.rig_id == Rig.id) & Lease.granted_at.is_not(None) & Lease.ended_at.is_(None)
-        query = select(Rig.id, Rig.epoch, Lease.expires_at).outerjoin(Lease, held).where(Rig.id.in_(rig_ids))
-        now, grants = self._context.clock(), {}
-        with self._context.db.read() as tx:
-            for row in tx.execute(query):
-                ends_at = self._control.live(row.id).hold_ends_at
-                keep_s = None if ends_at is None else ends_at - now
-                grants[row.id] = Grant(epoch=row.epoch, hold_s=(row.expires_at or 0) - now, keep_s=keep_s)
-        return grants
+    def remove(self, rig_id: str) -> None:
+        self.placed.pop(rig_id, None)
+        self.grants.pop(rig_id, None)
+        self._context.db.later(lambda tx: tx.execute(update(Rig).where(Rig.id == rig_id).values(host=None)))
 
-    def review(self) -> None:
-        """Show the rigs of silent hosts as offline, and count in the viewers of the other servers."""
-        with self._context.db.read() as tx:
-            homes = {row.id: row.offered_by for row in tx.execute(select(Rig.id, Rig.offered_by))}
+    def watchers_elsewhere(self) -> dict[str, set[str]]:
+        """By rig, the viewers of the other servers."""
         watchers: dict[str, set[str]] = {}
         for host, peer in list(self.peers.items()):
             if peer.alive and not is_agent(host) and host != self._leadership.leader:
                 for rig_id, names in peer.beat.watchers.items():
                     watchers.setdefault(rig_id, set()).update(names)
-        for rig_id, home in homes.items():
-            host = self.placed.get(rig_id, home)
-            self._control.set_cut_off(
-                rig_id, str(out_of_reach(host)) if host and self.is_silent(host) else None
-            )
-            self._control.set_watchers_elsewhere(rig_id, watchers.get(rig_id, set()))
+        return watchers
+
+    def _least_busy(self, start: m.Start) -> str:
+        """For a simulator: an agent with room, or else a server."""
+        assert self._leadership.leader is not None
+        load = Counter(list(self.placed.values()))
+        free = [
+            host
+            for host, peer in list(self.peers.items())
+            if peer.alive and load[host] < peer.beat.simulators
+        ]
+        if start.lsl_outlet:  # Agents open only the outlets that their own lab.toml asks for.
+            free = [host for host in free if not is_agent(host)]
+        return min(
+            free, key=lambda host: (not is_agent(host), load[host], host), default=self._leadership.leader
+        )
+
+    def _grant(self, rig_id: str) -> m.Grant | None:
+        grant, at = self.grants.get(rig_id, (None, 0.0))
+        return grant and grant.after(time.monotonic() - at)
 
     def _answer(self, subject: str, payload: bytes) -> bytes:
         if not self._leadership.leading():
             raise NoAnswer("Another server leads.")
-        return self._welcome(host_of(subject), Beat.model_validate_json(payload)).model_dump_json().encode()
+        return (
+            self._welcome(host_of(subject), Heartbeat.model_validate_json(payload)).model_dump_json().encode()
+        )
 
-    def _welcome(self, host: str, beat: Beat) -> Answer:
+    def _welcome(self, host: str, beat: Heartbeat) -> HeartbeatReply:
         term, peer = self._leadership.term, self.peers.get(host)
         if beat.version != VERSION:
-            return Answer(term=term, refusal="This is another version of implantlab. Install the lab's.")
+            return HeartbeatReply(
+                term=term, refusal="This is another version of implantlab. Install the lab's."
+            )
         if peer is None or peer.beat.life != beat.life:
             # A server's name is its own for as long as it holds a lock in the data folder.
             if peer is not None and peer.alive and is_agent(host):
-                return Answer(
+                return HeartbeatReply(
                     term=term, refusal=f"The {named(host)} was heard a moment ago. Waiting for it to go."
                 )
-            peer = Peer(beat, time.monotonic(), self._rigs.offer(host, beat.rigs, trusted=not is_agent(host)))
+            peer = Peer(beat, time.monotonic(), self.offer(host, beat.rigs))
         elif not peer.alive:
-            peer.notices = self._rigs.offer(host, beat.rigs, trusted=not is_agent(host))
+            peer.notices = self.offer(host, beat.rigs)
         peer.beat, peer.heard_at = beat, time.monotonic()
         self.peers[host] = peer
-        here = [rig_id for rig_id, place in list(self.placed.items()) if place == host]
-        answer = Answer(term=term, notices=peer.notices, grants=self.grants(here) if here else {})
-        if not is_agent(host) and host != self._leadership.leader:
-            answer.shown = {
-                rig_id: Shown(state=live.state, problem=live.problem, revision=live.revision)
-                for rig_id, live in self._control.known().items()
-            }
-        return answer
+        grants = {rig_id: self._grant(rig_id) for rig_id, place in list(self.placed.items()) if place == host}
+        shown = self.shown() if not is_agent(host) and host != self._leadership.leader else {}
+        return HeartbeatReply(term=term, notices=peer.notices, grants=grants, shown=shown)
 
 
 def out_of_reach(host: str) -> Unavailable:

@@ -5,7 +5,7 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import Timeout
 
 from implantlab.recording import RecordingError, open_recording, recover
 from server.bus import NoAnswer
@@ -13,9 +13,10 @@ from server.bus.nats import NatsBus
 from server.drivers import MODELS, LabFile
 from server.errors import NoSpace, NotFound, Unavailable, size_text
 from server.hosts.nats import mirror
-from server.hosts.nats.messages import Fetch, Listing, Order
+from server.hosts.nats.messages import Dispatch, Fetch, Listing
 from server.worker import messages as m
-from server.worker.process import LOCK_WAIT_S
+from server.worker.process import LOCK_WAIT_S, rig_lock
+from server.worker.recorder import stored_ending
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,8 @@ class Spool:
         self._declared = {rig.id: rig for rig in lab_file.rigs}
         self._bus = bus
         self._host = host
-        self._open: set[str] = set()
+        self._open: dict[str, Dispatch] = {}
+        """The order that began each session that may still grow."""
         self._endings: dict[str, m.Recorded] = {}
         shutil.rmtree(self._uploads, ignore_errors=True)
         self._recordings.mkdir(exist_ok=True)
@@ -43,16 +45,17 @@ class Spool:
         """Those that the lab has yet to confirm."""
         return sorted(path.name for path in self._recordings.glob("[0-9a-f]" * 16))
 
-    def prepare(self, order: Order) -> m.Command:
-        """The command as this machine carries it out. No path, driver or output limit is the lab's."""
-        command = order.command
+    def prepare(self, dispatch: Dispatch) -> None:
+        """Make the command one for this machine. No path, driver or output limit is the lab's."""
+        command = dispatch.order.command
         if isinstance(command, m.Start):
-            if (rig := self._declared.get(order.rig)) is None and command.driver not in MODELS:
-                raise NotFound(f"The rig {order.rig} is no longer in its agent's lab.toml.")
-            command.rig, command.files_dir = order.rig, self._uploads
+            if (rig := self._declared.get(dispatch.rig)) is None and command.driver not in MODELS:
+                raise NotFound(f"The rig {dispatch.rig} is no longer in its agent's lab.toml.")
+            command.rig, command.files_dir = dispatch.rig, self._uploads
             command.driver, command.options = (rig.driver, rig.options) if rig else (command.driver, {})
             command.lsl_outlet = rig is not None and rig.lsl_outlet
-        for upload in order.files:
+            command.simulated = command.driver in MODELS
+        for upload in dispatch.files:
             self._fetch_upload(upload)
         if (record := m.record_of(command)) is not None:
             free = shutil.disk_usage(self._recordings).free
@@ -62,23 +65,24 @@ class Spool:
                     f"{size_text(record.reserve_bytes)}. Free some space there."
                 )
             record.folder = self._recordings / Fetch(folder=record.session).folder
-            self._open.add(record.session)
-        return command
+            self._open[record.session] = dispatch
 
-    def ended(self, ending: m.Recorded) -> None:
-        self._endings[ending.session] = ending
-        self._open.discard(ending.session)
-
-    def lost(self, session: str, reason: str) -> None:
-        """The session's worker refused it, or died."""
-        self._recover(session, reason, 1)
-        self._open.discard(session)
+    def note(self, rig: str, report: m.Report) -> None:
+        """A session stops growing when its worker closes it, refuses it or dies."""
+        for session, dispatch in list(self._open.items()):
+            if isinstance(report, m.Recorded) and report.session == session:
+                self._endings[session] = report
+            elif isinstance(report, m.Died) and dispatch.rig == rig:
+                self._recover(session, report.cause, 1)
+            elif not (isinstance(report, m.Answer) and report.order == dispatch.order.id and report.error):
+                continue
+            self._open.pop(session, None)
 
     def _recover(self, session: str, reason: str, wait_s: float) -> None:
         folder = self._recordings / session
         # A worker that has lost its agent holds the rig's lock until it has closed the recording itself.
         with suppress(RecordingError, OSError, Timeout):
-            lock = FileLock(self.locks_dir / f"{open_recording(folder).info.rig}.rig")
+            lock = rig_lock(self.locks_dir, open_recording(folder).info.rig)
             with lock.acquire(wait_s):
                 recover(folder, reason)
 
@@ -99,14 +103,12 @@ class Spool:
         if session in self._endings:
             return self._endings[session]
         try:
-            recording = open_recording(self._recordings / session)
+            ending = stored_ending(session, self._recordings / session)
         except RecordingError:
             return m.Recorded(session=session, state="interrupted", reason=_NOT_HERE)
-        if recording.state == "recording" or recording.reason == m.SERVER_STOPPED:
+        if ending is None or ending.reason == m.SERVER_STOPPED:
             return m.Recorded(session=session, state="interrupted", reason=AGENT_STOPPED)
-        return m.Recorded.model_validate(
-            {"session": session, "state": recording.state, "reason": recording.reason}
-        )
+        return ending
 
     def _fetch_upload(self, upload: str) -> None:
         def ask(fetch: Fetch) -> bytes:

@@ -40,7 +40,7 @@ def test_a_crowd_gets_one_holder_and_a_queue_that_survives_a_restart(lab):
     assert list(by_place) == list(range(20))
 
     lab.stop()
-    lab.skip(3600)
+    lab.skip(600)  # Past every lease, and within the longest hold.
     lab.start()
     rig = crowd[0].ok("GET", "/rigs/fm")
     assert [rig["holder"], *rig["queue"]] == list(by_place.values())

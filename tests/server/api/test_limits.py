@@ -91,7 +91,7 @@ def test_sockets_are_limited_for_each_account(make_lab):
         assert refused.value.response.status_code == 429
         assert b"at most 2 streams" in refused.value.response.body
         first.close()
-        until(lambda: lab.lab.control.live("fm").watchers["ada"] == 1)
+        until(lambda: lab.lab.controllers["fm"]._viewers["ada"] == 1)
         stack.enter_context(ada.socket("pattern"))
 
 

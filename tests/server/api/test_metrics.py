@@ -53,8 +53,11 @@ def test_a_private_rig_is_named_only_to_its_owner_and_to_admins(lab, ada, ben, r
 
 def test_the_recorders_queue_is_shown_until_its_session_ends(lab, ada):
     def report(news):
-        lab.lab.bus.publish("rig.fm.report", news.model_dump_json().encode())
-        return scrape(ada)["recorder_queue_bytes", "fm"]
+        lab.lab.controllers["pattern"].tell(news)
+        return scrape(ada)["recorder_queue_bytes", "pattern"]
 
-    assert report(m.Progress(session="s", duration_s=5, size_bytes=1, queued_bytes=7000)) == 7000
-    assert report(m.Recorded(session="s", state="complete")) == 0
+    session = ada.record("pattern")["id"]
+    progress = m.Progress(session=session, duration_s=5, size_bytes=1, queued_bytes=7000)
+    until(lambda: report(progress) == 7000)  # The worker's own reports come between.
+    ada.ok("POST", f"/sessions/{session}/stop")
+    assert report(progress) == 0

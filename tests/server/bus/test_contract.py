@@ -60,6 +60,7 @@ def test_a_failing_subscriber_stops_no_other(ends):
     assert [received.get(timeout=30)[1] for _ in range(2)] == [b"1", b"2"]
 
 
+@pytest.mark.parametrize("ends", ["nats"], indirect=True)
 def test_requests_at_once_each_get_their_own_answer_of_any_size(ends):
     sender, receiver = ends
     receiver.serve("rig.*.command", lambda subject, payload: subject.encode() + payload)
@@ -69,6 +70,7 @@ def test_requests_at_once_each_get_their_own_answer_of_any_size(ends):
     assert answers == [subject.encode() + payload for subject, payload in asked]
 
 
+@pytest.mark.parametrize("ends", ["nats"], indirect=True)
 def test_a_request_that_nobody_serves_fails_at_once(ends):
     with pytest.raises(NobodyThere):
         ends[0].request("rig.a.command", b"")

@@ -1,5 +1,6 @@
 """One server and its agents, in this process."""
 
+import queue
 import sqlite3
 import time
 from contextlib import ExitStack, closing, contextmanager
@@ -11,11 +12,11 @@ import pytest
 from server.bus import NoAnswer
 from server.config import Config
 from server.hosts.nats.agent import Agent
-from server.hosts.nats.messages import Fetch, Order, Outcome
+from server.hosts.nats.messages import Dispatch, Fetch
 from server.worker import messages as m
 from tests.labs import implantlab, until
 from tests.server.api.things import exported, is_pattern, upload
-from tests.server.cluster.machines import pattern_rig
+from tests.server.cluster.agents import pattern_rig
 from tests.services import Cable, Nats
 
 
@@ -62,7 +63,7 @@ def join(nats, cable, tmp_path):
             )
             stack.callback(agent.stop_rigs)
             stack.callback(cable.plug_in)
-            assert agent.pulse.accepted.wait(30)
+            assert agent.heartbeat.accepted.wait(30)
             return agent
 
         yield start
@@ -81,10 +82,10 @@ def test_an_agent_cannot_take_over_or_speak_for_anothers_rig(lab, nats, join, ad
     assert ("another rig with the id 'one'" in taken, "entry point" in not_installed) == (True, True)
 
     session = ada.record("one")
-    letters = second._node._letters
-    letters.send("one", m.Died(cause="So says another agent."))
-    letters.send("one", m.Recorded(session=session["id"], state="failed"))
-    until(lambda: lab.lab.cluster.roster.peers["agent.bench-2"].letter == letters.number)
+    reports = second.endpoint.reports
+    reports.send("one", m.Died(cause="So says another agent."))
+    reports.send("one", m.Recorded(session=session["id"], state="failed"))
+    until(lambda: lab.lab.cluster.host.registry.peers["agent.bench-2"].read == reports.number)
     for subject in ("to.agent.bench-1.files", "from.agent.bench-1.beat", "to.server.only.http"):
         with pytest.raises(NoAnswer):
             second.bus.request(subject, Fetch(folder=session["id"]).model_dump_json().encode(), timeout_s=0.2)
@@ -96,33 +97,33 @@ def test_an_agent_cannot_take_over_or_speak_for_anothers_rig(lab, nats, join, ad
 def test_the_rig_itself_refuses_an_old_holder_an_old_leader_and_a_late_command(
     lab, join, bench_file, switches, ada, ben
 ):
-    join(bench_file)
-    cluster = lab.lab.cluster
+    agent, cluster = join(bench_file), lab.lab.cluster
     ada.take("bench")
     ada.ok("POST", "/rigs/bench/start")
-    adas = cluster.roster.grants(["bench"])["bench"]
+    adas = lab.lab.controllers["bench"].state.wanted.epoch
     ada.ok("DELETE", "/rigs/bench/lease")
     ben.take("bench")
     ben.ok("PATCH", "/rigs/bench/settings", {})
+    reports = queue.Queue()
+    agent.endpoint.reports.send = lambda _, report: isinstance(report, m.Answer) and reports.put(report)
 
-    def drive(**changes):
-        beat = cluster.roster.peers["agent.bench-1"].beat
+    def drive(epoch=adas + 1, **changes):
+        beat = cluster.host.registry.peers["agent.bench-1"].beat
         fields = {"term": cluster.leadership.term, "life": beat.life, "beat": beat.number, "rig": "bench"}
-        fields |= {
-            "grant": cluster.roster.grants(["bench"])["bench"],
-            "command": m.Act(name="drive", parameters={}),
-        }
-        answer = cluster.bus.request(
-            "to.agent.bench-1.command", Order(**fields | changes).model_dump_json().encode()
+        grant, command = m.Grant(hold_s=60, keep_s=None), m.Act(name="drive", parameters={})
+        order = m.Order(id=7, epoch=epoch, grant=grant, command=command)
+        cluster.bus.request(
+            "to.agent.bench-1.command", Dispatch(**fields | changes, order=order).model_dump_json().encode()
         )
-        return Outcome.model_validate_json(answer).reply.status, switches.output
+        return reports.get(timeout=30).status, switches.output
 
-    assert [drive(grant=adas), drive(term=0), drive(beat=-20)] == [
+    assert [drive(epoch=adas), drive(term=0), drive(beat=-20)] == [
         (409, "safe"),
         (409, "safe"),
         (503, "safe"),
     ]
     assert drive() == (200, "live")
+    del agent.endpoint.reports.send
 
 
 def test_a_rig_that_is_cut_off_goes_safe_as_its_lease_runs_out(make_lab, join, cable, bench_file, switches):
@@ -219,11 +220,11 @@ def test_an_agent_takes_simulated_rigs_up_to_its_number_and_gets_only_the_files_
 
 
 def test_an_agents_reports_are_checked_before_the_lab_acts_on_them(lab, join, ada):
-    letters = join(pattern_rig("one"))._node._letters
+    reports = join(pattern_rig("one")).endpoint.reports
     ada.record("one")
-    letters.send("one", m.Status(state="stalled", streams=[{"name": "potential", "dtype": "nope"}]))
-    letters.send("one", m.RulesHeld(rules=()))
-    until(lambda: lab.lab.cluster.roster.peers["agent.bench-1"].letter >= letters.number)
+    reports.send("one", m.Status(state="stalled", streams=[{"name": "potential", "dtype": "nope"}]))
+    reports.send("one", m.Disarmed(names=[], reason=""))
+    until(lambda: lab.lab.cluster.host.registry.peers["agent.bench-1"].read >= reports.number)
     assert ada.ok("GET", "/rigs")[-1]["state"] == "recording"
     details = {"name": "a", "notes": "", "tags": []}
     assert m.SessionWanted(run="r", details=details | {"id": ".."}, duration_s=1).details == details
@@ -238,14 +239,14 @@ def test_a_session_waits_for_an_agent_that_was_started_with_the_wrong_folder(lab
         with closing(
             Agent(Config(config=tmp_path / "lab.toml", data_dir=tmp_path / folder, nats_url=url))
         ) as running:
-            assert running.pulse.accepted.wait(30)
+            assert running.heartbeat.accepted.wait(30)
             yield running
             running.stop_rigs()
 
     with agent("right") as first:
         session = ada.record("one")
         path = f"/sessions/{session['id']}"
-        first.spool._ending = lambda _: None  # So that it leaves before the lab has seen the end.
+        first.heartbeat.close()  # So that it leaves before the lab has seen the end.
     with agent("wrong"):
         until(lambda: "does not have it" in (ada.ok("GET", path)["reason"] or ""))
     with agent("right") as last:
@@ -266,7 +267,7 @@ def test_an_agent_goes_on_obeying_a_lab_whose_database_was_restored(lab, join, a
 def test_the_rig_of_an_agent_that_has_left_is_offline_and_an_admin_can_remove_it(lab, join, ada, root):
     agent = join(pattern_rig("one"))
     root.refused(403, "DELETE", "/rigs/one")
-    agent.pulse.close()
+    agent.heartbeat.close()
     until(lambda: ada.ok("GET", "/rigs/one")["state"] == "offline")
     ada.take("one")
     assert "bench-1" in ada.refused(503, "POST", "/sessions", {"rig": "one"})["detail"]
@@ -274,7 +275,7 @@ def test_the_rig_of_an_agent_that_has_left_is_offline_and_an_admin_can_remove_it
     ada.refused(403, "DELETE", "/rigs/one")
     run = ada.ok("POST", "/runs", {"protocol": {"name": "waits", "rig": "one", "steps": [{"wait_s": 1}]}})
     ada.ok("DELETE", "/rigs/one/lease")
-    lab.lab.conductor._visit("one")
+    lab.lab.execution._serve("one")
     assert ada.ok("GET", f"/runs/{run['id']}")["state"] == "queued"
     ada.ok("POST", f"/runs/{run['id']}/cancel")
     root.ok("DELETE", "/rigs/one")

@@ -12,7 +12,7 @@ import pytest
 
 from tests.labs import ProcessLab, until
 from tests.server.api.things import is_pattern
-from tests.server.cluster.machines import AgentProcess, pattern_rig
+from tests.server.cluster.agents import AgentProcess, pattern_rig
 from tests.services import Cable, Nats
 
 RIGS = ("one", "two")
@@ -193,7 +193,7 @@ def test_cutting_an_agent_off_for_a_minute(cluster):
 def test_a_run_outlives_its_leader(cluster):
     leader, other = roles(cluster)
     ada = cluster.people[other]["ada"]
-    patiently(ada, "DELETE", "/rigs/one/lease")
+    patiently(cluster.people[other]["root"], "POST", "/rigs/one/evict")
     step = {"record": {"steps": [{"wait_s": 1.5}]}}
     run = ada.ok("POST", "/runs", {"protocol": {"name": "three", "rig": "one", "steps": [step] * 3}})
     until(lambda: ada.ok("GET", f"/runs/{run['id']}")["sessions"])

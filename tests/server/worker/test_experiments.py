@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from implantlab.protocol import examples, parse
-from tests.server.worker.stage import Stage
+from tests.server.worker.protocol_run import ProtocolRun
 
 
 @pytest.fixture
@@ -12,10 +12,10 @@ def experiment(request, tmp_path):
     """The finished run of the example that the test is named after."""
     source = examples()[request.node.name.removeprefix("test_").replace("_", "-")]
     protocol = parse(source).protocol
-    stage = Stage(tmp_path, source, protocol.rig, seed=protocol.seed).play()
-    assert stage.ending == ("complete", None)
-    assert stage.recording().state == "complete"
-    return stage
+    run = ProtocolRun(tmp_path, source, protocol.rig, seed=protocol.seed).play()
+    assert run.ending == ("complete", None)
+    assert run.recording().state == "complete"
+    return run
 
 
 def test_every_example_has_its_test():

@@ -1,20 +1,20 @@
 from server.worker import messages as m
 from tests.labs import until
-from tests.server.worker.bench import Card, HandBench
+from tests.server.worker.by_hand import Card, SteppedRig
 
 
 def test_progress_tells_how_much_waited_for_the_disk(tmp_path, monkeypatch):
     monkeypatch.setattr("server.worker.recorder.PROGRESS_S", 0)
     monkeypatch.setattr("server.worker.recorder.SYNC_S", 0.01)
-    bench = HandBench(tmp_path, Card())
+    rig = SteppedRig(tmp_path, Card())
 
     def queued():
-        return [report.queued_bytes for report in bench.reports if isinstance(report, m.Progress)]
+        return [report.queued_bytes for report in rig.reports if isinstance(report, m.Progress)]
 
-    bench.record()
-    bench.run(1, step_s=1)
+    rig.record()
+    rig.run(1, step_s=1)
     try:
         until(lambda: any(queued()) and queued()[-1] == 0)
         assert max(queued()) == 2000
     finally:
-        bench.stop()
+        rig.stop()

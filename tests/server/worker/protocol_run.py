@@ -8,10 +8,10 @@ from implantlab import open_recording
 from implantlab.signals import Block
 from server.drivers import load_driver
 from server.worker import messages as m
-from server.worker.opening import open_rig
+from server.worker.worker import Worker
 
 
-class Stage:
+class ProtocolRun:
     """`rig` is a model's name or a driver. A real driver's `now_s` is kept at the clock."""
 
     def __init__(self, folder, protocol, rig="multimodal", *, seed=1, step_s=0.01):
@@ -28,14 +28,15 @@ class Stage:
             files_dir=folder,
             run=m.RunOrder(id="run", protocol=protocol),
         )
-        self.acquisition, self.runner = open_rig(
-            order,
+        worker = Worker(
+            m.Order(id=1, epoch=0, grant=m.Grant(hold_s=1e9, keep_s=None), command=order),
             self.driver,
             files=None,
             clock=lambda: self.now_s,
             send=lambda *_: None,
             report=self.reports.append,
         )
+        self.acquisition, self.runner = worker.rig, worker.runner
 
     def of_kind(self, kind):
         return [report for report in self.reports if isinstance(report, kind)]

@@ -61,7 +61,7 @@ class Card(Driver, Device):
         pass
 
 
-class HandBench:
+class SteppedRig:
     def __init__(self, folder, card):
         self.card, self.folder, self.reports = card, folder / "session", []
         order = m.Start(
@@ -88,7 +88,7 @@ class HandBench:
     def record(self, **options):
         self.acquisition.record(
             m.Record(session="s", folder=self.folder, started_at=datetime.now(UTC), **options)
-        )
+        ).opened.wait()
 
     def mark(self):
         return self.acquisition.mark(m.Mark(session="s", label="now"))

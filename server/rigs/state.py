@@ -1,0 +1,287 @@
+"""A rig's state, and what goes into and comes out of a change to it. Times are seconds since 1970."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
+
+from implantlab.protocol.models import Rule
+from implantlab.signals import Stream
+from server.hosts import Reach
+from server.worker import messages as m
+
+IDLE = m.Status(state="idle")
+
+
+@dataclass(frozen=True)
+class Holder:
+    """A person's lease, or with `run` a run's. `ends_at` is when it ends however often it is renewed."""
+
+    lease: str
+    run: str | None
+    expires_at: float
+    ends_at: float | None = None
+
+
+@dataclass(frozen=True)
+class OpenSession:
+    id: str
+    started_at: float
+    planned_s: float | None
+    ending: m.EndRecording | None = None
+    lost: str | None = None
+    """Set if no worker is writing it, so that someone else must close its recording."""
+
+
+@dataclass(frozen=True)
+class Wanted:
+    holder: Holder | None = None
+    epoch: int = 0
+    """Rises whenever the outputs must go safe. A worker that shows another epoch is told to."""
+    start: m.Start | None = None
+    """How the rig was started, for as long as it should run."""
+    settings: dict[str, Any] | None = None
+    """None while those in the database stand."""
+    driven: bool = False
+    rules: tuple[Rule, ...] = ()
+    session: OpenSession | None = None
+    run: str | None = None
+    stop_reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Observed:
+    status: m.Status = field(default_factory=lambda: IDLE)
+    streams: tuple[Stream, ...] = ()
+    """The latest known. Some devices can only tell once they have run."""
+    fault: str | None = None
+    """Why there is no worker."""
+    unsafe: bool = False
+    """Its worker died, and the outputs could not be reached."""
+    out_of_reach: str | None = None
+    recording: m.Progress | None = None
+    progress: m.RunProgress | None = None
+    run_settings: dict[str, Any] | None = None
+    session_wanted: m.SessionWanted | None = None
+
+
+# What the lab asks of a rig. Its worker's reports and `Reach` are inputs too.
+
+
+@dataclass(frozen=True)
+class Admit:
+    """Give the rig to a holder, or tell it of the present holder's new times."""
+
+    holder: Holder
+
+
+@dataclass(frozen=True)
+class Revoke:
+    """End a lease. `why` is stored with it, and `explanation` ends a sentence. A run ends as `outcome`."""
+
+    lease: str
+    why: str
+    explanation: str
+    by: str | None = None
+    outcome: tuple[m.RunEnd, str | None] | None = None
+
+    @property
+    def run_outcome(self) -> tuple[m.RunEnd, str | None]:
+        return self.outcome or ("failed", f"It lost the rig: {self.explanation}.")
+
+
+@dataclass(frozen=True)
+class Ask:
+    """A command that the worker may refuse. With no `lease` it is the lab's own, and drives no output."""
+
+    ticket: int
+    lease: str | None
+    command: m.Start | m.Record | m.Configure | m.Act | m.SetRules | m.Mark
+
+
+@dataclass(frozen=True)
+class Withdraw:
+    """Give up on a command, unless it has been sent."""
+
+    ticket: int
+
+
+@dataclass(frozen=True)
+class StopRig:
+    """With a `lease`, only if that still holds the rig."""
+
+    lease: str | None = None
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class EndSession:
+    session: str
+    ending: m.EndRecording
+
+
+@dataclass(frozen=True)
+class Watch:
+    """The names of those who watch the rig on this server, or else on a cluster's others."""
+
+    names: frozenset[str]
+    here: bool
+
+
+@dataclass(frozen=True)
+class Recall:
+    """What an earlier server left. With `start`, its worker should still be running somewhere."""
+
+    holder: Holder | None
+    epoch: int
+    start: m.Start | None
+    session: OpenSession | None
+    run: str | None
+
+
+@dataclass(frozen=True)
+class Tick:
+    idle_stop_s: float
+
+
+@dataclass(frozen=True)
+class Touch:
+    """Something about the rig that its controller does not hold has changed, such as its queue."""
+
+
+Input = (
+    Admit | Revoke | Ask | Withdraw | StopRig | EndSession | Watch | Recall | Tick | Touch | Reach | m.Report
+)
+
+
+# Effects. An `Order` or a `Grant` goes to the rig's host, and an event to whoever has subscribed.
+
+
+@dataclass(frozen=True)
+class Reply:
+    ticket: int
+    answer: m.Answer
+
+
+@dataclass(frozen=True)
+class Changed:
+    """The rig's viewers have something new to see."""
+
+
+@dataclass(frozen=True)
+class StateShown:
+    state: m.DeviceState
+    problem: str | None
+
+
+@dataclass(frozen=True)
+class SettingsChanged:
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class EpochRaised:
+    epoch: int
+
+
+Event = (
+    Changed
+    | StateShown
+    | SettingsChanged
+    | EpochRaised
+    | m.Progress
+    | m.Recorded
+    | m.RunProgress
+    | m.Disarmed
+)
+Effect = m.Order | m.Grant | Reply | Event
+
+
+@dataclass(frozen=True)
+class Sent:
+    order: m.Order
+    ask: Ask | None
+
+
+@dataclass(frozen=True)
+class State:
+    wanted: Wanted = Wanted()
+    observed: Observed = Observed()
+    left: Revoke | None = None
+    """How the last lease ended."""
+    disarmed: tuple[Rule, ...] = ()
+    notice: str | None = None
+    """Rules that the lab has switched off, and why, until the holder sets rules again."""
+    watchers_here: frozenset[str] = frozenset()
+    watchers_elsewhere: frozenset[str] = frozenset()
+    queue: tuple[Ask, ...] = ()
+    sent: Sent | None = None
+    """A worker has one order at a time,"""
+    making_safe: m.Order | None = None
+    """and besides that a `MakeSafe`, which waits for nothing."""
+    orders: int = 0
+    retry_at: float = 0.0
+    restart_delay_s: float = 0.0
+    started_at: float = 0.0
+    used_at: float = 0.0
+    confirmed_at: float = 0.0
+    revision: int = 0
+    effects: tuple[Effect, ...] = ()
+    """Gathered within a transition, and empty outside one."""
+
+    @property
+    def running(self) -> bool:
+        return self.observed.status.state != "idle"
+
+    @property
+    def active(self) -> bool:
+        """The passing of time may change something."""
+        return bool(self.running or self.wanted.start or self.wanted.holder or self.wanted.session)
+
+    @property
+    def starting(self) -> bool:
+        return self.sent is not None and isinstance(self.sent.order.command, m.Start)
+
+    @property
+    def safe(self) -> bool:
+        """Nothing from before the last hand-over or stop can still be driving the outputs."""
+        return not (self.running or self.starting) or self.observed.status.epoch == self.wanted.epoch
+
+    @property
+    def stopping(self) -> bool:
+        return self.wanted.start is None and (self.running or self.starting)
+
+    @property
+    def settled(self) -> bool:
+        """A stop or a hand-over has taken full effect, or can take no more for now."""
+        closing = self.wanted.session is not None and self.wanted.session.ending is not None
+        return self.observed.out_of_reach is not None or (self.safe and not self.stopping and not closing)
+
+    @property
+    def shown(self) -> StateShown:
+        if problem := self.observed.out_of_reach or self.observed.fault:
+            return StateShown("offline", problem)
+        return StateShown(self.observed.status.state, self.observed.status.problem)
+
+    @property
+    def outputs(self) -> Literal["safe", "driven", "unknown"]:
+        status = self.observed.status
+        if self.observed.unsafe or (
+            status.driven and (self.observed.out_of_reach or status.state == "offline")
+        ):
+            return "unknown"
+        return "driven" if status.driven else "safe"
+
+    @property
+    def watchers(self) -> list[str]:
+        return sorted(self.watchers_here | self.watchers_elsewhere)
+
+    def holds(self, lease: str | None) -> bool:
+        return self.wanted.holder is not None and self.wanted.holder.lease == lease
+
+    def wanting(self, **changes: Any) -> Self:
+        return replace(self, wanted=replace(self.wanted, **changes))
+
+    def observing(self, **changes: Any) -> Self:
+        return replace(self, observed=replace(self.observed, **changes))
+
+    def causing(self, *effects: Effect) -> Self:
+        return replace(self, effects=self.effects + effects)

@@ -1,0 +1,174 @@
+"""A running rig that obeys orders. It never waits for the disk or the lab, and can be stepped by hand."""
+
+import logging
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from implantlab.analysis import AnalysisError
+from implantlab.analysis.conditioning import filters, load_filters
+from implantlab.device import ActionError, DeviceError, Driver, Files
+from implantlab.protocol import ProtocolError
+from implantlab.protocol.parsing import parse
+from implantlab.protocol.planning import plan
+from implantlab.settings import SettingError, validate
+from server.errors import Conflict, Invalid, NoSpace, Problem, Unavailable
+from server.worker import messages as m
+from server.worker.acquisition import Acquisition
+from server.worker.recorder import Recorder
+from server.worker.runner import Runner
+
+log = logging.getLogger(__name__)
+
+UNHEARD_S = 2.5
+"""While the lab is heard more often than this, it ends leases itself, and at the right moment."""
+LAPSED = "Its lease ran out while the lab was out of reach."
+
+
+class Worker:
+    """Opens the device for `order`, which holds a `Start`. Raises whatever refuses that."""
+
+    def __init__(
+        self,
+        order: m.Order,
+        driver: Driver[Any],
+        *,
+        files: Files,
+        clock: Callable[[], float],
+        send: Callable[[bytes, bool], None],
+        report: Callable[[m.Report | m.Fired], None],
+    ) -> None:
+        start = order.command
+        assert isinstance(start, m.Start)
+        self._clock, self._report = clock, report
+        self._deferred: tuple[m.Order, Callable[[], bool], Callable[[], None]] | None = None
+        """An order that waits for another thread: whether that is done, and what is then left to do."""
+        self.runner: Runner | None = None
+        # All that is slow is done before the device opens, and so costs it no sample.
+        if start.run is not None:
+            parsed = parse(start.run.protocol)
+            planned = plan(parsed, driver, validate(driver.settings_model, start.settings), lambda _: None)
+            start = start.model_copy(update={"settings": planned.settings.model_dump(mode="json")})
+        if any(map(filters, start.rules)) or (start.run is not None and planned.needs_scipy):
+            load_filters()
+        self.rig = rig = Acquisition(start, driver, files=files, clock=clock, send=send, report=report)
+        rig.epoch = order.epoch
+        try:
+            rig.rules.replace(start.rules, rig.streams)
+            if start.record is not None:
+                self._require_opened(rig.record(start.record))
+        except Exception:
+            rig.close()
+            raise
+        if start.run is not None:
+            options: dict[str, Any] = {"simulated": driver.simulated, "clock": clock, "report": report}
+            self.runner = Runner(start.run.id, parsed, planned, rig, **options)
+        self.confirm(order.grant)
+        self._answer(order, lambda: None)
+
+    @property
+    def done(self) -> bool:
+        """It was told to stop, and the disk has all of its session."""
+        return self.rig.stopping and not self.rig.recording
+
+    def confirm(self, grant: m.Grant) -> None:
+        now = self._clock()
+        self._kept_until = now + max(UNHEARD_S, math.inf if grant.keep_s is None else grant.keep_s)
+        self._held_until = min(now + max(UNHEARD_S, grant.hold_s), self._kept_until)
+
+    def obey(self, order: m.Order) -> None:
+        self.confirm(order.grant)
+        match command := order.command:
+            case m.MakeSafe():
+                self.rig.epoch = order.epoch
+                self._answer(order, lambda: self._let_go("The rig was made safe."))
+            case m.Stop():
+                self._answer(order, lambda: self.stop("complete", command.reason))
+            case m.EndRecording():
+                self._answer(order, lambda: self.rig.end_recording(command.state, command.reason))
+            case _ if self.rig.stopping:
+                self._report(m.refusal(order.id, Conflict("The rig is stopping. Start it again.")))
+            case m.Record() if self.rig.recording:
+                self._report(m.refusal(order.id, Conflict("The rig is already recording. Stop that first.")))
+            case m.Record():
+                recorder = self.rig.record(command)
+                self._deferred = (order, recorder.opened.is_set, lambda: self._begin(recorder, order.epoch))
+            case m.SetRules():
+                self._set_rules(order, command)
+            case m.Configure():
+                self._answer(order, lambda: self.rig.configure(command.settings, safe=command.safe))
+            case m.Act():
+                self._answer(order, lambda: self.rig.act(command.name, command.parameters))
+            case m.Mark():
+                self._answer(order, lambda: self.rig.mark(command))
+
+    def step(self) -> None:
+        kept = self.rig.keeps_the_rig or (self.runner is not None and not self.runner.over)
+        if self._clock() >= (self._kept_until if kept else self._held_until):
+            self._kept_until = self._held_until = math.inf
+            self.rig.rules.disarm([rule.name for rule in self.rig.rules.armed], LAPSED)
+            self._let_go(LAPSED)
+            self.rig.end_recording("complete", LAPSED)
+        if self._deferred is not None and self._deferred[1]():
+            (order, _, finish), self._deferred = self._deferred, None
+            self._answer(order, finish)
+        (self.runner or self.rig).step()
+
+    def stop(self, state: m.EndState, reason: str | None) -> None:
+        self.rig.stopping = True
+        self._let_go(reason)
+        self.rig.end_recording(state, reason)
+
+    def _let_go(self, reason: str | None) -> None:
+        if self.runner is None:
+            self.rig.make_safe()
+        else:
+            self.runner.end("failed", reason)
+
+    def _set_rules(self, order: m.Order, command: m.SetRules) -> None:
+        def arm() -> None:
+            if order.epoch != self.rig.epoch or self.rig.stopping:
+                raise Conflict("The rig was made safe before the rules were armed. Set them again.")
+            self.rig.set_rules(command.rules)
+
+        if any(map(filters, command.rules)):
+            (loading := threading.Thread(target=load_filters, name="import")).start()
+            self._deferred = (order, lambda: not loading.is_alive(), arm)
+        else:
+            self._answer(order, arm)
+
+    def _begin(self, recorder: Recorder, epoch: int) -> None:
+        self._require_opened(recorder)
+        if epoch == self.rig.epoch and self.rig.keeps_the_rig and self.runner is None:
+            self.rig.drive_outputs()
+
+    def _require_opened(self, recorder: Recorder) -> None:
+        recorder.opened.wait()
+        if recorder.failure is not None:
+            self.rig.recording = False
+            raise NoSpace(recorder.failure)
+
+    def _answer(self, order: m.Order, work: Callable[[], float | None]) -> None:
+        try:
+            answer = m.Answer(order=order.id, time_s=work())
+        except Exception as error:
+            answer = m.refusal(order.id, problem_in(error))
+        self.rig.report_status()
+        self._report(answer)
+
+
+def problem_in(error: Exception) -> Problem:
+    match error:
+        case Problem():
+            return error
+        case SettingError():
+            return Invalid(str(error), field=error.field, value=error.value, limit=error.limit)
+        case AnalysisError() | ProtocolError():
+            return Invalid(str(error))
+        case ActionError():
+            return Conflict(str(error))
+        case DeviceError():
+            return Unavailable(str(error))
+    log.error("A command failed", exc_info=error)
+    return Unavailable(f"The driver failed: {error!r}. The server's log has the details.")
