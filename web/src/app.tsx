@@ -6,13 +6,13 @@ import { route } from "./lib/router";
 import { useStore } from "./lib/store";
 import { AccountPage } from "./pages/account";
 import { AdminPage } from "./pages/admin/page";
-import { BenchPage } from "./pages/bench/page";
 import { BookingsPage } from "./pages/bookings/page";
 import { CharacterizationPage } from "./pages/characterization";
 import { Entrance, LINKS } from "./pages/entrance";
 import { LabPage } from "./pages/lab";
 import { ProtocolsPage } from "./pages/protocols/page";
 import { RunPage } from "./pages/protocols/run";
+import { RigPage } from "./pages/rig/page";
 import { SessionsPage } from "./pages/sessions/list";
 import { SessionPage } from "./pages/sessions/page";
 import { UploadsPage } from "./pages/uploads/list";
@@ -32,7 +32,7 @@ function pageAt([place = "", id, part]: string[]): ComponentChildren {
       ) : part === "characterization" ? (
         <CharacterizationPage id={id} />
       ) : (
-        <BenchPage id={id} />
+        <RigPage id={id} />
       );
     case "sessions":
       return id ? <SessionPage id={id} /> : <SessionsPage />;

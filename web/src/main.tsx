@@ -6,7 +6,7 @@ import "./styles/layout.css";
 import "./styles/tables.css";
 import "./styles/signals.css";
 import "./styles/plots.css";
-import "./styles/bench.css";
+import "./styles/workspace.css";
 import "./styles/implant.css";
 import "./styles/pages.css";
 import "./styles/review.css";

@@ -8,13 +8,13 @@ import { beckon, link, route } from "./lib/router";
 import { useStore } from "./lib/store";
 import { theme, toggleTheme } from "./lib/theme";
 import { forgetLoss, keepLeases, leased, losses } from "./live/leases";
-import { ending, holds } from "./pages/bench/standing";
+import { ending, holds } from "./pages/rig/standing";
 import { Button } from "./ui/button";
 import { Dialogs, openDialog } from "./ui/dialog";
 import { Banner } from "./ui/parts";
 
 const KEYS = {
-  "On the bench": {
+  "On a rig's page": {
     R: "Record",
     "Shift R": "Stop recording",
     M: "Add a marker",

@@ -50,7 +50,7 @@ export function noteRig(rig: Rig): void {
   }
   if (before?.rig?.lease?.state === "queued" && rig.lease.state === "held") {
     beckon("Your turn");
-    tell(`It is your turn on ${rig.name}.`, { text: "Open the bench", href: link(["rigs", rig.id]) });
+    tell(`It is your turn on ${rig.name}.`, { text: "Open the rig", href: link(["rigs", rig.id]) });
     if (rig.simulated && rig.state === "idle") start(rig.id).catch(complain);
   }
   if (before?.lease === rig.lease.id) before.rig = rig;

@@ -34,7 +34,7 @@ export function CharacterizationPage({ id }: { id: string }) {
             </a>
           )}
           <a class="button" href={link(["rigs", id])}>
-            Open the bench
+            Open the rig
           </a>
         </>
       }

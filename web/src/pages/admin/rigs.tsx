@@ -7,7 +7,7 @@ import { Button } from "../../ui/button";
 import { closeDialog, confirmThen, openDialog } from "../../ui/dialog";
 import { type Entries, Field, Form } from "../../ui/form";
 import { Card, Loaded, Origin, State, Table } from "../../ui/parts";
-import { evict } from "../bench/head";
+import { evict } from "../rig/head";
 import { Hosts } from "./hosts";
 
 const LIMITS = [

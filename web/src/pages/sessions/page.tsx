@@ -79,8 +79,8 @@ function Session({ session, query }: Props) {
     go(["sessions"]);
   };
   return (
-    <div class="bench">
-      <header class="bench-head">
+    <div class="workspace">
+      <header class="workspace-head">
         <h1>{name}</h1>
         {(session.simulated || session.rig) && <Origin simulated={session.simulated} />}
         <State state={session.deleted_at ? "in the bin" : session.state} />

@@ -9,7 +9,7 @@ import { lengthOf } from "../../plot/data";
 import { Spectrogram } from "../../plot/spectrogram";
 import { Button } from "../../ui/button";
 import { Empty, Loaded } from "../../ui/parts";
-import { ChannelChoice, TopChoice } from "../bench/spectra";
+import { ChannelChoice, TopChoice } from "../rig/spectra";
 import type { Review } from "./review";
 
 /** Past this many values the lab needs long enough that it should be asked for. */

@@ -48,8 +48,8 @@ function Upload({ file, query }: { file: FileDetail; query: Query<FileDetail> })
     api("patch", "/files/{id}", { id }, { shared }).catch(complain).then(query.reload);
   };
   return (
-    <div class="bench no-panels">
-      <header class="bench-head">
+    <div class="workspace no-panels">
+      <header class="workspace-head">
         <h1>{name}</h1>
         <span class="tag">Upload</span>
         {file.simulated && <Origin simulated />}

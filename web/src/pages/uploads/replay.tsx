@@ -5,7 +5,7 @@ import { go } from "../../lib/router";
 import { take } from "../../live/leases";
 import { type Entries, Field, Form } from "../../ui/form";
 import { Empty, Loaded } from "../../ui/parts";
-import { holds } from "../bench/standing";
+import { holds } from "../rig/standing";
 
 /** The group of settings that takes a signal of each unit. */
 const INPUTS: Record<string, string> = { V: "source", A: "chemistry" };
@@ -50,7 +50,7 @@ export function Replay({ file }: { file: FileDetail }) {
                 ["", "The first ones, one for each input"],
                 ...signals.map(({ name }) => [name, name] as const),
               ]}
-              help="The bench's settings can add more."
+              help="The rig's settings can add more."
             />
           </Form>
         );

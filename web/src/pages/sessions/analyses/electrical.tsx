@@ -3,7 +3,7 @@ import { duration } from "../../../lib/time";
 import { number, plural, quantity } from "../../../lib/units";
 import { Chart } from "../../../plot/chart";
 import { Raster, Waveforms } from "../../../plot/spikes";
-import { SPIKE_RATE_HZ } from "../../bench/spikes";
+import { SPIKE_RATE_HZ } from "../../rig/spikes";
 import { type Analysis, BAND, faster, namesOf, root, scaled, TIME } from "./outcome";
 
 const rms = (power: number | null | undefined, unit: string) => quantity(Math.sqrt(power ?? NaN), unit);

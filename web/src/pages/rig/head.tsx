@@ -50,7 +50,7 @@ export function Head({ rig, query }: { rig: Rig; query: Query<Rig> }) {
   };
   const free = !rig.holder || (rig.holder === me.name && !rig.run);
   return (
-    <header class="bench-head">
+    <header class="workspace-head">
       <h1 title={rig.title}>{rig.name}</h1>
       <Origin simulated={rig.simulated} />
       <State state={rig.state} />

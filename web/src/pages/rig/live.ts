@@ -1,4 +1,4 @@
-// The bench's subscription to its rig, and the part of it that is on the screen.
+// The page's subscription to its rig, and the part of it that is on the screen.
 import { useEffect, useMemo, useState } from "preact/hooks";
 import { online } from "../../api/client";
 import type { Rig } from "../../api/types";
@@ -36,6 +36,7 @@ const DETAIL_MS = 10_000;
 export type Live = ReturnType<typeof useLive>;
 
 export function useLive(rig: Rig, onNews: () => void) {
+  // Browsers already hold their choices under this key.
   const [display, change] = useRemembered(`bench/${rig.id}`, DISPLAY);
   const [width, setWidth] = useState(0);
   const [socketState, setConnection] = useState<"opening" | "open" | "lost">("opening");

@@ -34,7 +34,7 @@ function IdleAdvice({ rig, query }: { rig: Rig; query: Query<Rig> }) {
   );
 }
 
-function Bench({ rig, query }: { rig: Rig; query: Query<Rig> }) {
+function Workspace({ rig, query }: { rig: Rig; query: Query<Rig> }) {
   const me = useMe();
   const live = useLive(rig, query.reload);
   const schema = useQuery(() => api("get", "/rigs/{id}/schema", { id: rig.id }), []);
@@ -44,7 +44,7 @@ function Bench({ rig, query }: { rig: Rig; query: Query<Rig> }) {
   useEffect(() => void (lost && query.reload()), [lost]);
   const locked = whyLocked(rig, me);
   return (
-    <div class="bench">
+    <div class="workspace">
       <Head rig={rig} query={query} />
       <Traces rig={rig} live={live} advice={<IdleAdvice rig={rig} query={query} />} />
       <div class="side">
@@ -71,8 +71,8 @@ function Bench({ rig, query }: { rig: Rig; query: Query<Rig> }) {
   );
 }
 
-export function BenchPage({ id }: { id: string }) {
+export function RigPage({ id }: { id: string }) {
   // The socket says when there is news. The timer is for what changes with time alone.
   const query = useQuery(() => api("get", "/rigs/{id}", { id }), [], 15_000);
-  return <Loaded query={query}>{(rig) => <Bench rig={rig} query={query} />}</Loaded>;
+  return <Loaded query={query}>{(rig) => <Workspace rig={rig} query={query} />}</Loaded>;
 }
