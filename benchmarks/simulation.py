@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.harness.lab import IMPLANTLAB, environment
 from benchmarks.harness.ramp import BLOCK_S
 from benchmarks.harness.report import Failed, Plan, Row, at_least, median_row
-from implantlab.device import Bench
+from implantlab.device import DeviceContext
 from implantlab.timeline import Timeline
 from server.drivers import load_driver
 
@@ -29,7 +29,7 @@ def _elapsed_s(model: str, seconds: float, folder: Path) -> float:
 def _stepped_speed(model: str, seconds: float) -> float:
     """The twin and its receiver alone, in the steps of a live rig but with no pause between them."""
     driver, timeline = load_driver(model, {}), Timeline()
-    device = driver.open(driver.settings_model(), Bench(timeline, lambda _: ()))
+    device = driver.open(driver.settings_model(), DeviceContext(timeline, lambda _: ()))
     started = time.perf_counter()
     for step in range(1, round(seconds / BLOCK_S) + 1):
         device.advance(step * BLOCK_S)

@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from hw_backend.relay import COUNTER_RESET, OVERFLOW
 from hw_backend.stamped import StampedWriter, reconnect_option
 from hw_backend.vendor import Opening, library, require
-from implantlab.device import Bench, Device, DeviceError, Driver
+from implantlab.device import Device, DeviceContext, DeviceError, Driver
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Channel, Counts, Floats, Stream
 
@@ -64,8 +64,8 @@ class BrainflowOptions(Settings):
 
 
 class BrainflowDevice(Device[Settings]):
-    def __init__(self, options: BrainflowOptions, bench: Bench) -> None:
-        opening = Opening(bench)
+    def __init__(self, options: BrainflowOptions, context: DeviceContext) -> None:
+        opening = Opening(context)
         self._options = options
         self._flow = flow = library("brainflow.board_shim", extra="brainflow")
         self._board = board = _board(flow, options)
@@ -80,11 +80,11 @@ class BrainflowDevice(Device[Settings]):
         except flow.BrainFlowError as error:
             self._let_go()
             raise self._failed(error) from error
-        bench.timeline.open(self._stream, start_s=opening.start_s, cause=bench.cause)
+        context.timeline.open(self._stream, start_s=opening.start_s, cause=context.cause)
         known = _COUNTER_STEPS.get(_short(options.master_board or options.board), 0)
         self._step = known if options.counter_step is None else options.counter_step
         self._writer = StampedWriter(
-            bench.timeline,
+            context.timeline,
             self._stream.name,
             jitter_s=_JITTER_S,
             wrap=_COUNTER_RANGE // self._step if self._step else 1,
@@ -153,8 +153,8 @@ class BrainflowDriver(Driver[Settings]):
     def check_installed(self) -> None:
         require("brainflow", extra="brainflow")
 
-    def open(self, settings: Settings, bench: Bench) -> BrainflowDevice:
-        return BrainflowDevice(self.options, bench)
+    def open(self, settings: Settings, context: DeviceContext) -> BrainflowDevice:
+        return BrainflowDevice(self.options, context)
 
     @staticmethod
     def discover(*, network: bool) -> Iterator[tuple[str, dict[str, Any]]]:

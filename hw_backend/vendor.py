@@ -5,7 +5,7 @@ import importlib.util
 import time
 from typing import Any
 
-from implantlab.device import Bench, DeviceError
+from implantlab.device import DeviceContext, DeviceError
 
 
 def library(module: str, *, extra: str) -> Any:
@@ -38,10 +38,10 @@ def _not_installed(module: str, extra: str) -> DeviceError:
 class Opening:
     """Times an `open`. The seconds that a reconnection takes belong to its gap."""
 
-    def __init__(self, bench: Bench) -> None:
-        self._bench, self._began = bench, time.perf_counter()
+    def __init__(self, context: DeviceContext) -> None:
+        self._context, self._began = context, time.perf_counter()
 
     @property
     def start_s(self) -> float:
         """When the first sample falls, if the device starts now."""
-        return self._bench.start_s + time.perf_counter() - self._began if self._bench.start_s else 0.0
+        return self._context.start_s + time.perf_counter() - self._began if self._context.start_s else 0.0

@@ -5,10 +5,12 @@ draw forms. The `Device` that it opens does the work, in the rig's own process. 
 through the `implantlab.drivers` entry-point group.
 """
 
+import functools
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, Protocol
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 from implantlab.settings import Settings, SettingsT
 from implantlab.signals import Floats, Stream
@@ -61,8 +63,8 @@ class Figure:
 
 
 @dataclass(frozen=True, slots=True)
-class Bench:
-    """What the lab gives a device.
+class DeviceContext:
+    """What the lab gives a device when it opens it.
 
     `start_s` is the timeline's present: 0 at first, later when a device is opened again after a fault.
     """
@@ -76,6 +78,25 @@ class Bench:
     def cause(self) -> str:
         """Why the device's first segments begin."""
         return "reconnected" if self.start_s else "start"
+
+
+Bench = DeviceContext
+"""Another name for `DeviceContext`, which drivers may use as well."""
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _with_bench_keyword(method: _Method) -> _Method:
+    """Let the parameter `context` also be passed as `bench=`, as drivers that wrap another driver may do."""
+
+    @functools.wraps(method)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if "bench" in keywords and "context" not in keywords:
+            keywords["context"] = keywords.pop("bench")
+        return method(*arguments, **keywords)
+
+    vars(call)["keyword_aliases"] = {"context": "bench"}
+    return cast(_Method, call)
 
 
 class Device(ABC, Generic[SettingsT]):
@@ -116,6 +137,13 @@ class Driver(ABC, Generic[SettingsT]):
     actions: Mapping[str, type[Settings]] = {}
     """Each action's parameters. The model's title labels its button and its docstring explains it."""
 
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if inspect.isfunction(method := vars(cls).get("open")):
+            names = inspect.signature(method).parameters
+            if "context" in names and "bench" not in names:
+                cls.open = _with_bench_keyword(method)  # type: ignore[method-assign]
+
     def __init__(self, options: Any = None) -> None:
         self.options = self.options_model() if options is None else options
 
@@ -137,5 +165,6 @@ class Driver(ABC, Generic[SettingsT]):
         """Raise `DeviceError` if this machine lacks a package that `open` needs. It loads nothing."""
 
     @abstractmethod
-    def open(self, settings: SettingsT, bench: Bench) -> Device[SettingsT]:
+    @_with_bench_keyword
+    def open(self, settings: SettingsT, context: DeviceContext) -> Device[SettingsT]:
         """Start acquiring, with a segment open for every stream. Raises `DeviceError`."""

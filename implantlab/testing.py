@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from implantlab.device import Bench, Device, Driver, Files, Signal
+from implantlab.device import Device, DeviceContext, Driver, Files, Signal
 from implantlab.settings import Settings, merge, validate
 from implantlab.signals import Block, Counts, Item, Stream
 from implantlab.timeline import Timeline
@@ -127,7 +127,7 @@ def _check_changes(run: "_Run", first: Settings, changed: Settings) -> None:
 def _check_repeatable(driver: Driver[Any], settings: Settings, files: Files, run_s: float) -> None:
     def samples(steps: int) -> dict[str, bytes]:
         timeline = Timeline()
-        device = driver.open(settings, Bench(timeline, files, seed=1))
+        device = driver.open(settings, DeviceContext(timeline, files, seed=1))
         for until_s in np.linspace(0, run_s, steps + 1)[1:].tolist():
             device.advance(until_s)
         device.close()
@@ -168,15 +168,15 @@ class _Run:
         return self.timeline.next_time_s(self.timeline.segments[0].stream.name)
 
     def open(self, settings: Settings, start_s: float = 0.0) -> None:
-        bench = Bench(self.timeline, self._files, start_s=start_s)
-        self.settings, self.device = settings, self._driver.open(settings, bench)
+        context = DeviceContext(self.timeline, self._files, start_s=start_s)
+        self.settings, self.device = settings, self._driver.open(settings, context)
         try:
             segments = self.timeline.segments
             _require(segments, "open must begin a segment for every stream.")
             for segment in segments:
                 _require(
-                    segment.start_s >= start_s and segment.cause == bench.cause,
-                    f"Stream {segment.stream.name!r} must open with bench.start_s and bench.cause.",
+                    segment.start_s >= start_s and segment.cause == context.cause,
+                    f"Stream {segment.stream.name!r} must open with context.start_s and context.cause.",
                 )
         except AssertionError:
             self.device.close()

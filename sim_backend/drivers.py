@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from implantlab.device import Bench, Device, Driver, Figure, Files
+from implantlab.device import Device, DeviceContext, Driver, Figure, Files
 from implantlab.implants import winer7
 from implantlab.implants.stimulation import Stimulate
 from implantlab.settings import Replay, Settings
@@ -21,8 +21,8 @@ def _check_source(source: Settings, files: Files, inputs: int) -> None:
         replayed_signals(source, files, group="source", unit="V", inputs=inputs)
 
 
-def _twin_options(bench: Bench) -> dict[str, Any]:
-    return {"seed": bench.seed, "files": bench.files, "start_s": bench.start_s}
+def _twin_options(context: DeviceContext) -> dict[str, Any]:
+    return {"seed": context.seed, "files": context.files, "start_s": context.start_s}
 
 
 def _coil_figures(coils: inductive.Coils, reach: inductive.Reach) -> list[Figure]:
@@ -59,11 +59,11 @@ class MultimodalDriver(Driver[MultimodalSettings]):
         if isinstance(settings.chemistry, Replay):
             replayed_signals(settings.chemistry, files, group="chemistry", unit="A", inputs=1)
 
-    def open(self, settings: MultimodalSettings, bench: Bench) -> Device[MultimodalSettings]:
+    def open(self, settings: MultimodalSettings, context: DeviceContext) -> Device[MultimodalSettings]:
         from sim_backend.multimodal import MultimodalTwin
         from sim_backend.readout import ReadoutDevice
 
-        return ReadoutDevice(MultimodalTwin(settings, **_twin_options(bench)), bench)
+        return ReadoutDevice(MultimodalTwin(settings, **_twin_options(context)), context)
 
 
 class Array16Driver(Driver[Array16Settings]):
@@ -82,11 +82,11 @@ class Array16Driver(Driver[Array16Settings]):
     def check(self, settings: Array16Settings, files: Files) -> None:
         _check_source(settings.source, files, len(settings.potential.channels))
 
-    def open(self, settings: Array16Settings, bench: Bench) -> Device[Array16Settings]:
+    def open(self, settings: Array16Settings, context: DeviceContext) -> Device[Array16Settings]:
         from sim_backend.array16 import Array16Twin
         from sim_backend.readout import ReadoutDevice
 
-        return ReadoutDevice(Array16Twin(settings, **_twin_options(bench)), bench)
+        return ReadoutDevice(Array16Twin(settings, **_twin_options(context)), context)
 
 
 class Winer7Driver(Driver[Winer7Settings]):
@@ -113,10 +113,10 @@ class Winer7Driver(Driver[Winer7Settings]):
     def check(self, settings: Winer7Settings, files: Files) -> None:
         _check_source(settings.source, files, settings.inputs)
 
-    def open(self, settings: Winer7Settings, bench: Bench) -> Device[Winer7Settings]:
+    def open(self, settings: Winer7Settings, context: DeviceContext) -> Device[Winer7Settings]:
         from sim_backend.winer7 import Winer7Device, Winer7Twin
 
-        return Winer7Device(Winer7Twin(settings, **_twin_options(bench)), bench)
+        return Winer7Device(Winer7Twin(settings, **_twin_options(context)), context)
 
 
 class FmDriver(Driver[FmSettings]):
@@ -142,7 +142,7 @@ class FmDriver(Driver[FmSettings]):
     def check(self, settings: FmSettings, files: Files) -> None:
         _check_source(settings.source, files, settings.inputs)
 
-    def open(self, settings: FmSettings, bench: Bench) -> Device[FmSettings]:
+    def open(self, settings: FmSettings, context: DeviceContext) -> Device[FmSettings]:
         from sim_backend.fm import FmDevice, FmTwin
 
-        return FmDevice(FmTwin(settings, **_twin_options(bench)), bench)
+        return FmDevice(FmTwin(settings, **_twin_options(context)), context)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from implantlab.device import Bench
+from implantlab.device import DeviceContext
 from implantlab.implants.fm import FULL_RATE_HZ
 from implantlab.implants.fm_receiver import BASEBAND_RATE_HZ, OVERSAMPLING, AnalogReceiver, Demodulator
 from implantlab.signals import Event, Stream
@@ -63,11 +63,11 @@ class FmTwin(Twin[FmSettings]):
 
 
 class FmDevice(TwinDevice[FmSettings]):
-    def __init__(self, twin: FmTwin, bench: Bench) -> None:
+    def __init__(self, twin: FmTwin, context: DeviceContext) -> None:
         self._demodulator = Demodulator()
         self._tuned = twin.settings.potential
-        self._receiver = AnalogReceiver(bench.timeline, self._tuned)
-        super().__init__(twin, bench)
+        self._receiver = AnalogReceiver(context.timeline, self._tuned)
+        super().__init__(twin, context)
 
     def _listen(self) -> None:
         if self._twin.settings.potential != self._tuned:

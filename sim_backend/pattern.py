@@ -7,7 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import model_validator
 
-from implantlab.device import Bench, Device, Driver, Figure
+from implantlab.device import Device, DeviceContext, Driver, Figure
 from implantlab.settings import SettingError, Settings, setting
 from implantlab.signals import Channel, Stream
 
@@ -43,9 +43,9 @@ def _stream(settings: PatternSettings) -> Stream:
 
 
 class PatternDevice(Device[PatternSettings]):
-    def __init__(self, settings: PatternSettings, bench: Bench) -> None:
-        self._timeline = bench.timeline
-        self._begin(_stream(settings), bench.start_s, bench.cause)
+    def __init__(self, settings: PatternSettings, context: DeviceContext) -> None:
+        self._timeline = context.timeline
+        self._begin(_stream(settings), context.start_s, context.cause)
 
     def _begin(self, stream: Stream, start_s: float, cause: str) -> None:
         self._segment = self._timeline.open(stream, start_s=start_s, cause=cause)
@@ -76,5 +76,5 @@ class PatternDriver(Driver[PatternSettings]):
         rate = settings.potential.channels * settings.potential.rate_hz
         return (Figure("Pattern", "Data rate", 16 * rate, "b/s"),)
 
-    def open(self, settings: PatternSettings, bench: Bench) -> PatternDevice:
-        return PatternDevice(settings, bench)
+    def open(self, settings: PatternSettings, context: DeviceContext) -> PatternDevice:
+        return PatternDevice(settings, context)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from implantlab.device import Bench
+from implantlab.device import DeviceContext
 from implantlab.implants.bare import BareLayout, BareReceiver, encode_bare
 from implantlab.implants.framed import DAMAGED, FramedReceiver, FrameLayout, encode_frames
 from implantlab.implants.words import BitArray
@@ -187,9 +187,9 @@ class ReadoutTwin(Twin[ChipT]):
 
 
 class ReadoutDevice(TwinDevice[Any]):
-    def __init__(self, twin: ReadoutTwin[Any], bench: Bench) -> None:
+    def __init__(self, twin: ReadoutTwin[Any], context: DeviceContext) -> None:
         self._registers = twin.registers
-        super().__init__(twin, bench)
+        super().__init__(twin, context)
 
     def _segment_start_s(self, name: str) -> float:
         return self._registers[name].path.time_of(0)

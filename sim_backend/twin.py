@@ -8,7 +8,7 @@ from typing import Any, Generic
 import numpy as np
 from numpy.typing import NDArray
 
-from implantlab.device import Bench, Device, Files
+from implantlab.device import Device, DeviceContext, Files
 from implantlab.settings import Settings, SettingsT
 from implantlab.signals import Event, Stream
 from sim_backend.sources.electrodes import Electrodes, Socket
@@ -105,11 +105,11 @@ class Twin(ABC, Generic[SettingsT]):
 class TwinDevice(Device[SettingsT]):
     """A twin with its receiver, writing to a timeline."""
 
-    def __init__(self, twin: Twin[SettingsT], bench: Bench) -> None:
-        self._twin, self._timeline = twin, bench.timeline
+    def __init__(self, twin: Twin[SettingsT], context: DeviceContext) -> None:
+        self._twin, self._timeline = twin, context.timeline
         self._streams = twin.streams()
         for stream in self._streams:
-            self._timeline.open(stream, start_s=bench.start_s, cause=bench.cause)
+            self._timeline.open(stream, start_s=context.start_s, cause=context.cause)
         self._listen()
 
     @abstractmethod

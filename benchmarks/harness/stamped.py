@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from implantlab.device import Bench
+from implantlab.device import DeviceContext
 from implantlab.settings import Settings
 from sim_backend.pattern import PatternDevice, PatternDriver, PatternSettings
 
@@ -29,8 +29,8 @@ class Pulse(Settings):
 
 
 class _Stamped(PatternDevice):
-    def __init__(self, settings: PatternSettings, bench: Bench, path: Path) -> None:
-        super().__init__(settings, bench)
+    def __init__(self, settings: PatternSettings, context: DeviceContext, path: Path) -> None:
+        super().__init__(settings, context)
         self._path = path
         self._zero_at = float("inf")
         self._ready: list[tuple[int, float]] = []
@@ -69,8 +69,8 @@ class RampDriver(PatternDriver):
     actions = MappingProxyType({"pulse": Pulse})
     device: type[_Stamped] = _Stamped
 
-    def open(self, settings: PatternSettings, bench: Bench) -> PatternDevice:
-        return self.device(settings, bench, self.options.stamps)
+    def open(self, settings: PatternSettings, context: DeviceContext) -> PatternDevice:
+        return self.device(settings, context, self.options.stamps)
 
 
 class SquareDriver(RampDriver):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implantlab.device import Bench, Device, DeviceError, Driver, Files
+from implantlab.device import Device, DeviceContext, DeviceError, Driver, Files
 from implantlab.settings import SettingError, Settings, setting
 from implantlab.signals import Channel, Stream
 
@@ -33,9 +33,9 @@ class PotentiostatSettings(Settings):
 
 
 class Potentiostat(Device[PotentiostatSettings]):
-    def __init__(self, port: Any, settings: PotentiostatSettings, bench: Bench) -> None:
-        self._port, self._timeline = port, bench.timeline
-        self._timeline.open(STREAM, start_s=bench.start_s, cause=bench.cause)
+    def __init__(self, port: Any, settings: PotentiostatSettings, context: DeviceContext) -> None:
+        self._port, self._timeline = port, context.timeline
+        self._timeline.open(STREAM, start_s=context.start_s, cause=context.cause)
         self._text = b""
         self._expected: int | None = None
         # The output waits for the first step, so that the lab can keep it safe by calling make_safe first.
@@ -97,14 +97,14 @@ class PotentiostatDriver(Driver[PotentiostatSettings]):
             message = f"chemical.holding_mv is {value:g}, but this rig allows ±{limit:g}. Ask for less."
             raise SettingError(message, field="chemical.holding_mv", value=value, limit=limit)
 
-    def open(self, settings: PotentiostatSettings, bench: Bench) -> Potentiostat:
+    def open(self, settings: PotentiostatSettings, context: DeviceContext) -> Potentiostat:
         import serial  # here, so that the server can draw the form without it
 
-        self.check(settings, bench.files)  # the stored settings may be older than the limit
+        self.check(settings, context.files)  # the stored settings may be older than the limit
         try:
             port = serial.Serial(self.options.port, 115_200, timeout=0, write_timeout=0.2, exclusive=True)
         except OSError as error:
             raise DeviceError(
                 f"{self.options.port} does not open. Check port in lab.toml. ({error})"
             ) from error
-        return Potentiostat(port, settings, bench)
+        return Potentiostat(port, settings, context)

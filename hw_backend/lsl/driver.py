@@ -9,7 +9,7 @@ from hw_backend.lsl.options import LslOptions
 from hw_backend.relay import OVERFLOW
 from hw_backend.stamped import StampedWriter
 from hw_backend.vendor import Opening, library, require
-from implantlab.device import Bench, Device, DeviceError, Driver
+from implantlab.device import Device, DeviceContext, DeviceError, Driver
 from implantlab.formats.units import COUNTS, Unit, parse_unit
 from implantlab.settings import Settings
 from implantlab.signals import Channel, Event, SampleType, Stream
@@ -23,9 +23,9 @@ _MOST_WAITING_MARKERS = 10_000
 
 
 class LslDevice(Device[Settings]):
-    def __init__(self, options: LslOptions, bench: Bench) -> None:
-        opening = Opening(bench)
-        self._options, self._timeline = options, bench.timeline
+    def __init__(self, options: LslOptions, context: DeviceContext) -> None:
+        opening = Opening(context)
+        self._options, self._timeline = options, context.timeline
         self._lsl = lsl = library("pylsl", extra="lsl")
         self._markers = Markers(lsl, options.markers)
         # Without recovery a sender that has gone is an error, and its successor gets a segment of its own.
@@ -38,7 +38,7 @@ class LslDevice(Device[Settings]):
                 f"The LSL stream with {options} is announced, but takes no connection. "
                 "Let TCP and UDP ports 16571 to 16604 through the sender's firewall."
             ) from error
-        self._timeline.open(self._stream, start_s=opening.start_s, cause=bench.cause)
+        self._timeline.open(self._stream, start_s=opening.start_s, cause=context.cause)
         self._writer = StampedWriter(
             self._timeline, options.stream, jitter_s=options.jitter_ms / 1e3, patience_s=options.reconnect_s
         )
@@ -99,8 +99,8 @@ class LslDriver(Driver[Settings]):
     def check_installed(self) -> None:
         require("pylsl", extra="lsl")
 
-    def open(self, settings: Settings, bench: Bench) -> LslDevice:
-        return LslDevice(self.options, bench)
+    def open(self, settings: Settings, context: DeviceContext) -> LslDevice:
+        return LslDevice(self.options, context)
 
     @staticmethod
     def discover(*, network: bool) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -18,7 +18,7 @@ from hw_backend.nidaq.ttl import Edges
 from hw_backend.outputs import outputs_event
 from hw_backend.relay import Relay
 from hw_backend.vendor import Opening
-from implantlab.device import Bench, Device, DeviceError
+from implantlab.device import Device, DeviceContext, DeviceError
 from implantlab.implants.stimulation import Stimulate
 from implantlab.settings import Settings
 from implantlab.signals import Event, Floats
@@ -31,9 +31,9 @@ _READS_AT_ONCE = 4  # a backlog is worked off over several steps, so that comman
 class NidaqDevice(Device[Any]):
     """Opens with its outputs safe, and drives them from its first `advance`."""
 
-    def __init__(self, options: NidaqOptions, settings: Settings, bench: Bench) -> None:
-        opening = Opening(bench)
-        self._options, self._settings, self._timeline = options, settings, bench.timeline
+    def __init__(self, options: NidaqOptions, settings: Settings, context: DeviceContext) -> None:
+        opening = Opening(context)
+        self._options, self._settings, self._timeline = options, settings, context.timeline
         owner = hashlib.sha256(f"{platform.node()} {options.model_dump_json()}".encode()).hexdigest()[:12]
         self._card = card = Card(options.server, timeout_s=options.timeout_s, owner=owner)
         self._edges = Edges(options.ttl)
@@ -53,7 +53,7 @@ class NidaqDevice(Device[Any]):
             card.close()
             raise
         self._now_s, self._now_at = opening.start_s, time.perf_counter()
-        self._begin(self._now_s, bench.cause)
+        self._begin(self._now_s, context.cause)
 
     def _set_up(self) -> None:
         options, settings = self._options, self._settings

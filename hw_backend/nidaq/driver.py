@@ -13,7 +13,7 @@ from hw_backend.nidaq.options import NidaqOptions, Output
 from hw_backend.nidaq.outputs import check_outputs
 from hw_backend.outputs import DriveOutputs
 from hw_backend.vendor import require
-from implantlab.device import Bench, Device, DeviceError, Driver, Figure, Files
+from implantlab.device import Device, DeviceContext, DeviceError, Driver, Figure, Files
 from implantlab.implants.stimulation import Stimulate
 from implantlab.settings import SettingError, Settings, setting
 from implantlab.signals import Stream
@@ -55,13 +55,13 @@ class NidaqDriver(Driver[Any]):
     def check_installed(self) -> None:
         require("nidaqmx", extra="ni")
 
-    def open(self, settings: Any, bench: Bench) -> Device[Any]:
+    def open(self, settings: Any, context: DeviceContext) -> Device[Any]:
         try:
             # Stored settings may be older than the limits.
-            self.check(settings, bench.files)
+            self.check(settings, context.files)
         except SettingError as error:
             raise DeviceError(str(error)) from error
-        return NidaqDevice(self.options, settings, bench)
+        return NidaqDevice(self.options, settings, context)
 
     @staticmethod
     def discover(*, network: bool, server: str | None = None) -> Iterator[tuple[str, dict[str, Any]]]:

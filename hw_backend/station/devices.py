@@ -15,7 +15,7 @@ from hw_backend.station.options import SerialOptions
 from hw_backend.station.port import Port
 from hw_backend.stimulus import Trains
 from hw_backend.vendor import Opening
-from implantlab.device import Bench, Device, DeviceError
+from implantlab.device import Device, DeviceContext, DeviceError
 from implantlab.implants.framed import FramedReceiver
 from implantlab.implants.multimodal import Multimodal
 from implantlab.implants.pulses import PulseReceiver
@@ -34,14 +34,14 @@ _HOLDING = "chemical.holding_mv"
 
 
 class _Station(Device[Any]):
-    def __init__(self, options: SerialOptions, settings: DeltaSigma | Winer7, bench: Bench) -> None:
-        opening = Opening(bench)
-        self._options, self._timeline = options, bench.timeline
+    def __init__(self, options: SerialOptions, settings: DeltaSigma | Winer7, context: DeviceContext) -> None:
+        opening = Opening(context)
+        self._options, self._timeline = options, context.timeline
         self._settings: Any = settings
         self._port = Port(options)
         self._now_s, self._told_s = opening.start_s, -math.inf
         self._closed = False
-        self._relay = Relay(bench.timeline, settings.streams(), start_s=self._now_s, cause=bench.cause)
+        self._relay = Relay(context.timeline, settings.streams(), start_s=self._now_s, cause=context.cause)
 
     @abstractmethod
     def _decode(self, data: bytes) -> None: ...
@@ -84,8 +84,8 @@ class _Station(Device[Any]):
 class FrameStation(_Station):
     """The holding potential is first sent by the first `advance`."""
 
-    def __init__(self, options: SerialOptions, settings: DeltaSigma, bench: Bench) -> None:
-        super().__init__(options, settings, bench)
+    def __init__(self, options: SerialOptions, settings: DeltaSigma, context: DeviceContext) -> None:
+        super().__init__(options, settings, context)
         self._parked = False
         self._driven_mv: float | None = None
         self._deaf_until_s: float | None = None
@@ -146,8 +146,8 @@ class FrameStation(_Station):
 class PulseStation(_Station):
     """Each packet says which register was in force, so a change of gain falls on the right sample."""
 
-    def __init__(self, options: SerialOptions, settings: Winer7, bench: Bench) -> None:
-        super().__init__(options, settings, bench)
+    def __init__(self, options: SerialOptions, settings: Winer7, context: DeviceContext) -> None:
+        super().__init__(options, settings, context)
         self._packets = packets.Packets()
         self._receiver = PulseReceiver(self._relay.staged)
         self._in_force = settings.potential.register()

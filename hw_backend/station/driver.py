@@ -8,7 +8,7 @@ from hw_backend.outputs import DriveOutputs
 from hw_backend.station.devices import FrameStation, PulseStation
 from hw_backend.station.options import SerialOptions
 from hw_backend.vendor import library, require
-from implantlab.device import Bench, Device, DeviceError, Driver, Figure, Files
+from implantlab.device import Device, DeviceContext, DeviceError, Driver, Figure, Files
 from implantlab.implants.stimulation import Stimulate
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Stream
@@ -58,15 +58,15 @@ class SerialDriver(Driver[Any]):
     def check_installed(self) -> None:
         require("serial", extra="serial")
 
-    def open(self, settings: Any, bench: Bench) -> Device[Any]:
+    def open(self, settings: Any, context: DeviceContext) -> Device[Any]:
         try:
             # Stored settings may be older than the limits.
-            self.check(settings, bench.files)
+            self.check(settings, context.files)
         except SettingError as error:
             raise DeviceError(str(error)) from error
         if isinstance(settings, Winer7):
-            return PulseStation(self.options, settings, bench)
-        return FrameStation(self.options, settings, bench)
+            return PulseStation(self.options, settings, context)
+        return FrameStation(self.options, settings, context)
 
     @staticmethod
     def discover(*, network: bool) -> Iterator[tuple[str, dict[str, Any]]]:

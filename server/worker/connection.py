@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from implantlab.device import ActionError, Bench, Device, DeviceError, Driver, Files
+from implantlab.device import ActionError, Device, DeviceContext, DeviceError, Driver, Files
 from implantlab.settings import SettingError, Settings
 from implantlab.timeline import Timeline
 from server.worker.clock import DeviceClock
@@ -91,8 +91,8 @@ class Connection:
                 log.exception("The device did not close cleanly")
 
     def _open(self) -> None:
-        bench = Bench(self.timeline, self._files, self._seed, self.time_s)
-        self._device = self._driver.open(self.settings, bench)
+        context = DeviceContext(self.timeline, self._files, self._seed, self.time_s)
+        self._device = self._driver.open(self.settings, context)
         self._heard_at = self._clock()
         self._heard_s = self._reached_s()
         self._device_clock = DeviceClock(host_s=self._heard_at, device_s=self.time_s)

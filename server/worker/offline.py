@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from implantlab.device import Bench, Driver, Files
+from implantlab.device import DeviceContext, Driver, Files
 from implantlab.recording import RecordingInfo, RecordingWriter
 from implantlab.settings import Settings
 from implantlab.signals import clip
@@ -31,7 +31,7 @@ def record_offline(
 ) -> None:
     driver.check(settings, files)
     timeline = Timeline()
-    with closing(driver.open(settings, Bench(timeline, files, seed))) as device:
+    with closing(driver.open(settings, DeviceContext(timeline, files, seed))) as device:
         streams = [segment.stream for segment in timeline.segments]
         step_s = min(_LONGEST_STEP_S, _VALUES_A_STEP / sum(s.rate_hz * len(s.channels) for s in streams))
         info = RecordingInfo(model, model, True, datetime.now(UTC), seed)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from implantlab.analysis import bench
-from implantlab.device import Bench, Driver, Files, Signal
+from implantlab.device import DeviceContext, Driver, Files, Signal
 from implantlab.settings import merge, validate
 from implantlab.signals import Block, Event, Floats, Item, Stream, clip
 from implantlab.timeline import Timeline
@@ -89,7 +89,7 @@ class Probe:
         self._driver, self._timeline = DRIVERS[model](), Timeline()
         self.settings = merge(self._driver.settings_model(), settings)
         self._driver.check(self.settings, files)
-        self.device = self._driver.open(self.settings, Bench(self._timeline, files, seed))
+        self.device = self._driver.open(self.settings, DeviceContext(self._timeline, files, seed))
         self.now_s = 0.0
         self.events: list[Event] = []
 

@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from implantlab.device import Bench
+from implantlab.device import DeviceContext
 from implantlab.settings import merge, validate
 from implantlab.signals import Block, Event, Gap
 from implantlab.timeline import Timeline
@@ -114,5 +114,7 @@ class Rig:
 def simulate(model, settings, seconds, *, seed=0, files=None):
     """What the simulated rig gives."""
     driver, timeline = load_driver(model, {}), Timeline()
-    driver.open(validate(driver.settings_model, settings), Bench(timeline, files, seed)).advance(seconds)
+    driver.open(validate(driver.settings_model, settings), DeviceContext(timeline, files, seed)).advance(
+        seconds
+    )
     return Items(timeline.drain())

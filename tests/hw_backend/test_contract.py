@@ -14,7 +14,7 @@ from implantlab.testing import check_contract
 from server.drivers import MODELS, load_driver
 from sim_backend.pattern import PatternDevice, PatternDriver
 from tests.hw_backend.ni_card import StandInCard
-from tests.hw_backend.nidaq.benches import ANALOG, FRAMED, GATED, HOLDING, LIMITS, LINES, STIMULATOR
+from tests.hw_backend.nidaq.wirings import ANALOG, FRAMED, GATED, HOLDING, LIMITS, LINES, STIMULATOR
 from tests.hw_backend.telemetry import bare_port, framed_port, twin_of
 
 CHANGES = {
@@ -112,8 +112,8 @@ class Restless(PatternDevice):
 
 
 class Forgetful(PatternDevice):
-    def __init__(self, settings, bench):
-        super().__init__(settings, replace(bench, start_s=0))
+    def __init__(self, settings, context):
+        super().__init__(settings, replace(context, start_s=0))
 
 
 class Threaded(PatternDevice):
@@ -149,7 +149,7 @@ def driver_of(device, **attributes):
         (Mute, "only 0 s of samples"),
         (Deaf, "differ from what Driver.streams gives"),
         (Restless, "nothing had changed"),
-        (Forgetful, "bench.start_s"),
+        (Forgetful, "context.start_s"),
         (Threaded, "Another thread"),
         (Thrifty, "changed after it was written"),
         (Unrepeatable, "must not depend on the steps"),

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from implantlab.analysis.bench import tone_amplitude
-from implantlab.device import ActionError, Bench
+from implantlab.device import ActionError, DeviceContext
 from implantlab.settings import SettingError, merge
 from implantlab.signals import Block, Event
 from implantlab.timeline import Timeline
@@ -102,11 +102,11 @@ def test_figures_give_the_streams_own_rate_and_step(model):
 
 
 @each_model
-def test_a_device_opens_its_declared_streams_at_the_benchs_time(model):
+def test_a_device_opens_its_declared_streams_at_the_contexts_start(model):
     driver, timeline = DRIVERS[model](), Timeline()
     chosen = merge(driver.settings_model(), {"source": sine(300, 20)})
     week_s = 7 * 86400.0
-    driver.open(chosen, Bench(timeline, files, start_s=week_s)).advance(week_s + 1)
+    driver.open(chosen, DeviceContext(timeline, files, start_s=week_s)).advance(week_s + 1)
     streams = [segment.stream for segment in timeline.segments]
     assert tuple(streams) == driver.streams(chosen)
     assert {(segment.start_s, segment.cause) for segment in timeline.segments} == {(week_s, "reconnected")}

@@ -110,9 +110,10 @@ def _arguments(function, name):
         parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
     except ValueError:  # A class with a built-in's constructor.
         return
+    aliases = getattr(function, "keyword_aliases", {})
     for place, each in enumerate(parameters, 1):
         where = f" at {place}" if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD) else ""
-        yield f"{name}({each.name}{where})"
+        yield from (f"{name}({word}{where})" for word in {each.name, aliases.get(each.name, each.name)})
         if each.default is each.empty and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
             yield f"{name}({each.name}) is required"
 

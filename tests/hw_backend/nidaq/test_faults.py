@@ -7,7 +7,7 @@ from implantlab.device import DeviceError
 from implantlab.settings import SettingError
 from server.drivers import load_driver
 from tests.hw_backend.ni_card import StandInCard
-from tests.hw_backend.nidaq.benches import ANALOG, FRAMED, GATED, HOLDING, LINES, STIMULATOR, ni_rig
+from tests.hw_backend.nidaq.wirings import ANALOG, FRAMED, GATED, HOLDING, LINES, STIMULATOR, ni_rig
 from tests.hw_backend.rigs import Rig, simulate
 from tests.hw_backend.telemetry import bare_port, framed_port, twin_of
 

@@ -4,7 +4,7 @@ from nidaqmx.constants import Edge, TerminalConfiguration
 
 from hw_backend.nidaq.ttl import MAX_EDGES_PER_S
 from implantlab.settings import SettingError
-from tests.hw_backend.nidaq.benches import ANALOG, FRAMED, FREE_RUNNING, GATED, LINES, ni_rig
+from tests.hw_backend.nidaq.wirings import ANALOG, FRAMED, FREE_RUNNING, GATED, LINES, ni_rig
 from tests.hw_backend.rigs import simulate
 from tests.hw_backend.telemetry import bare_port, framed_port, twin_of
 

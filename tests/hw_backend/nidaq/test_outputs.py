@@ -2,7 +2,7 @@ import pytest
 
 from implantlab.device import ActionError, DeviceError
 from implantlab.settings import SettingError
-from tests.hw_backend.nidaq.benches import ANALOG, FRAMED, GATED, HOLDING, LIMITS, STIMULATOR, ni_rig
+from tests.hw_backend.nidaq.wirings import ANALOG, FRAMED, GATED, HOLDING, LIMITS, STIMULATOR, ni_rig
 
 TRAIN = {"current_ua": 300, "phase_us": 100, "pulses": 50, "frequency_hz": 100}
 

@@ -11,7 +11,7 @@ from implantlab.device import ActionError
 from implantlab.implants.winer7 import FRAME_TICKS, RATE_HZ, WinerPotential
 from implantlab.settings import merge
 from tests.hw_backend.base_station import packet, telemetry
-from tests.hw_backend.nidaq.benches import LIMITS
+from tests.hw_backend.nidaq.wirings import LIMITS
 from tests.hw_backend.rigs import Rig, simulate
 from tests.hw_backend.telemetry import twin_of
 

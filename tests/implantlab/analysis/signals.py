@@ -3,7 +3,7 @@
 import numpy as np
 
 from implantlab.analysis import Trace
-from implantlab.device import Bench
+from implantlab.device import DeviceContext
 from implantlab.settings import merge, validate
 from implantlab.signals import Block, Event
 from implantlab.timeline import Timeline
@@ -13,7 +13,7 @@ from server.drivers import load_driver
 def simulate(model, settings, seconds, actions=(), seed=1):
     """Each stream's blocks by name, and the events under "events"."""
     driver, timeline = load_driver(model, {}), Timeline()
-    device = driver.open(merge(driver.settings_model(), settings), Bench(timeline, None, seed))
+    device = driver.open(merge(driver.settings_model(), settings), DeviceContext(timeline, None, seed))
     for time_s, name, parameters in actions:
         device.advance(time_s)
         device.act(name, validate(driver.actions[name], parameters))

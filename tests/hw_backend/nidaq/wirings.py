@@ -1,3 +1,5 @@
+"""Options for the ways in which the tests wire a card."""
+
 from tests.hw_backend.rigs import Rig
 
 FRAMED = {"kind": "framed", "data": "Dev1/port0/line2", "clock": "/Dev1/PFI0"}
