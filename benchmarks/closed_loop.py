@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.harness.instrumented import EDGE_EVERY, HIGH_V, SquareDriver, lab_file, read_stamps
 from benchmarks.harness.lab import Account, serve
 from benchmarks.harness.ramp import Load
 from benchmarks.harness.report import Failed, Plan, Row, at_most, median_row
-from benchmarks.harness.stamped import EDGE_EVERY, HIGH_V, SquareDriver, lab_file, read_stamps
 from benchmarks.harness.viewers import seat_at, watching
 from implantlab.signals import Floats
 
@@ -26,14 +26,14 @@ RULE = {
 
 def delays_ms(folder: Path, admin: Account, seconds: float) -> tuple[Floats, Floats]:
     """For each firing, from its block and from its sample. The rig records, and has a viewer."""
-    admin.take("stamped", potential=LOAD.settings)
-    admin.call("PUT", "/rigs/stamped/rules", {"rules": [RULE]})
-    admin.call("POST", "/sessions", {"rig": "stamped"})
-    with watching([seat_at(admin, "stamped", pattern=False)]):
+    admin.take("instrumented", potential=LOAD.settings)
+    admin.call("PUT", "/rigs/instrumented/rules", {"rules": [RULE]})
+    admin.call("POST", "/sessions", {"rig": "instrumented"})
+    with watching([seat_at(admin, "instrumented", pattern=False)]):
         started = time.perf_counter()
         time.sleep(seconds)
         ended = time.perf_counter()
-    admin.call("POST", "/rigs/stamped/stop")
+    admin.call("POST", "/rigs/instrumented/stop")
 
     stamps = read_stamps(folder)
     stops, acted_at = np.array(stamps["acted"]).reshape(-1, 2).T

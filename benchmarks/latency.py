@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.harness.instrumented import RampDriver, lab_file, read_stamps
 from benchmarks.harness.lab import PASSWORD, Account, Lab, serve
 from benchmarks.harness.peers import Stamps, fastapi_peer
 from benchmarks.harness.ramp import Load
 from benchmarks.harness.report import Plan, Row, at_most, median_row, nothing_lost, ratios
-from benchmarks.harness.stamped import RampDriver, lab_file, read_stamps
 from benchmarks.harness.viewers import Seat, Tally, seat_at, watching
 
 LOAD = Load(8, 21_500, 10)
@@ -42,10 +42,10 @@ def _summary(ready: Stamps, tallies: list[Tally], started: float, ended: float) 
 
 
 def ours(folder: Path, admin: Account, meanwhile: Callable[[], None]) -> tuple[float, float, int]:
-    admin.take("stamped", potential=LOAD.settings)
-    admin.call("POST", "/sessions", {"rig": "stamped"})
-    seen = _watch(seat_at(admin, "stamped"), meanwhile)
-    admin.call("POST", "/rigs/stamped/stop")
+    admin.take("instrumented", potential=LOAD.settings)
+    admin.call("POST", "/sessions", {"rig": "instrumented"})
+    seen = _watch(seat_at(admin, "instrumented"), meanwhile)
+    admin.call("POST", "/rigs/instrumented/stop")
     return _summary(dict(read_stamps(folder)["ready"]), *seen)
 
 

@@ -7,8 +7,8 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hw_backend.relay import COUNTER_RESET, OVERFLOW
-from hw_backend.stamped import StampedWriter, reconnect_option
+from hw_backend.jitter_buffer import COUNTER_RESET, OVERFLOW
+from hw_backend.timestamps import TimestampAligner, reconnect_option
 from hw_backend.vendor import Opening, library, require
 from implantlab.device import Device, DeviceContext, DeviceError, Driver
 from implantlab.settings import SettingError, Settings
@@ -83,7 +83,7 @@ class BrainflowDevice(Device[Settings]):
         context.timeline.open(self._stream, start_s=opening.start_s, cause=context.cause)
         known = _COUNTER_STEPS.get(_short(options.master_board or options.board), 0)
         self._step = known if options.counter_step is None else options.counter_step
-        self._writer = StampedWriter(
+        self._aligner = TimestampAligner(
             context.timeline,
             self._stream.name,
             jitter_s=_JITTER_S,
@@ -99,16 +99,16 @@ class BrainflowDevice(Device[Settings]):
         except self._flow.BrainFlowError as error:
             raise self._failed(error) from error
         if data.shape[1] >= self._ring:
-            self._writer.cause = OVERFLOW
+            self._aligner.cause = OVERFLOW
         counts = data[self._rows].T.astype(np.float32)
         stamps_s = data[self._about["timestamp_channel"]]
         lost, resets = self._losses(data[self._about["package_num_channel"]], stamps_s)
         first = 0
         for reset in resets:
-            self._writer.feed(counts[first:reset], stamps_s[first:reset], until_s, lost[first:reset])
-            self._writer.restart(COUNTER_RESET)
+            self._aligner.feed(counts[first:reset], stamps_s[first:reset], until_s, lost[first:reset])
+            self._aligner.restart(COUNTER_RESET)
             first = reset
-        self._writer.feed(counts[first:], stamps_s[first:], until_s, lost[first:])
+        self._aligner.feed(counts[first:], stamps_s[first:], until_s, lost[first:])
 
     def _losses(self, counter: Floats, stamps_s: Floats) -> tuple[Counts, list[int]]:
         """The samples that the counter misses before each one, and where it has started again."""
@@ -126,7 +126,7 @@ class BrainflowDevice(Device[Settings]):
         """A board is set up by the `commands` in `lab.toml`."""
 
     def close(self) -> None:
-        self._writer.release()
+        self._aligner.release()
         self._let_go()
 
     def _let_go(self) -> None:

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from hw_backend.jitter_buffer import OVERFLOW
 from hw_backend.lsl.markers import Markers, correction
 from hw_backend.lsl.options import LslOptions
-from hw_backend.relay import OVERFLOW
-from hw_backend.stamped import StampedWriter
+from hw_backend.timestamps import TimestampAligner
 from hw_backend.vendor import Opening, library, require
 from implantlab.device import Device, DeviceContext, DeviceError, Driver
 from implantlab.formats.units import COUNTS, Unit, parse_unit
@@ -39,7 +39,7 @@ class LslDevice(Device[Settings]):
                 "Let TCP and UDP ports 16571 to 16604 through the sender's firewall."
             ) from error
         self._timeline.open(self._stream, start_s=opening.start_s, cause=context.cause)
-        self._writer = StampedWriter(
+        self._aligner = TimestampAligner(
             self._timeline, options.stream, jitter_s=options.jitter_ms / 1e3, patience_s=options.reconnect_s
         )
         self._waiting: list[Event] = []
@@ -56,9 +56,9 @@ class LslDevice(Device[Settings]):
                 f"The LSL stream with {self._options} has gone. Start its sender again."
             ) from error
         if waiting >= int(self._options.buffer_s * stream.rate_hz) - 1:
-            self._writer.cause = OVERFLOW
+            self._aligner.cause = OVERFLOW
         self._take_markers(until_s, correction_s)
-        self._writer.feed(counts.astype(stream.dtype), stamps_s, until_s)
+        self._aligner.feed(counts.astype(stream.dtype), stamps_s, until_s)
 
     def _take_markers(self, now_s: float, correction_s: float | None) -> None:
         """The samples keep their sender's clock, which never jumps, and the markers are moved onto it."""
@@ -73,7 +73,7 @@ class LslDevice(Device[Settings]):
 
     def _place_markers(self, correction_s: float | None) -> None:
         for event in self._waiting:
-            self._writer.mark(replace(event, time_s=event.time_s - (correction_s or 0.0)))
+            self._aligner.mark(replace(event, time_s=event.time_s - (correction_s or 0.0)))
         self._waiting.clear()
 
     def configure(self, settings: Settings) -> None:
@@ -81,7 +81,7 @@ class LslDevice(Device[Settings]):
 
     def close(self) -> None:
         self._place_markers(None)
-        self._writer.release()
+        self._aligner.release()
         self._markers.close()
         self._inlet = None
 

@@ -4,7 +4,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, model_validator
 
-from hw_backend.stamped import reconnect_option
+from hw_backend.timestamps import reconnect_option
 from hw_backend.units import UnitName
 from implantlab.settings import SettingError, Settings
 

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hw_backend.chips import DeltaSigma, Fm
+from hw_backend.jitter_buffer import OVERFLOW, JitterBuffer
 from hw_backend.nidaq.options import Analog, Bare, Framed, NidaqOptions, Register
-from hw_backend.relay import OVERFLOW, Relay
 from implantlab.implants.array16 import INPUTS, Array16
 from implantlab.implants.bare import BareLayout, BareReceiver
 from implantlab.implants.delta_sigma import CLOCK_HZ
@@ -104,10 +104,10 @@ def _too_fast(name: str, needed_bps: float, clock_hz: float) -> SettingError:
 
 
 class Decoder(ABC):
-    """Writes to a relay's staged timeline. `volts` is `(channels, n)`, and `port` is `(n,)`."""
+    """Writes to a jitter buffer's staged timeline. `volts` is `(channels, n)`, and `port` is `(n,)`."""
 
-    def __init__(self, relay: Relay, options: NidaqOptions, settings: Any, speed: float) -> None:
-        self._relay, self._staged = relay, relay.staged
+    def __init__(self, buffer: JitterBuffer, options: NidaqOptions, settings: Any, speed: float) -> None:
+        self._buffer, self._staged = buffer, buffer.staged
         self._options, self._settings, self._speed = options, settings, speed
         self._main = self._staged.segments[0].stream.name
         self._listen()
@@ -128,7 +128,7 @@ class Decoder(ABC):
         self._settings = settings
 
     def overflowed(self, resumed_s: float) -> None:
-        self._relay.lose(resumed_s, OVERFLOW)
+        self._buffer.declare_lost(resumed_s, OVERFLOW)
         self._listen()
 
 
@@ -190,13 +190,13 @@ class _Frames(Decoder):
         # The lab's clock is set by the promptest frames, so it lags by the time that one takes to send.
         layout = self._settings.link.layouts(self._settings.streams())[0]
         sending_s = layout.frame_bits(layout.samples) / nominal_rate_hz(self._options, self._settings)
-        return self._relay.staged_time_s(estimate_s + sending_s)
+        return self._buffer.staged_time_s(estimate_s + sending_s)
 
     def overflowed(self, resumed_s: float) -> None:
-        self._relay.blame(OVERFLOW)
+        self._buffer.note_loss(OVERFLOW)
 
 
-def decoder_for(relay: Relay, options: NidaqOptions, settings: Any, speed: float) -> Decoder:
+def decoder_for(buffer: JitterBuffer, options: NidaqOptions, settings: Any, speed: float) -> Decoder:
     kinds: dict[str, type[Decoder]] = {"analog": _Volts, "bare": _BareWords, "framed": _Frames}
     kind = _Demodulated if options.chip == "fm" else kinds[options.input.kind]
-    return kind(relay, options, settings, speed)
+    return kind(buffer, options, settings, speed)

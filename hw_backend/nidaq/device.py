@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+from hw_backend.jitter_buffer import JitterBuffer
 from hw_backend.nidaq.card import Card
 from hw_backend.nidaq.decoders import Port, decoder_for, nominal_rate_hz, streams_of
 from hw_backend.nidaq.options import Analog, NidaqOptions
@@ -16,7 +17,6 @@ from hw_backend.nidaq.outputs import Clock, Dac, Trigger, check_outputs
 from hw_backend.nidaq.sampler import Sampler
 from hw_backend.nidaq.ttl import Edges
 from hw_backend.outputs import outputs_event
-from hw_backend.relay import Relay
 from hw_backend.vendor import Opening
 from implantlab.device import Device, DeviceContext, DeviceError
 from implantlab.implants.stimulation import Stimulate
@@ -66,8 +66,8 @@ class NidaqDevice(Device[Any]):
 
     def _begin(self, start_s: float, cause: str) -> None:
         streams = streams_of(self._options, self._settings, self._speed)
-        self._relay = Relay(self._timeline, streams, start_s=start_s, cause=cause)
-        self._decoder = decoder_for(self._relay, self._options, self._settings, self._speed)
+        self._buffer = JitterBuffer(self._timeline, streams, start_s=start_s, cause=cause)
+        self._decoder = decoder_for(self._buffer, self._options, self._settings, self._speed)
 
     @property
     def _present_s(self) -> float:
@@ -99,7 +99,7 @@ class NidaqDevice(Device[Any]):
                 sampler.start()
                 self._edges.forget()
                 self._decoder.overflowed(self._present_s)
-        self._relay.flush(self._now_s)
+        self._buffer.flush(self._now_s)
 
     def _decode(self, volts: Floats, port: Port, waiting: int) -> None:
         """`waiting` counts the samples from the first of these to the present."""
@@ -107,7 +107,7 @@ class NidaqDevice(Device[Any]):
         for sample, event in self._edges.find(port, self._now_s):
             self._decoder.feed(volts[:, fed:sample], port[fed:sample])
             time_s = self._decoder.present_s(self._now_s - (waiting - sample) / self._sampler.rate_hz)
-            self._relay.staged.mark(replace(event, time_s=time_s))
+            self._buffer.staged.mark(replace(event, time_s=time_s))
             fed = sample
         self._decoder.feed(volts[:, fed:], port[fed:])
 
@@ -119,7 +119,7 @@ class NidaqDevice(Device[Any]):
         if nominal_rate_hz(options, settings) != nominal_rate_hz(options, before) or self._clock_changed(
             before
         ):
-            self._relay.release()
+            self._buffer.release()
             self._sampler.close()
             self._set_up()
             with self._card.using("input"):
@@ -127,7 +127,7 @@ class NidaqDevice(Device[Any]):
             self._edges.forget()
             self._begin(self._present_s, "settings")
         elif reformed:
-            self._relay.release()
+            self._buffer.release()
             self._begin(self._now_s, "settings")
         elif settings != before:
             self._decoder.tune(settings)
@@ -176,7 +176,7 @@ class NidaqDevice(Device[Any]):
         if self._closed:
             return
         self._closed = True
-        self._relay.release()
+        self._buffer.release()
         try:
             self.make_safe()
         except DeviceError as error:

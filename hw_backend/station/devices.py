@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hw_backend.chips import DeltaSigma, Winer7
+from hw_backend.jitter_buffer import COUNTER_RESET, OVERFLOW, JitterBuffer
 from hw_backend.outputs import outputs_event
-from hw_backend.relay import COUNTER_RESET, OVERFLOW, Relay
 from hw_backend.station import packets
 from hw_backend.station.options import SerialOptions
 from hw_backend.station.port import Port
@@ -41,7 +41,9 @@ class _Station(Device[Any]):
         self._port = Port(options)
         self._now_s, self._told_s = opening.start_s, -math.inf
         self._closed = False
-        self._relay = Relay(context.timeline, settings.streams(), start_s=self._now_s, cause=context.cause)
+        self._buffer = JitterBuffer(
+            context.timeline, settings.streams(), start_s=self._now_s, cause=context.cause
+        )
 
     @abstractmethod
     def _decode(self, data: bytes) -> None: ...
@@ -53,9 +55,9 @@ class _Station(Device[Any]):
         self._now_s = until_s
         data, dropped = self._port.take()
         if dropped:
-            self._relay.blame(OVERFLOW)
+            self._buffer.note_loss(OVERFLOW)
         self._decode(data)
-        self._relay.flush(until_s)
+        self._buffer.flush(until_s)
         if until_s - self._told_s >= REPEAT_S:
             self._tell()
 
@@ -70,7 +72,7 @@ class _Station(Device[Any]):
         if self._closed:
             return
         self._closed = True
-        self._relay.release()
+        self._buffer.release()
         try:
             self.make_safe()
         except DeviceError as error:
@@ -93,14 +95,14 @@ class FrameStation(_Station):
 
     def _listen(self) -> None:
         layouts = self._settings.link.layouts(self._settings.streams())
-        self._receiver = FramedReceiver(self._relay.staged, layouts)
+        self._receiver = FramedReceiver(self._buffer.staged, layouts)
 
     def _decode(self, data: bytes) -> None:
         if self._deaf_until_s is None:
             self._receiver.feed_bytes(data)
         elif self._now_s >= self._deaf_until_s:
             self._deaf_until_s = None
-            self._relay.lose(self._now_s, "settings")
+            self._buffer.declare_lost(self._now_s, "settings")
 
     def _settings_packet(self) -> bytes:
         values = changes({}, self._settings.model_dump(mode="json"))
@@ -125,8 +127,10 @@ class FrameStation(_Station):
         before, self._settings, self._parked = self._settings, settings, False
         self._tell()
         if settings.streams() != before.streams():
-            self._relay.release()
-            self._relay = Relay(self._timeline, settings.streams(), start_s=self._now_s, cause="settings")
+            self._buffer.release()
+            self._buffer = JitterBuffer(
+                self._timeline, settings.streams(), start_s=self._now_s, cause="settings"
+            )
             self._listen()
             # A frame does not say at which gain it was taken, so those still on their way are dropped.
             self._deaf_until_s = self._now_s + before.link.frame_ms / 1e3 + APPLY_S
@@ -149,7 +153,7 @@ class PulseStation(_Station):
     def __init__(self, options: SerialOptions, settings: Winer7, context: DeviceContext) -> None:
         super().__init__(options, settings, context)
         self._packets = packets.Packets()
-        self._receiver = PulseReceiver(self._relay.staged)
+        self._receiver = PulseReceiver(self._buffer.staged)
         self._in_force = settings.potential.register()
         self._asked = {self._in_force}
         self._differs_since_s: float | None = None
@@ -200,7 +204,7 @@ class PulseStation(_Station):
         return register in self._asked
 
     def _turn_to(self, register: int, *, restarted: bool) -> None:
-        staged, self._in_force = self._relay.staged, register
+        staged, self._in_force = self._buffer.staged, register
         stream = WinerPotential.from_register(register).stream()
         if restarted or stream != staged.segment(stream.name).stream:
             cause = COUNTER_RESET if restarted else "settings"
@@ -211,7 +215,7 @@ class PulseStation(_Station):
     def _confirm(self, tick: int) -> None:
         if not self._unconfirmed:
             return
-        event, staged = self._unconfirmed.pop(0), self._relay.staged
+        event, staged = self._unconfirmed.pop(0), self._buffer.staged
         after_s = math.inf if self._last_tick is None else (tick - self._last_tick) * TICK_S
         if abs(after_s) > ANSWER_S:
             self._timeline.mark(event)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from brainflow.data_filter import DataFilter
 
-from hw_backend.stamped import LOST
+from hw_backend.timestamps import LOST
 from implantlab.device import DeviceError
 from implantlab.settings import SettingError
 from server.drivers import load_driver

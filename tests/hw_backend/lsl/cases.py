@@ -12,7 +12,7 @@ import typer
 from typer.testing import CliRunner
 
 from hw_backend.lsl import Outlet
-from hw_backend.stamped import LOST
+from hw_backend.timestamps import LOST
 from implantlab.device import DeviceError
 from implantlab.signals import Channel, Event, Stream
 from implantlab.testing import check_contract

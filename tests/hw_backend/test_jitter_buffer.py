@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hw_backend.relay import Relay
+from hw_backend.jitter_buffer import JitterBuffer
 from implantlab.signals import Channel, Event, Stream
 from implantlab.timeline import Timeline
 from tests.hw_backend.rigs import Items
@@ -12,14 +12,14 @@ STREAM = Stream("potential", 1000.0, (Channel("ch0", "V", 1e-6),))
 def play(deliveries, *, mark_at=None, release=False):
     """`deliveries` gives the samples that arrive in each 10 ms."""
     timeline = Timeline()
-    relay = Relay(timeline, [STREAM], start_s=0, cause="start")
+    buffer = JitterBuffer(timeline, [STREAM], start_s=0, cause="start")
     for step, samples in enumerate(deliveries, 1):
-        relay.staged.write("potential", np.zeros((samples, 1), dtype=np.int16))
+        buffer.staged.write("potential", np.zeros((samples, 1), dtype=np.int16))
         if step == mark_at:
-            relay.staged.mark(Event(relay.staged.next_time_s("potential"), "edge"))
-        relay.flush(step / 100)
+            buffer.staged.mark(Event(buffer.staged.next_time_s("potential"), "edge"))
+        buffer.flush(step / 100)
     if release:
-        relay.release()
+        buffer.release()
     items = Items(timeline.drain())
     assert len(items.counts()) == sum(deliveries)
     return items

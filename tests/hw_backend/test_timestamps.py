@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hw_backend.stamped import LOST, StampedWriter
+from hw_backend.timestamps import LOST, TimestampAligner
 from implantlab.device import DeviceError
 from implantlab.signals import Channel, Event, Stream
 from implantlab.timeline import Timeline
@@ -14,14 +14,14 @@ def play(numbers, stamps_s, *, arrivals_s=None, rate_hz=250.0, step_s=0.02, mark
     """Each sample holds its own number, so it is in its place if that equals its index."""
     timeline = Timeline()
     timeline.open(Stream("potential", rate_hz, (Channel("n", "1", 1),), "int32"))
-    writer = StampedWriter(timeline, "potential", **{"jitter_s": 0.02} | options)
+    aligner = TimestampAligner(timeline, "potential", **{"jitter_s": 0.02} | options)
     arrivals_s = np.maximum.accumulate(stamps_s if arrivals_s is None else arrivals_s)
     counts, first, markers = np.asarray(numbers, dtype=np.int32)[:, None], 0, list(markers)
     for now_s in np.arange(0, arrivals_s[-1] + 2, step_s).tolist():
         stop = np.searchsorted(arrivals_s, now_s, side="right")
         while markers and markers[0] <= now_s:
-            writer.mark(Event(EPOCH_S + markers.pop(0), "marker"))
-        writer.feed(counts[first:stop], EPOCH_S + stamps_s[first:stop], now_s)
+            aligner.mark(Event(EPOCH_S + markers.pop(0), "marker"))
+        aligner.feed(counts[first:stop], EPOCH_S + stamps_s[first:stop], now_s)
         first = stop
     items = Items(timeline.drain())
     assert len(items.counts()) == len(numbers)

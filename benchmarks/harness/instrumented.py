@@ -28,7 +28,7 @@ class Pulse(Settings):
     """Only notes the time."""
 
 
-class _Stamped(PatternDevice):
+class _Instrumented(PatternDevice):
     def __init__(self, settings: PatternSettings, context: DeviceContext, path: Path) -> None:
         super().__init__(settings, context)
         self._path = path
@@ -53,7 +53,7 @@ class _Stamped(PatternDevice):
         self._path.write_text(json.dumps({"zero": self._zero_at, "ready": self._ready, "acted": self._acted}))
 
 
-class _Square(_Stamped):
+class _Square(_Instrumented):
     def _write(self, until_s: float) -> None:
         indices = np.arange(self._timeline.next_index("potential"), self._segment.index_at(until_s))
         counts = np.zeros((len(indices), len(self._segment.stream.channels)), np.int16)
@@ -62,12 +62,12 @@ class _Square(_Stamped):
 
 
 class RampDriver(PatternDriver):
-    """The `pattern` rig, stamped."""
+    """The `pattern` rig, which also notes the time of each block and action."""
 
     options_model = Options
     options: Options
     actions = MappingProxyType({"pulse": Pulse})
-    device: type[_Stamped] = _Stamped
+    device: type[_Instrumented] = _Instrumented
 
     def open(self, settings: PatternSettings, context: DeviceContext) -> PatternDevice:
         return self.device(settings, context, self.options.stamps)
@@ -80,10 +80,10 @@ class SquareDriver(RampDriver):
 
 
 def lab_file(folder: Path, driver: type[RampDriver]) -> Path:
-    """Declares the rig `stamped`."""
+    """Declares the rig `instrumented`."""
     path = folder / "lab.toml"
     path.write_text(
-        f'[[rigs]]\nid = "stamped"\ndriver = "{__name__}:{driver.__name__}"\n'
+        f'[[rigs]]\nid = "instrumented"\ndriver = "{__name__}:{driver.__name__}"\n'
         f"options = {{ stamps = {json.dumps(str(folder / 'stamps.json'))} }}\n",
         encoding="utf-8",
     )

@@ -1,4 +1,4 @@
-"""Keeping a stream on the lab's clock when its device pauses and nothing in the data says for how long."""
+"""Tells late samples from lost ones, for devices whose data carries no timestamps."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,72 +19,73 @@ _FUTURE_S = 2.0  # no loss ends this far ahead of the present,
 _DRIFT = 1e-3  # even allowing for this share of its length
 
 
-class Relay:
-    """Receivers write to `staged`, and `flush` passes that on to the lab's timeline.
+class JitterBuffer:
+    """Receivers write to the timeline `staged`, and `flush` copies that to the lab's timeline.
 
-    After a silence the samples are either late, and then they catch up with the present, or they follow a
-    loss. They are held until it is clear which. A loss that a counter has explained needs no holding.
+    Samples that arrive after a silence are held. If they catch up with the present, they were only late.
+    If they stay behind it, a gap of that length is inserted before them, which keeps the stream on the
+    lab's clock. Nothing is held when the device's own counter has already accounted for the silence.
     """
 
     def __init__(self, timeline: Timeline, streams: Sequence[Stream], *, start_s: float, cause: str) -> None:
         self.staged = Timeline()
         self._timeline = timeline
-        self._lanes: dict[str, _Lane] = {}
+        self._streams: dict[str, _StreamBuffer] = {}
         for stream in streams:
             first_s = timeline.open(stream, start_s=start_s, cause=cause).start_s
-            self._lanes[stream.name] = _Lane(timeline, self.staged.open(stream, start_s=first_s))
-        self._main = self._lanes[streams[0].name]
+            self._streams[stream.name] = _StreamBuffer(timeline, self.staged.open(stream, start_s=first_s))
+        self._main = self._streams[streams[0].name]
         self._now_s = start_s
 
     def staged_time_s(self, time_s: float) -> float:
-        """A time of the lab's, on the main stream as staged."""
+        """Convert a time on the lab's timeline to one on the main stream of `staged`."""
         return time_s - self._main.inserted_s
 
-    def blame(self, cause: str) -> None:
-        """Samples were just lost. The gap that each stream's counter is about to show has this cause."""
-        for lane in self._lanes.values():
-            lane.blamed = cause
+    def note_loss(self, cause: str) -> None:
+        """Note that samples were just lost, so that each stream's next gap is given this cause."""
+        for stream in self._streams.values():
+            stream.loss_cause = cause
 
-    def lose(self, until_s: float, cause: str) -> None:
-        """Declare lost everything still due before a time of the lab's."""
+    def declare_lost(self, until_s: float, cause: str) -> None:
+        """Declare lost everything still due before `until_s` on the lab's timeline."""
         self._now_s = until_s
         self.release()
-        for name, lane in self._lanes.items():
-            self.staged.skip_to(name, until_s - lane.inserted_s, cause)
+        for name, stream in self._streams.items():
+            self.staged.skip_to(name, until_s - stream.inserted_s, cause)
 
     def flush(self, now_s: float) -> None:
         self._now_s = now_s
-        arrived = self._sort()
-        for name, lane in self._lanes.items():
-            lag_s = now_s - self.staged.next_time_s(name) - lane.inserted_s
-            lane.judge(now_s, lag_s, arrived=name in arrived)
-            if not lane.held:
-                lane.follow(self.staged.segment(name))
+        arrived = self._collect()
+        for name, stream in self._streams.items():
+            lag_s = now_s - self.staged.next_time_s(name) - stream.inserted_s
+            stream.update(now_s, lag_s, arrived=name in arrived)
+            if not stream.held:
+                stream.follow(self.staged.segment(name))
 
     def release(self) -> None:
-        """Pass on whatever is held, by the best estimate so far. For when no more will come."""
-        self._sort()
-        for lane in self._lanes.values():
-            lane.release()
+        """Write whatever is held, with the best estimate of its gap. Call it when no more will come."""
+        self._collect()
+        for stream in self._streams.values():
+            stream.release()
 
-    def _sort(self) -> set[str]:
+    def _collect(self) -> set[str]:
         arrived = set()
         for item in self.staged.drain():
             if isinstance(item, Event):
                 self._main.held.append(item)
             else:
-                self._lanes[item.stream.name].take(item, self._now_s)
+                self._streams[item.stream.name].take(item, self._now_s)
                 arrived.add(item.stream.name)
         return arrived
 
 
-class _Lane:
-    """One stream's way from the staged timeline to the lab's."""
+class _StreamBuffer:
+    """The held items of one stream, and the total length of the gaps that were inserted into it."""
 
     def __init__(self, timeline: Timeline, segment: Segment) -> None:
         self.held: list[Block | Gap | Event] = []
         self.inserted_s = 0.0
-        self.blamed: str | None = None
+        self.loss_cause: str | None = None
         self._timeline, self._segment, self._name = timeline, segment, segment.stream.name
         self._heard_s = segment.start_s
         self._missing_s = 0.0  # over zero while samples are held
@@ -101,7 +102,7 @@ class _Lane:
         self._timeline.open(item.stream, start_s=self._timeline.next_time_s(self._name), cause=COUNTER_RESET)
         self.inserted_s -= lasts_s
 
-    def judge(self, now_s: float, lag_s: float, *, arrived: bool) -> None:
+    def update(self, now_s: float, lag_s: float, *, arrived: bool) -> None:
         if arrived:
             silence_s, self._heard_s = now_s - self._heard_s, now_s
             if not self._missing_s and min(silence_s, lag_s) > PAUSE_S:
@@ -119,7 +120,7 @@ class _Lane:
         if self._missing_s:
             rate_hz = self._segment.stream.rate_hz
             missing = int(self._missing_s * rate_hz)
-            timeline.skip(name, missing, self.blamed or SILENT)
+            timeline.skip(name, missing, self.loss_cause or SILENT)
             self.inserted_s += missing / rate_hz
             self._missing_s = 0.0
         for item in self.held:
@@ -128,10 +129,10 @@ class _Lane:
                 continue
             self.follow(item.segment)
             if isinstance(item, Gap):
-                timeline.skip(name, item.length, self.blamed or item.cause)
+                timeline.skip(name, item.length, self.loss_cause or item.cause)
             else:
                 timeline.write(name, item.counts)
-            self.blamed = None
+            self.loss_cause = None
         self.held.clear()
 
     def follow(self, segment: Segment) -> None:

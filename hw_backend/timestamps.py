@@ -1,4 +1,4 @@
-"""Samples that come with timestamps, as from Lab Streaming Layer and BrainFlow."""
+"""Finds lost samples and places markers by timestamps, such as Lab Streaming Layer's and BrainFlow's."""
 
 from collections import deque
 from dataclasses import replace
@@ -31,15 +31,15 @@ def reconnect_option() -> Any:
     )
 
 
-class StampedWriter:
-    """Writes one stream, which needs an open segment, and finds its losses.
+class TimestampAligner:
+    """Writes one stream's samples to its open segment, with a gap wherever their timestamps show a loss.
 
-    A stamp can be late but hardly early, so the least recent difference between the stamps and the timeline
-    ties the two together. A jump in the stamps is a loss if that difference stays up afterwards, and jitter
-    if it comes back. Samples after a jump are held until that is clear.
+    A timestamp can be late but hardly early, so the offset between the timestamps and the timeline is taken
+    as their smallest difference over the last second. A jump in the timestamps is a loss if the difference
+    stays high afterwards, and jitter if it falls again. Samples after a jump are held until that is clear.
 
-    A jump under `jitter_s` is let pass. A device whose counter wraps every `wrap` samples gives the losses
-    that it can see to `feed`, and only whole wraps are looked for.
+    A jump under `jitter_s` is ignored. If the device has a counter that wraps every `wrap` samples, its
+    driver passes the losses that the counter shows to `feed`, and only whole wraps are looked for here.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class StampedWriter:
         self._heard_s = self._now_s = segment.start_s
         self._markers: list[tuple[float, Event]] = []
         self.cause = LOST
-        """Of the next gap."""
+        """The cause that the next gap is given."""
 
     def feed(self, counts: Counts, stamps_s: Floats, now_s: float, lost: Counts | None = None) -> None:
         """Take `(n, channels)` counts, `(n,)` stamps and the samples known lost before each. n may be 0."""
@@ -87,7 +87,7 @@ class StampedWriter:
         self._markers.append((self._now_s, event))
 
     def release(self) -> None:
-        """Pass on whatever is held. For when no more will come."""
+        """Write whatever is held. Call it when no more will come."""
         self._pass_on(last=True)
 
     def restart(self, cause: str) -> None:
