@@ -9,12 +9,13 @@ from typing import Any
 from pydantic import Field
 
 from implantlab.device import Driver
+from implantlab.implants.registry import DRIVERS_GROUP, find_implant, implant_names
 from implantlab.settings import SettingError, Settings, validate
 from server.errors import Invalid
 
-GROUP = "implantlab.drivers"
-MODELS = ("multimodal", "array16", "winer7", "fm", "pattern")
-"""The simulated rigs of a new lab, each named after its driver."""
+GROUP = DRIVERS_GROUP
+MODELS = (*implant_names(), "pattern")
+"""The simulated rigs of every lab, each named after its driver: the implants' twins and the test pattern."""
 RIG_ID = r"^[a-z0-9][a-z0-9_-]{0,47}$"
 
 
@@ -30,20 +31,31 @@ class LabFile(Settings):
     rigs: tuple[DeclaredRig, ...] = ()
 
 
-def load_driver(name: str, options: Mapping[str, Any]) -> Driver[Any]:
-    """`name` is an entry point's, or `module:Class`. Raises `LookupError` or `SettingError`."""
-    installed = entry_points(group=GROUP)
-    if ":" not in name and name not in installed.names:
+def driver_names() -> list[str]:
+    return sorted({*implant_names(), *entry_points(group=GROUP).names})
+
+
+def driver_class(name: str) -> type[Driver[Any]]:
+    """`name` is an implant's, an entry point's, or `module:Class`. Raises `LookupError`."""
+    implant = find_implant(name) if name in implant_names() else None
+    if implant is None and ":" not in name and name not in (installed := entry_points(group=GROUP)).names:
         raise LookupError(
             f"No driver named {name!r} is installed. Install its package, "
-            f"or use one of {', '.join(sorted(installed.names))}."
+            f"or use one of {', '.join(driver_names())}."
         )
     try:
-        kind = (EntryPoint(name, name, GROUP) if ":" in name else installed[name]).load()
+        if implant is not None:
+            return implant.load_twin()
+        kind: type[Driver[Any]] = (EntryPoint(name, name, GROUP) if ":" in name else installed[name]).load()
     except Exception as error:  # Importing someone else's package can fail in any way.
         raise LookupError(f"The driver {name!r} does not load: {error}. Reinstall its package.") from error
-    driver: Driver[Any] = kind(validate(kind.options_model, options))
-    return driver
+    return kind
+
+
+def load_driver(name: str, options: Mapping[str, Any]) -> Driver[Any]:
+    """Raises `LookupError` as `driver_class` does, or `SettingError` for the options."""
+    kind = driver_class(name)
+    return kind(validate(kind.options_model, options))
 
 
 def read_lab_file(path: Path | None) -> LabFile:

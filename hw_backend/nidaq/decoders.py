@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hw_backend.chips import DeltaSigma, Fm
 from hw_backend.jitter_buffer import OVERFLOW, JitterBuffer
 from hw_backend.nidaq.options import Analog, Bare, Framed, NidaqOptions, Register
-from implantlab.implants.array16 import INPUTS, Array16
+from implantlab.implants import AnalogTelemetry, BareTelemetry, FramedTelemetry
 from implantlab.implants.bare import BareLayout, BareReceiver
-from implantlab.implants.delta_sigma import CLOCK_HZ
-from implantlab.implants.framed import FramedReceiver
+from implantlab.implants.telemetry import Remedy
 from implantlab.implants.words import BitArray, word_bits
 from implantlab.settings import SettingError
 from implantlab.signals import Floats, Stream
@@ -26,6 +24,10 @@ def level(port: Port, line: str) -> BitArray:
     return (port >> int(line.lower().rpartition("line")[2]) & 1).astype(np.uint8)
 
 
+def converter_clock_hz(options: NidaqOptions, settings: Any) -> float:
+    return BareTelemetry.among(options.telemetry).clock_hz(settings)
+
+
 def nominal_rate_hz(options: NidaqOptions, settings: Any) -> float:
     """How often the card is to sample: the analog rate, or the implant's bit clock."""
     source = options.input
@@ -34,8 +36,8 @@ def nominal_rate_hz(options: NidaqOptions, settings: Any) -> float:
     if source.clock_hz is not None:
         return source.clock_hz
     if isinstance(source, Bare):
-        return float(settings.potential.clock_hz)
-    return float(settings.link.bit_rate_kbps * 1e3) if settings.link.mode == "wireless" else CLOCK_HZ
+        return converter_clock_hz(options, settings)
+    return FramedTelemetry.among(options.telemetry).clock_hz(settings)
 
 
 def streams_of(options: NidaqOptions, settings: Any, speed: float = 1.0) -> tuple[Stream, ...]:
@@ -44,8 +46,8 @@ def streams_of(options: NidaqOptions, settings: Any, speed: float = 1.0) -> tupl
     if not isinstance(source, Analog):
         return tuple(replace(stream, rate_hz=stream.rate_hz * speed) for stream in settings.streams())
     rate_hz = source.rate_hz * speed
-    if isinstance(settings, Fm):
-        return (settings.potential.stream(rate_hz),)
+    if options.chip:
+        return (AnalogTelemetry.among(options.telemetry).stream(settings, rate_hz),)
     streams = []
     for name in dict.fromkeys(channel.stream_name for channel in source.channels):
         members = [channel for channel in source.channels if channel.stream_name == name]
@@ -60,24 +62,20 @@ def check_input(options: NidaqOptions, settings: Any) -> None:
     source, rate_hz = options.input, nominal_rate_hz(options, settings)
     if isinstance(source, Bare):
         for stream in settings.streams():
-            bare_layout(source.registers[stream.name], settings, stream, rate_hz)
+            bare_layout(options, source.registers[stream.name], settings, stream)
     elif isinstance(source, Framed):
-        if (needed := settings.link.needed_bps(settings.streams())) > rate_hz:
-            raise _too_fast("potential", needed, rate_hz)
-    elif isinstance(settings, Fm) and (settings.potential.filter_hz or 0) >= rate_hz / 2:
-        raise SettingError(
-            f"potential.filter_hz is {settings.potential.filter_hz:g}, but the card takes {rate_hz:g} S/s, "
-            f"so it must be under {rate_hz / 2:g}. Lower it, or have input.rate_hz raised in lab.toml.",
-            field="potential.filter_hz",
-            value=settings.potential.filter_hz,
-            limit=rate_hz / 2,
-        )
+        framed = FramedTelemetry.among(options.telemetry)
+        if (needed := framed.needed_bps(settings)) > rate_hz:
+            raise _too_fast(framed.slowing(settings.streams()[0].name), needed, rate_hz)
+    elif options.chip:
+        AnalogTelemetry.among(options.telemetry).check(settings, rate_hz)
 
 
-def bare_layout(register: Register, settings: DeltaSigma, stream: Stream, clock_hz: float) -> BareLayout:
-    """`stream` and `clock_hz` are both nominal."""
-    chain = {"words": INPUTS, "keep": settings.potential.channels} if isinstance(settings, Array16) else {}
-    layout = BareLayout.model_validate(register.model_dump(exclude={"data", "sync", "idle_bits"}) | chain)
+def bare_layout(options: NidaqOptions, register: Register, settings: Any, stream: Stream) -> BareLayout:
+    """`stream` is at its nominal rate."""
+    bare, clock_hz = BareTelemetry.among(options.telemetry), nominal_rate_hz(options, settings)
+    words, keep = bare.chain(settings, stream)
+    layout = BareLayout(**register.model_dump(exclude={"data", "sync", "idle_bits"}), words=words, keep=keep)
     bits = word_bits(stream)
     if register.slot_bits is not None and bits > register.slot_bits:
         raise SettingError(
@@ -88,16 +86,16 @@ def bare_layout(register: Register, settings: DeltaSigma, stream: Stream, clock_
         )
     length = layout.frame_bits(bits)
     if (needed := (length + (register.idle_bits or 0)) * stream.rate_hz) > clock_hz:
-        raise _too_fast(stream.name, needed, clock_hz)
+        raise _too_fast(bare.slowing(stream.name), needed, clock_hz)
     idle = round(clock_hz / stream.rate_hz) - length if register.idle_bits is None else register.idle_bits
     return layout.model_copy(update={"idle_bits": idle})
 
 
-def _too_fast(name: str, needed_bps: float, clock_hz: float) -> SettingError:
+def _too_fast(remedy: Remedy, needed_bps: float, clock_hz: float) -> SettingError:
     return SettingError(
         f"These settings send {needed_bps / 1e3:.4g} kb/s, and this rig's data line carries "
-        f"{clock_hz / 1e3:g} kb/s. Raise {name}.gain or {name}.bits to slow the converter.",
-        field=f"{name}.gain",
+        f"{clock_hz / 1e3:g} kb/s. {remedy.advice}.",
+        field=remedy.field,
         value=round(needed_bps),
         limit=clock_hz,
     )
@@ -146,31 +144,30 @@ class _Volts(Decoder):
 
 class _Demodulated(Decoder):
     def _listen(self) -> None:
-        from implantlab.implants.fm_receiver import AnalogReceiver  # brings SciPy
-
         source = self._options.input
         assert isinstance(source, Analog)
         self._column = source.channels[0].column
         rate_hz = source.rate_hz * self._speed
-        self._receiver = AnalogReceiver(self._staged, self._settings.potential, rate_hz=rate_hz)
+        self._receiver = AnalogTelemetry.among(self._options.telemetry).receiver(
+            self._staged, self._settings, rate_hz
+        )
 
     def feed(self, volts: Floats, port: Port) -> None:
         self._receiver.feed(volts[0] * self._column.scale + self._column.offset)
 
     def tune(self, settings: Any) -> None:
         super().tune(settings)
-        self._receiver.tune(settings.potential)
+        self._receiver.tune(settings)
 
 
 class _BareWords(Decoder):
     def _listen(self) -> None:
         source = self._options.input
         assert isinstance(source, Bare)
-        clock_hz = nominal_rate_hz(self._options, self._settings)
         self._receivers = []
         for stream in self._settings.streams():
             register = source.registers[stream.name]
-            layout = bare_layout(register, self._settings, stream, clock_hz)
+            layout = bare_layout(self._options, register, self._settings, stream)
             self._receivers.append((register, BareReceiver(self._staged, stream.name, layout)))
 
     def feed(self, volts: Floats, port: Port) -> None:
@@ -180,7 +177,8 @@ class _BareWords(Decoder):
 
 class _Frames(Decoder):
     def _listen(self) -> None:
-        self._receiver = FramedReceiver(self._staged, self._settings.link.layouts(self._settings.streams()))
+        self._framed = FramedTelemetry.among(self._options.telemetry)
+        self._receiver = self._framed.receiver(self._staged, self._settings)
 
     def feed(self, volts: Floats, port: Port) -> None:
         assert isinstance(self._options.input, Framed)
@@ -188,7 +186,7 @@ class _Frames(Decoder):
 
     def present_s(self, estimate_s: float) -> float:
         # The lab's clock is set by the promptest frames, so it lags by the time that one takes to send.
-        layout = self._settings.link.layouts(self._settings.streams())[0]
+        layout = self._framed.layouts(self._settings)[0]
         sending_s = layout.frame_bits(layout.samples) / nominal_rate_hz(self._options, self._settings)
         return self._buffer.staged_time_s(estimate_s + sending_s)
 
@@ -197,6 +195,6 @@ class _Frames(Decoder):
 
 
 def decoder_for(buffer: JitterBuffer, options: NidaqOptions, settings: Any, speed: float) -> Decoder:
-    kinds: dict[str, type[Decoder]] = {"analog": _Volts, "bare": _BareWords, "framed": _Frames}
-    kind = _Demodulated if options.chip == "fm" else kinds[options.input.kind]
+    kinds: dict[str, type[Decoder]] = {"analog": _Demodulated, "bare": _BareWords, "framed": _Frames}
+    kind = kinds[options.input.kind] if options.chip else _Volts
     return kind(buffer, options, settings, speed)

@@ -7,11 +7,12 @@ import platform
 import time
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from hw_backend.jitter_buffer import JitterBuffer
 from hw_backend.nidaq.card import Card
-from hw_backend.nidaq.decoders import Port, decoder_for, nominal_rate_hz, streams_of
+from hw_backend.nidaq.decoders import Port, converter_clock_hz, decoder_for, nominal_rate_hz, streams_of
 from hw_backend.nidaq.options import Analog, NidaqOptions
 from hw_backend.nidaq.outputs import Clock, Dac, Trigger, check_outputs
 from hw_backend.nidaq.sampler import Sampler
@@ -62,7 +63,7 @@ class NidaqDevice(Device[Any]):
         if isinstance(options.input, Analog):
             self._speed = self._sampler.rate_hz / options.input.rate_hz
         elif self._clock is not None:
-            self._speed = self._clock.run(operator.attrgetter("potential.clock_hz")(settings))
+            self._speed = self._clock.run(converter_clock_hz(options, settings))
 
     def _begin(self, start_s: float, cause: str) -> None:
         streams = streams_of(self._options, self._settings, self._speed)
@@ -134,7 +135,7 @@ class NidaqDevice(Device[Any]):
         self._drive()
 
     def _clock_changed(self, before: Settings) -> bool:
-        clock_hz = operator.attrgetter("potential.clock_hz")
+        clock_hz = partial(converter_clock_hz, self._options)
         return self._clock is not None and clock_hz(before) != clock_hz(self._settings)
 
     def _drive(self) -> None:

@@ -5,11 +5,10 @@ from typing import Any
 
 from pydantic import create_model
 
-from hw_backend.chips import MODELS, Fm
 from hw_backend.nidaq.card import Card
 from hw_backend.nidaq.decoders import check_input, nominal_rate_hz, streams_of
 from hw_backend.nidaq.device import NidaqDevice
-from hw_backend.nidaq.options import NidaqOptions, Output
+from hw_backend.nidaq.options import Analog, NidaqOptions, Output
 from hw_backend.nidaq.outputs import check_outputs
 from hw_backend.outputs import DriveOutputs
 from hw_backend.vendor import require
@@ -30,7 +29,7 @@ class NidaqDriver(Driver[Any]):
 
     def __init__(self, options: NidaqOptions) -> None:
         super().__init__(options)
-        self.settings_model = MODELS[options.chip] if options.chip else _set_points(options.outputs)
+        self.settings_model = options.implant.settings if options.implant else _set_points(options.outputs)
         stimulate: dict[str, type[Settings]] = {"stimulate": Stimulate} if options.stimulator else {}
         self.actions = stimulate | ({"drive_outputs": DriveOutputs} if options.outputs else {})
 
@@ -39,9 +38,9 @@ class NidaqDriver(Driver[Any]):
 
     def figures(self, settings: Any) -> Sequence[Figure]:
         card = Figure("Card", "Sample clock", nominal_rate_hz(self.options, settings), "Hz")
-        if isinstance(settings, Fm):
+        if self.options.chip and isinstance(self.options.input, Analog):
             rate = Figure("Receiver", "Sample rate", self.streams(settings)[0].rate_hz, "S/s")
-            return [*(f for f in settings.potential.figures() if f.name != rate.name), rate, card]
+            return [*(f for f in settings.figures() if f.name != rate.name), rate, card]
         return [*(settings.figures() if self.options.chip else ()), card]
 
     def check(self, settings: Any, files: Files) -> None:

@@ -2,21 +2,34 @@
 
 import itertools
 import re
-from collections.abc import Iterator
-from typing import Annotated, Literal, Self
+from collections.abc import Iterable, Iterator, Sequence
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from hw_backend.chips import MODELS
 from hw_backend.stimulus import StimulusLimits
 from hw_backend.units import UnitName
 from implantlab.formats.units import stated_unit
+from implantlab.implants import AnalogTelemetry, BareTelemetry, FramedTelemetry, Implant
+from implantlab.implants.registry import find_implant, names_sending
+from implantlab.implants.telemetry import Telemetry
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Channel
 
 MAX_RATE_HZ = 10e6
 _STREAMS = {"V": "potential", "A": "chemical"}
+_TELEMETRY: dict[str, type[Telemetry]] = {
+    "analog": AnalogTelemetry,
+    "framed": FramedTelemetry,
+    "bare": BareTelemetry,
+}
+"""What a chip must send for each kind of input."""
+
+if TYPE_CHECKING:
+    Chip = str
+else:
+    Chip = Literal[names_sending(*_TELEMETRY.values())]
 
 
 def _shaped(pattern: str, example: str) -> AfterValidator:
@@ -199,7 +212,7 @@ class Stimulator(StimulusLimits):
 
 
 class NidaqOptions(Settings):
-    chip: Literal["multimodal", "array16", "fm"] | None = None
+    chip: Chip | None = None
     input: Analog | Framed | Bare = Field(discriminator="kind")
     outputs: tuple[Output, ...] = Field((), max_length=64)
     converter_clock: ConverterClock | None = None
@@ -208,6 +221,14 @@ class NidaqOptions(Settings):
     server: Annotated[str, _shaped(r"([\w.-]+|\[[0-9a-f:]+\]):\d{1,5}", "bench-pc:31763")] | None = None
     timeout_s: float = Field(1, ge=0.05, le=2)
     buffer_s: float = Field(5, ge=0.1, le=120)
+
+    @property
+    def implant(self) -> Implant | None:
+        return None if self.chip is None else find_implant(self.chip)
+
+    @property
+    def telemetry(self) -> Sequence[Telemetry]:
+        return implant.telemetry if (implant := self.implant) else ()
 
     @property
     def lines(self) -> dict[str, str]:
@@ -221,24 +242,40 @@ class NidaqOptions(Settings):
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        for key, fault in itertools.chain(self._chip_faults(), self._wiring_faults()):
+        for key, fault in itertools.chain(self._chip_faults(), self._output_faults(), self._wiring_faults()):
             raise SettingError(f"{key} {fault}", field=key)
         return self
 
     def _chip_faults(self) -> Iterator[tuple[str, str]]:
-        chip, source = self.chip, self.input
-        if isinstance(source, Analog):
-            if chip not in (None, "fm"):
-                yield "input.kind", f'is "analog", but {chip} sends bits. Use "framed" or "bare".'
-            if chip == "fm" and [channel.column.unit for channel in source.channels] != ["V"]:
-                yield "input.channels", "must be one channel in volts for fm: the demodulator's output."
-            if self.converter_clock:
-                yield "converter_clock", "is for multimodal and array16. Leave it out."
-        elif chip in (None, "fm"):
-            yield "chip", f'must be "multimodal" or "array16" for a {source.kind} input.'
-        elif isinstance(source, Bare) and (chip == "multimodal") != (source.chemical is not None):
-            yield "input.chemical", "is needed for multimodal, and only for it: the potentiostat's two lines."
-        known = drivable(MODELS[chip]()) if chip else None
+        chip, source, implant = self.chip, self.input, self.implant
+        kind = _TELEMETRY[source.kind]
+        if implant is None:
+            if not isinstance(source, Analog):
+                yield "chip", f"must be {_either(names_sending(kind))} for a {source.kind} input."
+        elif not implant.sends(kind):
+            kinds = _either(word for word, each in _TELEMETRY.items() if implant.sends(each))
+            yield "input.kind", f'is "{source.kind}", which {chip} does not send. Use {kinds}.'
+        elif isinstance(source, Analog) and [channel.column.unit for channel in source.channels] != ["V"]:
+            yield "input.channels", f"must be one channel in volts for {chip}: the demodulator's output."
+        elif isinstance(source, Bare):
+            yield from self._register_faults(source, [stream.name for stream in implant.settings().streams()])
+        if self.converter_clock and not (implant and implant.sends(BareTelemetry)):
+            yield "converter_clock", f"is for {_either(names_sending(BareTelemetry))}. Leave it out."
+
+    def _register_faults(self, source: Bare, streams: list[str]) -> Iterator[tuple[str, str]]:
+        if "potential" not in streams or set(streams) - {"potential", "chemical"}:
+            sent = ", ".join(streams)
+            yield (
+                "input.kind",
+                f'is "bare", which is for potential and chemical, but {self.chip} sends {sent}.',
+            )
+        elif "chemical" in streams and source.chemical is None:
+            yield "input.chemical", f"is needed for {self.chip}: the potentiostat's two lines."
+        elif "chemical" not in streams and source.chemical is not None:
+            yield "input.chemical", f"is given, but {self.chip} has no potentiostat. Leave it out."
+
+    def _output_faults(self) -> Iterator[tuple[str, str]]:
+        known = implant.analog_settings if (implant := self.implant) else None
         for number, output in enumerate(self.outputs):
             if known is not None and output.setting not in known:
                 choices = f"Use one of {', '.join(known)}." if known else "Leave the output out."
@@ -264,17 +301,5 @@ class NidaqOptions(Settings):
                 yield key, f"is {name!r}, which {first[name.lower()]} already uses. Choose another."
 
 
-_DRIVABLE = (
-    "potential.bias_ua",
-    "potential.full_scale_mv",
-    "potential.highpass_hz",
-    "potential.gate_bias_v",
-    "chemical.iref_na",
-    "chemical.holding_mv",
-)
-
-
-def drivable(settings: Settings) -> list[str]:
-    """A chip's analog settings."""
-    paths = (path.split(".") for path in _DRIVABLE)
-    return [f"{group}.{name}" for group, name in paths if hasattr(getattr(settings, group, None), name)]
+def _either(words: Iterable[str]) -> str:
+    return " or ".join(f'"{word}"' for word in words)

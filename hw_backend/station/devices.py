@@ -1,4 +1,4 @@
-"""An open base station: one kind passes frames on, the other times WINeR-7's pulses."""
+"""An open base station: one kind passes frames on, the other times pulses."""
 
 import logging
 import math
@@ -7,20 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from hw_backend.chips import DeltaSigma, Winer7
 from hw_backend.jitter_buffer import COUNTER_RESET, OVERFLOW, JitterBuffer
 from hw_backend.outputs import outputs_event
 from hw_backend.station import packets
-from hw_backend.station.options import SerialOptions
+from hw_backend.station.options import HOLDING_SETTING, SerialOptions
 from hw_backend.station.port import Port
 from hw_backend.stimulus import Trains
 from hw_backend.vendor import Opening
 from implantlab.device import Device, DeviceContext, DeviceError
-from implantlab.implants.framed import FramedReceiver
-from implantlab.implants.multimodal import Multimodal
-from implantlab.implants.pulses import PulseReceiver
+from implantlab.implants import ChipSettings, FramedTelemetry, PulseTelemetry
 from implantlab.implants.stimulation import Stimulate
-from implantlab.implants.winer7 import TICK_S, WinerPotential
+from implantlab.implants.words import bits_of
 from implantlab.settings import Settings, changes
 from implantlab.signals import Event
 
@@ -30,11 +27,10 @@ REPEAT_S = 0.5
 """The settings are sent this often. They restore a station that has restarted, and feed its watchdog."""
 ANSWER_S = 2.0
 APPLY_S = 0.1
-_HOLDING = "chemical.holding_mv"
 
 
 class _Station(Device[Any]):
-    def __init__(self, options: SerialOptions, settings: DeltaSigma | Winer7, context: DeviceContext) -> None:
+    def __init__(self, options: SerialOptions, settings: ChipSettings, context: DeviceContext) -> None:
         opening = Opening(context)
         self._options, self._timeline = options, context.timeline
         self._settings: Any = settings
@@ -86,30 +82,30 @@ class _Station(Device[Any]):
 class FrameStation(_Station):
     """The holding potential is first sent by the first `advance`."""
 
-    def __init__(self, options: SerialOptions, settings: DeltaSigma, context: DeviceContext) -> None:
+    def __init__(self, options: SerialOptions, settings: ChipSettings, context: DeviceContext) -> None:
         super().__init__(options, settings, context)
+        self._framed = FramedTelemetry.among(options.implant.telemetry)
         self._parked = False
         self._driven_mv: float | None = None
         self._deaf_until_s: float | None = None
         self._listen()
 
     def _listen(self) -> None:
-        layouts = self._settings.link.layouts(self._settings.streams())
-        self._receiver = FramedReceiver(self._buffer.staged, layouts)
+        self._receiver = self._framed.receiver(self._buffer.staged, self._settings)
 
     def _decode(self, data: bytes) -> None:
         if self._deaf_until_s is None:
-            self._receiver.feed_bytes(data)
+            self._receiver.feed(bits_of(data))
         elif self._now_s >= self._deaf_until_s:
             self._deaf_until_s = None
             self._buffer.declare_lost(self._now_s, "settings")
 
     def _settings_packet(self) -> bytes:
         values = changes({}, self._settings.model_dump(mode="json"))
-        holding, holding_mv = self._options.holding, values.pop(_HOLDING, None)
+        holding, holding_mv = self._options.holding, values.pop(HOLDING_SETTING, None)
         if holding is not None:
             values["chemical.safe_holding_mv"] = holding.safe_mv
-            values[_HOLDING] = holding.safe_mv if self._parked else holding_mv
+            values[HOLDING_SETTING] = holding.safe_mv if self._parked else holding_mv
         return packets.settings_packet(values)
 
     def _tell(self) -> None:
@@ -118,11 +114,11 @@ class FrameStation(_Station):
             driven_mv = None if self._parked else self._settings.chemical.holding_mv
             if driven_mv != self._driven_mv:
                 self._driven_mv = driven_mv
-                values = {_HOLDING: holding.safe_mv if driven_mv is None else driven_mv}
+                values = {HOLDING_SETTING: holding.safe_mv if driven_mv is None else driven_mv}
                 self._timeline.mark(outputs_event(self._now_s, values, safe=self._parked))
 
-    def configure(self, settings: DeltaSigma) -> None:
-        if self._options.holding is not None and isinstance(settings, Multimodal):
+    def configure(self, settings: Any) -> None:
+        if self._options.holding is not None:
             self._options.holding.check(settings.chemical.holding_mv)
         before, self._settings, self._parked = self._settings, settings, False
         self._tell()
@@ -133,7 +129,7 @@ class FrameStation(_Station):
             )
             self._listen()
             # A frame does not say at which gain it was taken, so those still on their way are dropped.
-            self._deaf_until_s = self._now_s + before.link.frame_ms / 1e3 + APPLY_S
+            self._deaf_until_s = self._now_s + self._framed.frame_s(before) + APPLY_S
 
     def act(self, name: str, parameters: Settings) -> None:
         if name == "drive_outputs":
@@ -150,11 +146,12 @@ class FrameStation(_Station):
 class PulseStation(_Station):
     """Each packet says which register was in force, so a change of gain falls on the right sample."""
 
-    def __init__(self, options: SerialOptions, settings: Winer7, context: DeviceContext) -> None:
+    def __init__(self, options: SerialOptions, settings: ChipSettings, context: DeviceContext) -> None:
         super().__init__(options, settings, context)
         self._packets = packets.Packets()
-        self._receiver = PulseReceiver(self._buffer.staged)
-        self._in_force = settings.potential.register()
+        self._pulses = PulseTelemetry.among(options.implant.telemetry)
+        self._receiver = self._pulses.receiver(self._buffer.staged)
+        self._in_force = self._pulses.register(settings)
         self._asked = {self._in_force}
         self._differs_since_s: float | None = None
         self._last_tick: int | None = None
@@ -162,7 +159,7 @@ class PulseStation(_Station):
         self._unconfirmed: list[Event] = []
 
     def _settings_packet(self) -> bytes:
-        return packets.register_packet(self._settings.potential.register())
+        return packets.register_packet(self._pulses.register(self._settings))
 
     def _decode(self, data: bytes) -> None:
         run: list[tuple[packets.Ticks, packets.Ticks]] = []
@@ -191,7 +188,7 @@ class PulseStation(_Station):
             run.clear()
 
     def _is_asked(self, register: int) -> bool:
-        wanted = self._settings.potential.register()
+        wanted = self._pulses.register(self._settings)
         if register == wanted:
             self._asked, self._differs_since_s = {wanted}, None
         elif self._differs_since_s is None:
@@ -205,27 +202,27 @@ class PulseStation(_Station):
 
     def _turn_to(self, register: int, *, restarted: bool) -> None:
         staged, self._in_force = self._buffer.staged, register
-        stream = WinerPotential.from_register(register).stream()
+        stream = self._pulses.stream(register)
         if restarted or stream != staged.segment(stream.name).stream:
             cause = COUNTER_RESET if restarted else "settings"
             staged.open(stream, start_s=staged.next_time_s(stream.name), cause=cause)
         if restarted:
-            self._receiver = PulseReceiver(staged)
+            self._receiver = self._pulses.receiver(staged)
 
     def _confirm(self, tick: int) -> None:
         if not self._unconfirmed:
             return
         event, staged = self._unconfirmed.pop(0), self._buffer.staged
-        after_s = math.inf if self._last_tick is None else (tick - self._last_tick) * TICK_S
+        after_s = math.inf if self._last_tick is None else (tick - self._last_tick) * self._pulses.tick_s
         if abs(after_s) > ANSWER_S:
             self._timeline.mark(event)
         else:
-            time_s = staged.next_time_s("potential") + after_s
+            time_s = staged.next_time_s(staged.segments[0].stream.name) + after_s
             staged.mark(Event(time_s, event.label, event.kind, event.duration_s, event.data))
 
-    def configure(self, settings: Winer7) -> None:
+    def configure(self, settings: ChipSettings) -> None:
         self._settings, self._differs_since_s = settings, None
-        self._asked.add(settings.potential.register())
+        self._asked.add(self._pulses.register(settings))
         self._tell()
 
     def act(self, name: str, parameters: Settings) -> None:

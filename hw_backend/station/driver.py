@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from hw_backend.chips import MODELS, Winer7
 from hw_backend.outputs import DriveOutputs
 from hw_backend.station.devices import FrameStation, PulseStation
 from hw_backend.station.options import SerialOptions
 from hw_backend.vendor import library, require
 from implantlab.device import Device, DeviceContext, DeviceError, Driver, Figure, Files
+from implantlab.implants import FramedTelemetry
 from implantlab.implants.stimulation import Stimulate
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Stream
@@ -24,7 +24,7 @@ class SerialDriver(Driver[Any]):
 
     def __init__(self, options: SerialOptions) -> None:
         super().__init__(options)
-        self.settings_model = MODELS[options.chip]
+        self.settings_model = options.implant.settings
         if options.stimulator:
             self.actions = {"stimulate": Stimulate}
         elif options.holding:
@@ -39,14 +39,16 @@ class SerialDriver(Driver[Any]):
     def check(self, settings: Any, files: Files) -> None:
         if self.options.holding is not None:
             self.options.holding.check(settings.chemical.holding_mv)
-        if isinstance(settings, Winer7):
+        if self.options.times_pulses:
             return
-        needed, baud = settings.link.needed_bps(settings.streams()) / 8 * _BITS_A_BYTE, self.options.baud_rate
+        framed = FramedTelemetry.among(self.options.implant.telemetry)
+        needed, baud = framed.needed_bps(settings) / 8 * _BITS_A_BYTE, self.options.baud_rate
         if needed > baud:
+            remedy = framed.slowing(settings.streams()[0].name)
             raise SettingError(
-                f"These settings need {needed:.0f} baud, and this rig's port runs at {baud}. Raise "
-                "potential.gain or potential.bits to slow the converter, or have baud raised in lab.toml.",
-                field="potential.gain",
+                f"These settings need {needed:.0f} baud, and this rig's port runs at {baud}. "
+                f"{remedy.advice}, or have baud raised in lab.toml.",
+                field=remedy.field,
                 value=round(needed),
                 limit=baud,
             )
@@ -64,7 +66,7 @@ class SerialDriver(Driver[Any]):
             self.check(settings, context.files)
         except SettingError as error:
             raise DeviceError(str(error)) from error
-        if isinstance(settings, Winer7):
+        if self.options.times_pulses:
             return PulseStation(self.options, settings, context)
         return FrameStation(self.options, settings, context)
 

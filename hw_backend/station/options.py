@@ -1,11 +1,20 @@
 """A base station's `options` in `lab.toml`. docs/hardware/serial.md explains each key."""
 
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, model_validator
 
 from hw_backend.stimulus import StimulusLimits
+from implantlab.implants import FramedTelemetry, Implant, PulseTelemetry
+from implantlab.implants.registry import find_implant, implants, names_sending
 from implantlab.settings import SettingError, Settings
+
+HOLDING_SETTING = "chemical.holding_mv"
+
+if TYPE_CHECKING:
+    Chip = str
+else:
+    Chip = Literal[names_sending(FramedTelemetry, PulseTelemetry)]
 
 
 class Holding(Settings):
@@ -37,7 +46,7 @@ class Holding(Settings):
 
 
 class SerialOptions(Settings):
-    chip: Literal["multimodal", "array16", "winer7"]
+    chip: Chip
     port: str = Field(min_length=1, max_length=1024)
     baud: int | None = Field(None, ge=300, le=1_000_000_000)
     rtscts: bool = False
@@ -46,12 +55,29 @@ class SerialOptions(Settings):
     stimulator: StimulusLimits | None = None
 
     @property
+    def implant(self) -> Implant:
+        return find_implant(self.chip)
+
+    @property
+    def times_pulses(self) -> bool:
+        """Whether the station times pulses. If not, it passes frames on."""
+        return self.implant.sends(PulseTelemetry)
+
+    @property
     def baud_rate(self) -> int:
-        return self.baud or (12_000_000 if self.chip == "winer7" else 921_600)
+        return self.baud or (12_000_000 if self.times_pulses else 921_600)
 
     @model_validator(mode="after")
     def _fits_the_chip(self) -> Self:
-        for key, chip in (("holding", "multimodal"), ("stimulator", "winer7")):
-            if getattr(self, key) is not None and self.chip != chip:
-                raise SettingError(f"{key} is for {chip}, but chip is {self.chip}. Leave it out.", field=key)
+        # Only a station that times pulses can start a train, and only the other kind sets a potential.
+        pulsed = names_sending(PulseTelemetry)
+        held = [
+            name
+            for name, each in implants().items()
+            if HOLDING_SETTING in each.analog_settings and name not in pulsed
+        ]
+        for key, chips in (("holding", held), ("stimulator", pulsed)):
+            if getattr(self, key) is not None and self.chip not in chips:
+                message = f"{key} is for {' and '.join(chips)}, but chip is {self.chip}. Leave it out."
+                raise SettingError(message, field=key)
         return self

@@ -6,8 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from implantlab.device import Figure
-from implantlab.implants.delta_sigma import SUPPLY_V, Link, Potential
-from implantlab.settings import SettingError, Settings, setting
+from implantlab.implants.delta_sigma import SUPPLY_V, ConverterRegisters, Link, LinkFrames, Potential
+from implantlab.implants.implant import ChipSettings, Implant
+from implantlab.settings import SettingError, setting
 from implantlab.signals import Stream
 
 INPUTS = 16
@@ -68,7 +69,7 @@ class ArrayLink(Link):
     )
 
 
-class Array16(Settings):
+class Array16(ChipSettings):
     """The chip's settings."""
 
     potential: ArrayPotential = setting(
@@ -96,3 +97,22 @@ class Array16(Settings):
             *self.link.figures(self.streams()),
             Figure("Power", "Drawn", self.power_w, "W"),
         ]
+
+
+class _DaisyChain(ConverterRegisters):
+    def chain(self, settings: Array16, stream: Stream) -> tuple[int, tuple[int, ...]]:
+        return INPUTS, settings.potential.channels
+
+
+IMPLANT = Implant(
+    settings=Array16,
+    telemetry=(LinkFrames(), _DaisyChain()),
+    analog_settings=(
+        "potential.bias_ua",
+        "potential.full_scale_mv",
+        "potential.highpass_hz",
+        "potential.gate_bias_v",
+    ),
+    twin="sim_backend.drivers:Array16Driver",
+    bench_tests="sim_backend.characterization.array16:SUITE",
+)

@@ -5,10 +5,11 @@ Figures are from Mollazadeh et al. 2008 and 2009.
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from implantlab.device import Figure
-from implantlab.implants.framed import FrameLayout
+from implantlab.implants.framed import FrameLayout, framed_bps
+from implantlab.implants.telemetry import BareTelemetry, FramedTelemetry, Remedy, Telemetry
 from implantlab.settings import SettingError, Settings, setting
 from implantlab.signals import Channel, Stream
 
@@ -129,8 +130,7 @@ class Link(Settings):
 
     def needed_bps(self, streams: Sequence[Stream]) -> float:
         """The bit rate of these streams, framing included."""
-        pairs = zip(streams, self.layouts(streams), strict=True)
-        return sum(s.rate_hz * layout.frame_bits(layout.samples) / layout.samples for s, layout in pairs)
+        return framed_bps(streams, self.layouts(streams))
 
     def check_budget(self, streams: Sequence[Stream], *, remedy: str) -> None:
         """Raise `SettingError` if the streams overrun the wireless link."""
@@ -166,6 +166,31 @@ class Link(Settings):
     @property
     def power_w(self) -> float:
         return TELEMETRY_POWER_W if self.mode == "wireless" else 0.0
+
+
+class _Converters(Telemetry):
+    def slowing(self, stream: str) -> Remedy:
+        return Remedy(f"Raise {stream}.gain or {stream}.bits to slow the converter", f"{stream}.gain")
+
+
+class LinkFrames(_Converters, FramedTelemetry):
+    """The frames of a chip whose settings have a `Link`."""
+
+    def clock_hz(self, settings: Any) -> float:
+        link: Link = settings.link
+        return link.bit_rate_kbps * 1e3 if link.mode == "wireless" else CLOCK_HZ
+
+    def frame_s(self, settings: Any) -> float:
+        link: Link = settings.link
+        return link.frame_ms * 1e-3
+
+
+class ConverterRegisters(_Converters, BareTelemetry):
+    """The shift registers of a chip whose settings have a `Potential`. They run on its converter's clock."""
+
+    def clock_hz(self, settings: Any) -> float:
+        potential: Potential = settings.potential
+        return potential.clock_hz
 
 
 def converter_stream(

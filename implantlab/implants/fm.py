@@ -1,8 +1,11 @@
 """One analog channel on a frequency-modulated 3.2 GHz carrier (Irazoqui-Pastor, Mody, Judy)."""
 
 from implantlab.device import Figure
-from implantlab.settings import Settings, setting
-from implantlab.signals import Channel, Stream
+from implantlab.implants.implant import ChipSettings, Implant
+from implantlab.implants.telemetry import AnalogTelemetry, VoltsReceiver
+from implantlab.settings import SettingError, Settings, setting
+from implantlab.signals import Channel, Floats, Stream
+from implantlab.timeline import Timeline
 
 GAIN = 44.0
 BANDWIDTH_HZ = 10e3
@@ -52,3 +55,54 @@ class FmPotential(Settings):
             Figure("Receiver", "Sample rate", self.stream().rate_hz, "S/s"),
             Figure("Receiver", "Step", _STEP_V, "V"),
         ]
+
+
+class Fm(ChipSettings):
+    """The receiver's settings."""
+
+    potential: FmPotential = setting(FmPotential(), title="Potential", description="The receiver's filter.")
+
+    def streams(self) -> tuple[Stream, ...]:
+        return (self.potential.stream(),)
+
+    def figures(self) -> list[Figure]:
+        return self.potential.figures()
+
+
+class _Filter:
+    def __init__(self, timeline: Timeline, settings: Fm, rate_hz: float) -> None:
+        from implantlab.implants.fm_receiver import AnalogReceiver  # It loads SciPy.
+
+        self._receiver = AnalogReceiver(timeline, settings.potential, rate_hz=rate_hz)
+
+    def feed(self, volts: Floats) -> None:
+        self._receiver.feed(volts)
+
+    def tune(self, settings: Fm) -> None:
+        self._receiver.tune(settings.potential)
+
+
+class _Demodulated(AnalogTelemetry):
+    def stream(self, settings: Fm, rate_hz: float) -> Stream:
+        return settings.potential.stream(rate_hz)
+
+    def receiver(self, timeline: Timeline, settings: Fm, rate_hz: float) -> VoltsReceiver:
+        return _Filter(timeline, settings, rate_hz)
+
+    def check(self, settings: Fm, rate_hz: float) -> None:
+        if (filter_hz := settings.potential.filter_hz) is not None and filter_hz >= rate_hz / 2:
+            raise SettingError(
+                f"potential.filter_hz is {filter_hz:g}, but the card takes {rate_hz:g} S/s, so it must be "
+                f"under {rate_hz / 2:g}. Lower it, or have input.rate_hz raised in lab.toml.",
+                field="potential.filter_hz",
+                value=filter_hz,
+                limit=rate_hz / 2,
+            )
+
+
+IMPLANT = Implant(
+    settings=Fm,
+    telemetry=(_Demodulated(),),
+    twin="sim_backend.drivers:FmDriver",
+    bench_tests="sim_backend.characterization.fm:SUITE",
+)

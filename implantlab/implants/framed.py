@@ -47,6 +47,12 @@ class FrameLayout:
         return 8 * (_HEADER.size + -(-samples * self.channels * self.bits // 8) + _CRC.size)
 
 
+def framed_bps(streams: Sequence[Stream], layouts: Sequence[FrameLayout]) -> float:
+    """The bit rate of these streams in full frames."""
+    pairs = zip(streams, layouts, strict=True)
+    return sum(s.rate_hz * layout.frame_bits(layout.samples) / layout.samples for s, layout in pairs)
+
+
 def encode_frames(counts: Counts, layout: FrameLayout, *, number: int, counter: int) -> list[bytes]:
     """Frame `(samples, channels)` counts of stream `number`, the first of them conversion `counter`."""
     words = to_bits(counts, layout.bits).reshape(len(counts), layout.channels * layout.bits)
@@ -98,10 +104,6 @@ class FramedReceiver:
                 self._write([frame])
         for run in runs.values():
             self._write(run)
-
-    def feed_bytes(self, data: bytes) -> None:
-        """Take bits packed most significant first, as a serial port gives them."""
-        self.feed(np.unpackbits(np.frombuffer(data, dtype=np.uint8)))
 
     def _frames(self) -> Iterator[_Frame]:
         data = self._pending

@@ -9,11 +9,14 @@ from implantlab.implants.delta_sigma import (
     CLOCK_HZ,
     SUPPLY_V,
     Bits,
+    ConverterRegisters,
     Link,
+    LinkFrames,
     Potential,
     converter_figures,
     converter_stream,
 )
+from implantlab.implants.implant import ChipSettings, Implant
 from implantlab.settings import Settings, setting
 from implantlab.signals import Stream
 
@@ -50,7 +53,7 @@ class Chemical(Settings):
         return converter_stream("chemical", ["current"], "A", span_a, self.gain, self.bits, CLOCK_HZ)
 
 
-class Multimodal(Settings):
+class Multimodal(ChipSettings):
     """The chip's settings."""
 
     potential: Potential = setting(Potential(), title="Potential", description="Amplifier and converter.")
@@ -76,3 +79,17 @@ class Multimodal(Settings):
             *self.link.figures(self.streams()),
             Figure("Power", "Drawn", self.power_w, "W"),
         ]
+
+
+IMPLANT = Implant(
+    settings=Multimodal,
+    telemetry=(LinkFrames(), ConverterRegisters()),
+    analog_settings=(
+        "potential.bias_ua",
+        "potential.full_scale_mv",
+        "chemical.iref_na",
+        "chemical.holding_mv",
+    ),
+    twin="sim_backend.drivers:MultimodalDriver",
+    bench_tests="sim_backend.characterization.multimodal:SUITE",
+)

@@ -7,8 +7,11 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from implantlab.device import Figure
+from implantlab.implants.implant import ChipSettings, Implant
+from implantlab.implants.telemetry import EdgesReceiver, PulseTelemetry
 from implantlab.settings import SettingError, Settings, setting
 from implantlab.signals import Channel, Stream
+from implantlab.timeline import Timeline
 
 INPUTS = 8
 RATE_HZ = 21_480
@@ -126,3 +129,40 @@ class WinerPotential(Settings):
             Figure("Charge sampler", "Time bin", BIN_TICKS * TICK_S, "s"),
             Figure("Receiver", "Step", self.stream().channels[0].scale, "V"),
         ]
+
+
+class Winer7(ChipSettings):
+    """The chip's settings."""
+
+    potential: WinerPotential = setting(
+        WinerPotential(), title="Potential", description="Amplifiers and charge samplers."
+    )
+
+    def streams(self) -> tuple[Stream, ...]:
+        return (self.potential.stream(),)
+
+    def figures(self) -> list[Figure]:
+        return self.potential.figures()
+
+
+class _PulseWidths(PulseTelemetry):
+    tick_s = TICK_S
+
+    def register(self, settings: Winer7) -> int:
+        return settings.potential.register()
+
+    def stream(self, register: int) -> Stream:
+        return WinerPotential.from_register(register).stream()
+
+    def receiver(self, timeline: Timeline) -> EdgesReceiver:
+        from implantlab.implants.pulses import PulseReceiver  # It imports this module's constants.
+
+        return PulseReceiver(timeline)
+
+
+IMPLANT = Implant(
+    settings=Winer7,
+    telemetry=(_PulseWidths(),),
+    twin="sim_backend.drivers:Winer7Driver",
+    bench_tests="sim_backend.characterization.winer7:SUITE",
+)

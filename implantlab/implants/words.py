@@ -31,3 +31,8 @@ def from_bits(words: BitArray) -> NDArray[np.int16]:
     # float32 holds these sums exactly, and its matrix product is many times faster than an integer one.
     codes = words.reshape(-1, bits).astype(np.float32) @ _WEIGHTS[16 - bits :]
     return np.asarray(codes - (1 << bits - 1), dtype=np.int16).reshape(words.shape[:-1])
+
+
+def bits_of(data: bytes) -> BitArray:
+    """The bits of bytes that are packed most significant first, as a serial port gives them."""
+    return np.unpackbits(np.frombuffer(data, dtype=np.uint8))

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from server.api.common import Admin, Body, Name, Reply, TheLab, Who
 from server.api.rig_view import Lease, Rig, lease_view, rig_view
+from server.drivers import MODELS
 from server.errors import Conflict
 
 router = APIRouter(prefix="/rigs", tags=["rigs"])
@@ -20,7 +21,7 @@ _YEAR_S = 366 * 86400
 
 
 class NewRig(Body):
-    model: Literal["multimodal", "array16", "winer7", "fm", "pattern"]
+    model: Literal[MODELS]  # type: ignore[valid-type]
     name: Name | None = None
 
 

@@ -6,6 +6,7 @@ from typing import Literal
 from fastapi import APIRouter
 
 from implantlab.formats import EXPORT_FORMATS
+from implantlab.implants.registry import names_with_bench_tests
 from server.api.bodies import MAX_NESTING
 from server.api.common import Instant, Reply, TheLab
 from server.drivers import MODELS
@@ -38,6 +39,7 @@ class LabStatus(Reply):
     disk_free_bytes: int
     disk_total_bytes: int
     models: list[str]
+    characterized_models: list[str]
     export_formats: dict[str, str]
     limits: dict[str, float]
 
@@ -58,6 +60,7 @@ def get_lab(lab: TheLab) -> LabStatus:
             "disk_free_bytes": free,
             "disk_total_bytes": total,
             "models": MODELS,
+            "characterized_models": names_with_bench_tests(),
             "export_formats": {key: each.title for key, each in EXPORT_FORMATS.items()},
             "limits": lab.config.model_dump(include=_LIMITS) | {"max_nesting": MAX_NESTING},
         }

@@ -15,23 +15,29 @@ _COLOURS = {"pass": "green", "miss": "bold red", "contradicted": "yellow"}
 
 def characterize(
     model: Annotated[
-        str | None, typer.Argument(help="multimodal, array16, winer7 or fm. All four if left out.")
+        str | None,
+        typer.Argument(help="An implant, such as multimodal. All that have bench tests if left out."),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the tables.")] = False,
     out: Annotated[Path | None, typer.Option(help="Also write an HTML report with the plots.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the noise.")] = 0,
 ) -> None:
     """Run the papers' bench tests on the simulated implants. Exits with 1 if a figure is missed."""
-    from sim_backend.characterization import MODELS, render_html
+    from implantlab.implants.registry import names_with_bench_tests
+    from sim_backend.characterization import find_suite, render_html
 
-    if model is not None and model not in MODELS:
-        _refuse(f"{model!r} has no paper to be measured against. Choose from {', '.join(MODELS)}.")
+    models = names_with_bench_tests() if model is None else (model,)
+    try:
+        for each in models:
+            find_suite(each)
+    except ValueError as error:
+        _refuse(str(error))
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         _refuse(f"The report is HTML, and {out} is not named so. End the name with .html.")
     if out is not None and not out.parent.is_dir():
         _refuse(f"Cannot write {out}: there is no folder {out.parent}. Create it, or choose another.")
 
-    reports = _measure(MODELS if model is None else (model,), seed)
+    reports = _measure(models, seed)
     passed = not any(report.misses for report in reports)
     if as_json:
         document = {"seed": seed, "passed": passed, "models": [report.to_json() for report in reports]}

@@ -25,12 +25,9 @@ def doctor(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """List drivers and devices, and suggest their lab.toml lines. Exits with 1 if lab.toml is faulty."""
-    from importlib.metadata import entry_points
+    from server.drivers import driver_names
 
-    from server.drivers import GROUP
-
-    installed = sorted(entry_points(group=GROUP), key=lambda entry: entry.name)
-    drivers = [_examine(entry, network=network, ni_server=ni_server) for entry in installed]
+    drivers = [_examine(name, network=network, ni_server=ni_server) for name in driver_names()]
     lab_file = None if config is None else _check_lab_file(config)
     if as_json:
         typer.echo(json.dumps({"drivers": drivers, "lab_file": lab_file}, indent=2))
@@ -42,23 +39,27 @@ def doctor(
         raise typer.Exit(1)
 
 
-def _examine(entry: Any, *, network: bool, ni_server: str | None) -> dict[str, Any]:
+def _examine(name: str, *, network: bool, ni_server: str | None) -> dict[str, Any]:
     from implantlab.device import DeviceError
+    from server.drivers import driver_class
 
     found: dict[str, Any] = {
-        "name": entry.name,
+        "name": name,
         "title": None,
         "simulated": False,
         "problem": None,
         "devices": [],
     }
     try:
-        kind = entry.load()
+        kind = driver_class(name)
+    except LookupError as error:
+        return found | {"problem": str(error)}
+    try:
         found |= {"title": kind.title, "simulated": kind.simulated}
-        asked = {"server": ni_server} if entry.name == "nidaq" else {}
+        asked = {"server": ni_server} if name == "nidaq" else {}
         for about, options in kind.discover(network=network, **asked) if hasattr(kind, "discover") else ():
-            rig_id = f"{re.sub('[^a-z0-9]+', '-', entry.name.lower())}-{len(found['devices']) + 1}"
-            lines = _rig_lines(rig_id, entry.name, options) if options else None
+            rig_id = f"{re.sub('[^a-z0-9]+', '-', name.lower())}-{len(found['devices']) + 1}"
+            lines = _rig_lines(rig_id, name, options) if options else None
             found["devices"].append({"description": about, "lab_toml": lines})
     except DeviceError as error:
         found["problem"] = str(error)

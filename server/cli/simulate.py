@@ -46,7 +46,7 @@ def _signals(stack: ExitStack, path: str) -> "Sequence[Signal]":
 
 
 def simulate(
-    model: Annotated[str, typer.Argument(help="multimodal, array16, winer7, fm or pattern.")],
+    model: Annotated[str, typer.Argument(help="A model, such as multimodal. implantlab doctor lists them.")],
     seconds: Annotated[float, typer.Option(help="How much to simulate.")],
     out: Annotated[Path, typer.Option(help="The file to write: .edf, .bdf, .nwb, .dat, .csv or .npz.")],
     settings: Annotated[str, typer.Option(help="JSON, merged into the model's defaults.")] = "{}",
@@ -65,7 +65,11 @@ def simulate(
         raise Invalid(f"--seconds is {seconds:g}, but must be more than 0 and at most {MAX_SECONDS}.")
     if not out.parent.is_dir():
         raise NotFound(f"There is no folder {out.parent}. Make it first.")
-    file_format, driver = format_of(out), load_driver(model, {})
+    try:
+        driver = load_driver(model, {})
+    except LookupError as error:
+        raise NotFound(str(error)) from None
+    file_format = format_of(out)
     values = merge(driver.settings_model(), _settings(settings))
 
     with ExitStack() as stack:

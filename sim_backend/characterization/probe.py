@@ -7,19 +7,13 @@ from typing import Any
 import numpy as np
 
 from implantlab.analysis import bench
-from implantlab.device import DeviceContext, Driver, Files, Signal
+from implantlab.device import DeviceContext, Files, Signal
+from implantlab.implants.registry import find_implant
 from implantlab.settings import merge, validate
 from implantlab.signals import Block, Event, Floats, Item, Stream, clip
 from implantlab.timeline import Timeline
-from sim_backend import drivers
 from sim_backend.characterization.results import Curve
 
-DRIVERS: dict[str, type[Driver[Any]]] = {
-    "multimodal": drivers.MultimodalDriver,
-    "array16": drivers.Array16Driver,
-    "winer7": drivers.Winer7Driver,
-    "fm": drivers.FmDriver,
-}
 GROUNDED = {"kind": "grounded"}
 WIRED = {"mode": "wired"}
 
@@ -86,7 +80,7 @@ class Probe:
     """Drives a rig through the same contract as the lab does. `events` gathers all that it has logged."""
 
     def __init__(self, model: str, seed: int, *, files: Files = _no_files, **settings: Any) -> None:
-        self._driver, self._timeline = DRIVERS[model](), Timeline()
+        self._driver, self._timeline = find_implant(model).load_twin()(), Timeline()
         self.settings = merge(self._driver.settings_model(), settings)
         self._driver.check(self.settings, files)
         self.device = self._driver.open(self.settings, DeviceContext(self._timeline, files, seed))

@@ -4,7 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from implantlab.implants.registry import BUILT_IN, find_implant
 from implantlab.signals import Gap
+
+DRIVERS = {name: find_implant(name).load_twin() for name in BUILT_IN}
 
 
 @dataclass

@@ -1,14 +1,17 @@
 import math
 import re
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import pytest
 
+from implantlab.implants.registry import names_with_bench_tests
 from sim_backend import characterization
-from sim_backend.characterization import MODELS, array16, delta_sigma, render_html, report_html, winer7
+from sim_backend.characterization import array16, delta_sigma, fm, render_html, report_html, winer7
 from sim_backend.characterization.results import Result, at_most, near
 
+MODELS = names_with_bench_tests()
 CONTRADICTED = {
     "multimodal": ["Thermal noise density at 8 µA", "Fastest rate at the paper's 1 MHz"],
     "array16": ["Thermal noise density at 8 µA"],
@@ -69,22 +72,22 @@ def test_a_measurement_that_failed_is_a_miss_whatever_the_bound():
     assert Result("", near(1), math.nan, "", "predicted", contradiction="Yes.").verdict == "miss"
 
 
-def test_the_report_is_self_contained_and_tells_its_progress():
+def test_a_report_tells_its_progress(monkeypatch):
+    monkeypatch.setattr(fm, "SUITE", replace(fm.SUITE, tests=dict.fromkeys(("One", "Two"), lambda seed: ())))
     steps = []
-    page = report_html("fm", progress=lambda *step: steps.append(step))
-    assert [done for done, _, _ in steps] == list(range(steps[0][1] + 1))
+    assert "<h3>Two</h3>" in report_html("fm", progress=lambda *step: steps.append(step))
+    assert steps == [(0, 2, "One"), (1, 2, "Two"), (2, 2, "Done")]
+
+
+def test_the_report_draws_every_plot_and_is_self_contained():
+    reports = [report_of(model, 0) for model in MODELS]
+    page, plots = render_html(reports), sum(len(section.plots) for r in reports for section in r.sections)
     assert not re.search(r"<script|<link|<img|https?:|@import| src=", page)
-    assert page.count("<svg") == page.count("</svg>") >= 5
+    assert page.count("<svg") == page.count("</svg>") == plots >= 5
     ids = re.findall(r' id="([^"]+)"', page)
     assert len(ids) == len(set(ids))
     assert set(re.findall(r'(?:href="|url\()#?([^")]+)', page)) <= set(ids)
     assert "Receiver&#39;s filter" in page
-
-
-def test_every_plot_can_be_drawn():
-    reports = [report_of(model, 0) for model in ("multimodal", "array16", "winer7")]
-    plots = sum(len(section.plots) for report in reports for section in report.sections)
-    assert render_html(reports).count("<svg") == plots
 
 
 def test_a_model_with_no_paper_is_refused():

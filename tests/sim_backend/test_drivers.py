@@ -15,8 +15,8 @@ from implantlab.device import ActionError, DeviceContext
 from implantlab.settings import SettingError, merge
 from implantlab.signals import Block, Event
 from implantlab.timeline import Timeline
-from sim_backend.characterization.probe import DRIVERS, Probe, Trace, sine
-from tests.sim_backend.rigs import ArraySignal, gaps, replay
+from sim_backend.characterization.probe import Probe, Trace, sine
+from tests.sim_backend.rigs import DRIVERS, ArraySignal, gaps, replay
 
 each_model = pytest.mark.parametrize("model", DRIVERS)
 

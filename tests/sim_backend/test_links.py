@@ -47,7 +47,7 @@ def test_a_twins_bits_decode_to_what_its_device_writes():
         timeline.open(stream)
     receiver = FramedReceiver(timeline, settings.link.layouts(settings.streams()))
     for sent in MultimodalTwin(settings, seed=3).transmit(2):
-        receiver.feed_bytes(np.packbits(sent.telemetry).tobytes())
+        receiver.feed(sent.telemetry)
     assert_array_equal(
         Trace.of(timeline.drain(), "potential").values, Probe("multimodal", 3).record(2).values
     )

@@ -5,8 +5,8 @@ from scipy.signal import welch
 from implantlab.analysis.bench import dynamic_performance, tone_amplitude
 from implantlab.formats import open_file
 from implantlab.settings import SettingError
-from sim_backend.characterization.probe import DRIVERS, WIRED, Probe
-from tests.sim_backend.rigs import ArraySignal, replay, times_of
+from sim_backend.characterization.probe import WIRED, Probe
+from tests.sim_backend.rigs import DRIVERS, ArraySignal, replay, times_of
 
 TIMES_S = np.arange(80) / 160
 SIGNALS = [

@@ -10,15 +10,26 @@ from pathlib import Path
 import typer.main
 from pydantic import BaseModel
 
+from implantlab.implants.registry import BUILT_IN
 from implantlab.protocol import json_schema
 from server.api import stream
 from server.api.app import routed_app
 from server.cli.app import app as commands
 from server.config import Config
-from server.drivers import GROUP, LabFile
+from server.drivers import GROUP, LabFile, driver_class
 
 PINNED = Path(__file__).with_name("public.txt")
-PACKAGES = ("", ".analysis", ".analysis.bench", ".client", ".formats", ".protocol", ".recording", ".testing")
+PACKAGES = (
+    "",
+    ".analysis",
+    ".analysis.bench",
+    ".client",
+    ".formats",
+    ".implants",
+    ".protocol",
+    ".recording",
+    ".testing",
+)
 """Within `implantlab`. Each exports its `__all__`."""
 MODULES = (
     *(f"implantlab.{name}" for name in ("device", "settings", "signals", "timeline", "wire")),
@@ -95,14 +106,13 @@ def configuration():
     yield from (f"IMPLANTLAB_{name.upper()}" for name in Config.model_fields)
     yield from _model(LabFile, "lab.toml ")
     yield from _schema(json_schema(), json_schema(), "protocol ")
-    for point in entry_points(group=GROUP):
-        if point.dist.name == "implantlab":
-            driver = point.load()
-            yield from _model(driver.options_model, f"driver {point.name} options")
-            if driver.simulated:
-                yield from _model(driver().settings_model, f"driver {point.name} settings")
-                for action, parameters in driver().actions.items():
-                    yield from _model(parameters, f"driver {point.name} action {action}")
+    for name in {*BUILT_IN, *(p.name for p in entry_points(group=GROUP) if p.dist.name == "implantlab")}:
+        driver = driver_class(name)
+        yield from _model(driver.options_model, f"driver {name} options")
+        if driver.simulated:
+            yield from _model(driver().settings_model, f"driver {name} settings")
+            for action, parameters in driver().actions.items():
+                yield from _model(parameters, f"driver {name} action {action}")
 
 
 def _arguments(function, name):

@@ -73,14 +73,14 @@ def test_exactly_the_damaged_frames_become_gaps(seed, cuts, damage):
 def test_the_counter_wraps_without_a_gap():
     counts, timeline = random_counts(STREAM, 40, 0), opened(STREAM)
     receiver = FramedReceiver(timeline, [LAYOUT])
-    receiver.feed_bytes(b"".join(encode_frames(counts, LAYOUT, number=0, counter=2**32 - 18)))
+    receiver.feed(bits_of(encode_frames(counts, LAYOUT, number=0, counter=2**32 - 18)))
     assert_array_equal(table(timeline.drain(), STREAM), counts)
 
 
 def test_a_counter_that_starts_again_opens_a_labelled_segment():
     counts, timeline = random_counts(STREAM, 40, 0), opened(STREAM)
     run = b"".join(encode_frames(counts, LAYOUT, number=0, counter=0))
-    FramedReceiver(timeline, [LAYOUT]).feed_bytes(run + run)
+    FramedReceiver(timeline, [LAYOUT]).feed(bits_of([run, run]))
     assert_array_equal(table(timeline.drain(), STREAM), np.concatenate((counts, counts)))
     assert (timeline.segment("potential").cause, timeline.segment("potential").start) == (RESTARTED, 40)
 
@@ -88,11 +88,11 @@ def test_a_counter_that_starts_again_opens_a_labelled_segment():
 def test_a_repeated_frame_is_written_once():
     counts, timeline = random_counts(STREAM, 12, 0), opened(STREAM)
     first, second, third = encode_frames(counts, LAYOUT, number=0, counter=0)
-    FramedReceiver(timeline, [LAYOUT]).feed_bytes(first + second + second + third)
+    FramedReceiver(timeline, [LAYOUT]).feed(bits_of([first, second, second, third]))
     assert_array_equal(table(timeline.drain(), STREAM), counts)
 
 
 def test_noise_gives_no_samples():
     timeline = opened(STREAM)
-    FramedReceiver(timeline, [LAYOUT]).feed_bytes(np.random.default_rng(0).bytes(200_000))
+    FramedReceiver(timeline, [LAYOUT]).feed(bits_of([np.random.default_rng(0).bytes(200_000)]))
     assert timeline.drain() == []

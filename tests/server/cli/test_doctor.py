@@ -3,7 +3,7 @@
 import json
 import sys
 import tomllib
-from importlib.metadata import EntryPoint, entry_points
+from importlib.metadata import EntryPoint, EntryPoints, entry_points
 
 import pytest
 from serial.tools.list_ports_common import ListPortInfo
@@ -66,8 +66,8 @@ def test_each_missing_library_is_given_its_remedy(monkeypatch):
 
 
 def test_a_broken_third_party_driver_does_not_hide_the_rest(monkeypatch):
-    installed = [EntryPoint("acme", "no_such_package:Driver", GROUP), *entry_points(group=GROUP)]
-    monkeypatch.setattr("importlib.metadata.entry_points", lambda **_: installed)
+    installed = EntryPoints([EntryPoint("acme", "no_such_package:Driver", GROUP), *entry_points(group=GROUP)])
+    monkeypatch.setattr("server.drivers.entry_points", lambda **_: installed)
     found = drivers()
     assert "no_such_package" in found["acme"]["problem"]
     assert found["brainflow"]["devices"]

@@ -1,11 +1,15 @@
 import { api, request, url } from "../api/client";
+import { labStatus } from "../api/lab";
 import { useQuery } from "../api/query";
 import type { Rig } from "../api/types";
 import { link } from "../lib/router";
+import { useStore } from "../lib/store";
 import { Empty, Loaded, Loading, Page } from "../ui/parts";
 
-export const hasReport = (rig: Rig): boolean =>
-  rig.simulated && ["multimodal", "array16", "winer7", "fm"].includes(rig.model);
+export function ReportLink({ rig }: { rig: Rig }) {
+  if (!useStore(labStatus)?.characterized_models.includes(rig.model)) return null;
+  return <a href={link(["rigs", rig.id, "characterization"])}>Characterization</a>;
+}
 
 function Report({ address }: { address: string }) {
   // Asked for first, since a frame cannot say that it failed. The lab keeps the result.
@@ -22,6 +26,8 @@ function Report({ address }: { address: string }) {
 export function CharacterizationPage({ id }: { id: string }) {
   const query = useQuery(() => api("get", "/rigs/{id}", { id }), []);
   const address = url("/rigs/{id}/characterization", { id });
+  const models = useStore(labStatus)?.characterized_models;
+  const hasReport = (rig: Rig) => models?.includes(rig.model);
   const page = (rig: Rig) => (
     <Page
       title={`Characterization of ${rig.name}`}
@@ -42,9 +48,9 @@ export function CharacterizationPage({ id }: { id: string }) {
       {hasReport(rig) ? (
         <Report address={address} />
       ) : (
-        <Empty title="This rig has no report">Only the four simulated implants have one.</Empty>
+        <Empty title="This rig has no report">Only a simulated implant with bench tests has one.</Empty>
       )}
     </Page>
   );
-  return <Loaded query={query}>{page}</Loaded>;
+  return models ? <Loaded query={query}>{page}</Loaded> : <Loading />;
 }

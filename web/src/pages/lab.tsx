@@ -9,7 +9,7 @@ import { Button } from "../ui/button";
 import { closeDialog, confirmThen, openDialog } from "../ui/dialog";
 import { type Entries, Field, Form } from "../ui/form";
 import { Empty, Facts, Loaded, Origin, Page, State } from "../ui/parts";
-import { hasReport } from "./characterization";
+import { ReportLink } from "./characterization";
 import { LatestSessions } from "./sessions/list";
 
 function newRig(rigs: Rig[]): void {
@@ -99,7 +99,7 @@ function RigCard({ rig, reload }: { rig: Rig; reload(): Promise<void> }) {
       <footer class="row">
         <a href={link(["sessions"], { rig: rig.id })}>Sessions</a>
         {!rig.owner && <a href={link(["bookings"], { rig: rig.id })}>Calendar</a>}
-        {hasReport(rig) && <a href={link(["rigs", rig.id, "characterization"])}>Characterization</a>}
+        <ReportLink rig={rig} />
         <span class="spacer" />
         {rig.owner && mayChange(me, rig) && <OwnerTools rig={rig} reload={reload} />}
       </footer>

@@ -11,7 +11,7 @@ import { Button } from "../../ui/button";
 import { confirmThen } from "../../ui/dialog";
 import { tell } from "../../ui/notices";
 import { Origin, State } from "../../ui/parts";
-import { hasReport } from "../characterization";
+import { ReportLink } from "../characterization";
 import { holderOf, holds } from "./standing";
 
 export function evict(rig: Rig, then: () => unknown): void {
@@ -59,7 +59,7 @@ export function Head({ rig, query }: { rig: Rig; query: Query<Rig> }) {
       </p>
       <div class="row">
         {rig.run?.id && <a href={link(["runs", rig.run.id])}>Open the run</a>}
-        {hasReport(rig) && <a href={link(["rigs", id, "characterization"])}>Characterization</a>}
+        <ReportLink rig={rig} />
         {me.role === "admin" && !free && (
           <Button look="danger" onClick={() => evict(rig, query.reload)}>
             Evict

@@ -9,6 +9,7 @@ import type { Live } from "./live";
 
 /** A gap that has lasted this long, up to the present, is a link that is down and not a lost frame. */
 const DOWN_S = 0.2;
+const CAGE_CHANNELS = ["x", "y", "height", "supercapacitors", "drive"];
 
 export function Implant({ rig, query, live }: { rig: Rig; query: Query<Rig>; live: Live }) {
   useTick(200);
@@ -20,13 +21,17 @@ export function Implant({ rig, query, live }: { rig: Rig; query: Query<Rig>; liv
   const main = live.recent.tracks.get(rig.streams[0]?.name ?? "");
   const gap = main?.gaps.at(-1);
   const down = live.current && !!gap && gap.stopS >= main!.reachedS && gap.stopS - gap.startS > DOWN_S;
+  // A scene is drawn only for an implant that has all that it shows. Any other gets the signal chain alone.
+  const hasCoils =
+    link.mode === "wireless" && link.separation_mm !== undefined && link.offset_mm !== undefined;
+  const hasCage = CAGE_CHANNELS.every((name) => housekeeping.includes(name));
   return (
     <div class="implant-view">
       <Chain rig={rig} read={read} />
-      {rig.simulated && link.separation_mm !== undefined && link.mode === "wireless" && (
+      {rig.simulated && hasCoils && (
         <Coils rig={rig} query={query} place={link as Place} supplyV={read("supply")} down={down} />
       )}
-      {housekeeping.includes("height") && <Cage read={read} />}
+      {hasCage && <Cage read={read} />}
     </div>
   );
 }
