@@ -1,9 +1,32 @@
+import os
 import socket
+import sys
+from subprocess import CompletedProcess
 
 import pytest
 
+from server.cli import main
 from server.errors import Invalid
-from tests.labs import PASSWORD, Person, ProcessLab, implantlab
+from tests.labs import PASSWORD, Person, ProcessLab, environment, implantlab
+
+
+@pytest.fixture
+def command(monkeypatch, capsys):
+    """Like `implantlab`, but in this process, which is quicker. `serve` needs a process of its own."""
+
+    def run(*arguments, **variables):
+        capsys.readouterr()
+        with monkeypatch.context() as patch:
+            patch.setattr(os, "environ", environment(**variables))
+            patch.setattr(sys, "argv", ["implantlab", *map(str, arguments)])
+            with pytest.raises(SystemExit) as ended:
+                main()
+        out, err = capsys.readouterr()
+        if isinstance(code := ended.value.code, str):
+            return CompletedProcess(arguments, 1, out, f"{err}{code}\n")
+        return CompletedProcess(arguments, code, out, err)
+
+    return run
 
 
 def one_line(result):
@@ -58,18 +81,18 @@ def test_a_mistake_in_the_lab_file_names_its_key(make_lab, text, words):
     assert words in str(refused.value)
 
 
-def test_accounts_and_tokens_are_made_beside_a_running_server(lab):
+def test_accounts_and_tokens_are_made_beside_a_running_server(command, lab):
     where = ("--data-dir", lab.data_dir)
     added = implantlab(
         "user", "add", "ada", "--role", "viewer", "--password-stdin", *where, stdin=f"{PASSWORD}\r\n"
     )
     assert added.returncode == 0, added.stderr
     assert lab.stranger().ok("POST", "/auth/login", {"name": "ada", "password": PASSWORD})["role"] == "viewer"
-    (token,) = implantlab("token", "create", "ada", IMPLANTLAB_DATA_DIR=lab.data_dir).stdout.splitlines()
+    (token,) = command("token", "create", "ada", IMPLANTLAB_DATA_DIR=lab.data_dir).stdout.splitlines()
     with Person(lab.url, "ada", token) as ada:
         assert ada.ok("GET", "/me")["name"] == "ada"
-    assert "no account named 'ben'" in one_line(implantlab("token", "create", "ben", *where))
-    assert implantlab("user", "list", *where).stdout == "ada\tviewer\n"
+    assert "no account named 'ben'" in one_line(command("token", "create", "ben", *where))
+    assert command("user", "list", *where).stdout == "ada\tviewer\n"
 
-    code = implantlab("user", "reset", "ada", *where).stdout.strip().rpartition("/")[2]
+    code = command("user", "reset", "ada", *where).stdout.strip().rpartition("/")[2]
     assert lab.stranger().ok("POST", "/auth/join", {"code": code, "password": "another one"})["name"] == "ada"
