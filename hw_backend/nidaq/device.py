@@ -7,18 +7,19 @@ import platform
 import time
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from hw_backend.jitter_buffer import JitterBuffer
 from hw_backend.nidaq.card import Card
-from hw_backend.nidaq.decoders import Port, decoder_for, nominal_rate_hz, streams_of
+from hw_backend.nidaq.decoders import Port, converter_clock_hz, decoder_for, nominal_rate_hz, streams_of
 from hw_backend.nidaq.options import Analog, NidaqOptions
 from hw_backend.nidaq.outputs import Clock, Dac, Trigger, check_outputs
 from hw_backend.nidaq.sampler import Sampler
 from hw_backend.nidaq.ttl import Edges
 from hw_backend.outputs import outputs_event
-from hw_backend.relay import Relay
 from hw_backend.vendor import Opening
-from implantlab.device import Bench, Device, DeviceError
+from implantlab.device import Device, DeviceContext, DeviceError
 from implantlab.implants.stimulation import Stimulate
 from implantlab.settings import Settings
 from implantlab.signals import Event, Floats
@@ -31,9 +32,9 @@ _READS_AT_ONCE = 4  # a backlog is worked off over several steps, so that comman
 class NidaqDevice(Device[Any]):
     """Opens with its outputs safe, and drives them from its first `advance`."""
 
-    def __init__(self, options: NidaqOptions, settings: Settings, bench: Bench) -> None:
-        opening = Opening(bench)
-        self._options, self._settings, self._timeline = options, settings, bench.timeline
+    def __init__(self, options: NidaqOptions, settings: Settings, context: DeviceContext) -> None:
+        opening = Opening(context)
+        self._options, self._settings, self._timeline = options, settings, context.timeline
         owner = hashlib.sha256(f"{platform.node()} {options.model_dump_json()}".encode()).hexdigest()[:12]
         self._card = card = Card(options.server, timeout_s=options.timeout_s, owner=owner)
         self._edges = Edges(options.ttl)
@@ -53,7 +54,7 @@ class NidaqDevice(Device[Any]):
             card.close()
             raise
         self._now_s, self._now_at = opening.start_s, time.perf_counter()
-        self._begin(self._now_s, bench.cause)
+        self._begin(self._now_s, context.cause)
 
     def _set_up(self) -> None:
         options, settings = self._options, self._settings
@@ -62,12 +63,12 @@ class NidaqDevice(Device[Any]):
         if isinstance(options.input, Analog):
             self._speed = self._sampler.rate_hz / options.input.rate_hz
         elif self._clock is not None:
-            self._speed = self._clock.run(operator.attrgetter("potential.clock_hz")(settings))
+            self._speed = self._clock.run(converter_clock_hz(options, settings))
 
     def _begin(self, start_s: float, cause: str) -> None:
         streams = streams_of(self._options, self._settings, self._speed)
-        self._relay = Relay(self._timeline, streams, start_s=start_s, cause=cause)
-        self._decoder = decoder_for(self._relay, self._options, self._settings, self._speed)
+        self._buffer = JitterBuffer(self._timeline, streams, start_s=start_s, cause=cause)
+        self._decoder = decoder_for(self._buffer, self._options, self._settings, self._speed)
 
     @property
     def _present_s(self) -> float:
@@ -99,7 +100,7 @@ class NidaqDevice(Device[Any]):
                 sampler.start()
                 self._edges.forget()
                 self._decoder.overflowed(self._present_s)
-        self._relay.flush(self._now_s)
+        self._buffer.flush(self._now_s)
 
     def _decode(self, volts: Floats, port: Port, waiting: int) -> None:
         """`waiting` counts the samples from the first of these to the present."""
@@ -107,7 +108,7 @@ class NidaqDevice(Device[Any]):
         for sample, event in self._edges.find(port, self._now_s):
             self._decoder.feed(volts[:, fed:sample], port[fed:sample])
             time_s = self._decoder.present_s(self._now_s - (waiting - sample) / self._sampler.rate_hz)
-            self._relay.staged.mark(replace(event, time_s=time_s))
+            self._buffer.staged.mark(replace(event, time_s=time_s))
             fed = sample
         self._decoder.feed(volts[:, fed:], port[fed:])
 
@@ -119,7 +120,7 @@ class NidaqDevice(Device[Any]):
         if nominal_rate_hz(options, settings) != nominal_rate_hz(options, before) or self._clock_changed(
             before
         ):
-            self._relay.release()
+            self._buffer.release()
             self._sampler.close()
             self._set_up()
             with self._card.using("input"):
@@ -127,14 +128,14 @@ class NidaqDevice(Device[Any]):
             self._edges.forget()
             self._begin(self._present_s, "settings")
         elif reformed:
-            self._relay.release()
+            self._buffer.release()
             self._begin(self._now_s, "settings")
         elif settings != before:
             self._decoder.tune(settings)
         self._drive()
 
     def _clock_changed(self, before: Settings) -> bool:
-        clock_hz = operator.attrgetter("potential.clock_hz")
+        clock_hz = partial(converter_clock_hz, self._options)
         return self._clock is not None and clock_hz(before) != clock_hz(self._settings)
 
     def _drive(self) -> None:
@@ -176,7 +177,7 @@ class NidaqDevice(Device[Any]):
         if self._closed:
             return
         self._closed = True
-        self._relay.release()
+        self._buffer.release()
         try:
             self.make_safe()
         except DeviceError as error:
