@@ -39,6 +39,10 @@ def reading(name: str, title: str) -> Iterator[None]:
         yield
     except FormatError as error:
         raise FormatError(f"{name}: {error}", missing=error.missing) from None
+    except ImportError as error:
+        raise FormatError(
+            f"{name}: Reading {title} needs the library {error.name}, which does not load. Install it."
+        ) from error
     except Exception as error:
         if isinstance(error, OSError) and error.errno and error.strerror:
             reason = (

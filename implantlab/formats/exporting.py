@@ -3,23 +3,13 @@
 import os
 import secrets
 from collections.abc import Sequence
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 
-from implantlab.formats.catalog import EXPORT_FORMATS
+from implantlab.formats.catalog import export_formats, formats
 from implantlab.formats.errors import FormatError, quoted
 from implantlab.formats.excerpt import Excerpt, Progress
 from implantlab.recording import Recording, open_recording
-
-_WRITERS = {
-    "edf": ("edf.write", "write_edf"),
-    "bdf": ("edf.write", "write_bdf"),
-    "nwb": ("nwb.write", "write"),
-    "bci2000": ("bci2000.write", "write"),
-    "csv": ("table.write", "write"),
-    "npz": ("npz.write", "write"),
-}
 
 
 def export(
@@ -38,19 +28,19 @@ def export(
     `streams` and `channels` are names. `progress` is called with the fraction done, and may raise to
     cancel. `path` appears, or is replaced, only once the file is whole.
     """
-    if format not in EXPORT_FORMATS:
-        raise FormatError(f"There is no format {quoted(format)}. Choose one of {', '.join(EXPORT_FORMATS)}.")
+    chosen = formats().get(format)
+    if chosen is None or chosen.write is None:
+        problem = f"{chosen.title} can only be read" if chosen else f"There is no format {quoted(format)}"
+        raise FormatError(f"{problem}. Choose one of {', '.join(export_formats())}.")
     path = Path(path)
     if not path.parent.is_dir() or path.is_dir():
         raise FormatError(f"{path.name}: This is not the name of a file in a folder that exists.")
     if not isinstance(recording, Recording):
         recording = open_recording(recording)
     excerpt = Excerpt(recording, start_s, stop_s, streams, channels, progress)
-    module, function = _WRITERS[format]
-    write = getattr(import_module(f"implantlab.formats.{module}"), function)
-    partial = path.with_name(f".partial-{secrets.token_hex(6)}{EXPORT_FORMATS[format].extension}")
+    partial = path.with_name(f".partial-{secrets.token_hex(6)}{chosen.extensions[0]}")
     try:
-        write(excerpt, partial)
+        chosen.write(excerpt, partial)
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)

@@ -4,7 +4,6 @@ import math
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import timedelta
-from importlib import import_module
 from os import PathLike
 from pathlib import Path
 
@@ -63,10 +62,10 @@ def read_contents(
         )
         raise FormatError(message, missing=("rate_hz",))
     with reading(name, "a recording"), path.open("rb") as file:
-        kind = detect(file.read(HEAD_BYTES), name)
-    reader = import_module(f"implantlab.formats.{kind.module}")
-    with reading(name, kind.title), np.errstate(all="ignore"):
-        contents: Contents = reader.read(Source(path, path.stat().st_size, rate_hz, resources))
+        format = detect(file.read(HEAD_BYTES), name)
+    assert format.read
+    with reading(name, format.read_title), np.errstate(all="ignore"):
+        contents = format.read(Source(path, path.stat().st_size, rate_hz, resources))
         if not contents.events and not any(track.n_samples for track in contents.tracks):
             raise FormatError(" ".join(["The file holds no samples and no events.", *contents.notices]))
         _ask(contents, has_rate=rate_hz is not None, has_unit=given_unit is not None or not needs_unit)

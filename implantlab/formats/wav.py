@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import soundfile
 
 from implantlab.formats.errors import cut_short
+from implantlab.formats.format import Format
 from implantlab.formats.tracks import Contents, Source, Track, numbered
 from implantlab.signals import Counts
 
@@ -25,6 +25,8 @@ _MOST_CHUNKS = 1000
 
 
 def read(source: Source) -> Contents:
+    import soundfile
+
     _check_length(source)
     with source.path.open("rb") as file, soundfile.SoundFile(file) as sound:
         dtype, shift = _TYPES.get(sound.subtype, ("int16", 0))
@@ -35,6 +37,8 @@ def read(source: Source) -> Contents:
 
 
 def _read(path: Path, dtype: str, shift: int, start: int, stop: int) -> Counts:
+    import soundfile
+
     with path.open("rb") as file:
         counts: Counts = soundfile.read(file, start=start, stop=stop, dtype=dtype, always_2d=True)[0]
     return counts >> shift if shift else counts
@@ -60,3 +64,6 @@ def _check_length(source: Source) -> None:
                     )
                 return
             file.seek(start + size + size % 2)
+
+
+WAV = Format("wav", "WAV", (".wav",), signature=rb"(RIFF|RIFX|RF64).{4}WAVE", read=read)

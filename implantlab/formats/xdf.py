@@ -4,10 +4,9 @@ import logging
 import re
 from typing import IO, Any
 
-import pyxdf
-
 from implantlab.formats import limits
 from implantlab.formats.errors import FormatError, cut_short, quoted
+from implantlab.formats.format import Format
 from implantlab.formats.tracks import Contents, Run, Source, Track, read_time
 from implantlab.formats.units import stated_unit
 from implantlab.signals import Channel, Event
@@ -20,6 +19,8 @@ logging.getLogger("pyxdf").addHandler(logging.NullHandler())
 
 
 def read(source: Source) -> Contents:
+    import pyxdf
+
     limits.at_most(source.size, MAX_BYTES, "bytes of XDF")
     with source.path.open("rb") as file:
         announced = _check_chunks(file, source.size)
@@ -142,3 +143,6 @@ def _length(file: IO[bytes]) -> int:
     if width not in (1, 4, 8):
         raise ValueError("bad length")
     return int.from_bytes(file.read(width), "little")
+
+
+XDF = Format("xdf", "XDF", (".xdf",), signature=rb"XDF:", read=read)

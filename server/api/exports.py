@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import FileResponse
@@ -29,9 +29,14 @@ _A_FILE: dict[int | str, dict[str, Any]] = {
     }
 }
 
+if TYPE_CHECKING:
+    FormatName = str
+else:
+    FormatName = Literal[tuple(EXPORT_FORMATS)]
+
 
 class Choice(Body):
-    format: Literal["edf", "bdf", "nwb", "bci2000", "csv", "npz"] = "edf"
+    format: FormatName = "edf"
     start_s: Seconds = 0
     stop_s: Seconds | None = None
     streams: list[str] | None = Field(None, max_length=64, description="By name. By default all.")

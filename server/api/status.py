@@ -6,6 +6,7 @@ from typing import Literal
 from fastapi import APIRouter
 
 from implantlab.formats import EXPORT_FORMATS
+from implantlab.formats.catalog import readable
 from server.api.bodies import MAX_NESTING
 from server.api.common import Instant, Reply, TheLab
 from server.drivers import MODELS
@@ -39,6 +40,7 @@ class LabStatus(Reply):
     disk_total_bytes: int
     models: list[str]
     export_formats: dict[str, str]
+    import_formats: dict[str, str]
     limits: dict[str, float]
 
 
@@ -49,7 +51,7 @@ async def health() -> Health:
 
 @router.get("/lab")
 def get_lab(lab: TheLab) -> LabStatus:
-    """The version, the disk, the models of private rigs, the export formats and the limits in force."""
+    """The version, the disk, the models of private rigs, the file formats and the limits in force."""
     free, total = lab.storage.disk()
     return LabStatus.model_validate(
         {
@@ -59,6 +61,7 @@ def get_lab(lab: TheLab) -> LabStatus:
             "disk_total_bytes": total,
             "models": MODELS,
             "export_formats": {key: each.title for key, each in EXPORT_FORMATS.items()},
+            "import_formats": {each.name: each.read_title for each in readable()},
             "limits": lab.config.model_dump(include=_LIMITS) | {"max_nesting": MAX_NESTING},
         }
     )

@@ -26,11 +26,11 @@ def _implantlab(
 
 
 app.command()(serve.serve)
-app.command()(simulate.simulate)
+app.command(cls=files.WritingCommand)(simulate.simulate)
 app.command()(run.run)
 app.command()(characterize.characterize)
 app.command()(files.inspect)
-app.command()(files.convert)
+app.command(cls=files.WritingCommand)(files.convert)
 app.command()(files.verify)
 app.command()(doctor.doctor)
 app.command()(agent.agent)

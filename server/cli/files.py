@@ -6,15 +6,26 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 _File = Annotated[Path, typer.Argument(help="A file in any readable format, or a recording folder.")]
 _Rate = Annotated[float | None, typer.Option("--rate-hz", help="The sampling rate, if the file states none.")]
 _Unit = Annotated[
     str | None, typer.Option("--unit", help="The unit, if the file states none: uV, nA, counts and so on.")
 ]
+
+
+class WritingCommand(TyperCommand):
+    """A command that writes a file. The formats are loaded for its help only when that is shown."""
+
+    def format_help(self, *arguments: Any, **options: Any) -> None:
+        from implantlab.formats.catalog import export_extensions
+
+        self.epilog = f"Formats that can be written: {export_extensions()}"
+        super().format_help(*arguments, **options)
 
 
 def inspect(
@@ -57,7 +68,7 @@ def inspect(
 
 def convert(
     file: _File,
-    out: Annotated[Path, typer.Argument(help="The file to write: .edf, .bdf, .nwb, .dat, .csv or .npz.")],
+    out: Annotated[Path, typer.Argument(help="The file to write. Its extension chooses the format.")],
     rate_hz: _Rate = None,
     unit: _Unit = None,
     start_s: Annotated[float, typer.Option(help="Where to begin, in seconds.")] = 0.0,

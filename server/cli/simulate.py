@@ -48,7 +48,7 @@ def _signals(stack: ExitStack, path: str) -> "Sequence[Signal]":
 def simulate(
     model: Annotated[str, typer.Argument(help="multimodal, array16, winer7, fm or pattern.")],
     seconds: Annotated[float, typer.Option(help="How much to simulate.")],
-    out: Annotated[Path, typer.Option(help="The file to write: .edf, .bdf, .nwb, .dat, .csv or .npz.")],
+    out: Annotated[Path, typer.Option(help="The file to write. Its extension chooses the format.")],
     settings: Annotated[str, typer.Option(help="JSON, merged into the model's defaults.")] = "{}",
     seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same samples.")] = 0,
 ) -> None:

@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import groupby, pairwise
 
 from implantlab.formats import limits
-from implantlab.formats.detect import READABLE
+from implantlab.formats.catalog import readable_titles
 from implantlab.formats.errors import FormatError, quoted
 from implantlab.formats.table.text import BLANKS, clock, looks_numeric, trimmed
 
@@ -68,7 +68,8 @@ def find_layout(lines: Sequence[str]) -> Layout:
     run = runs[separator][1]
     if not run:
         raise FormatError(
-            f"No rows of numbers were found in its first {len(lines):,} lines. What can be read: {READABLE}."
+            f"No rows of numbers were found in its first {len(lines):,} lines. "
+            f"What can be read: {readable_titles()}."
         )
     rows = tables[separator]
     if separator == "," and _is_one_column(lines, rows, run):

@@ -9,7 +9,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
-from implantlab.formats.detect import READABLE
+from implantlab.formats.catalog import readable_titles
 from implantlab.formats.errors import FormatError
 
 MAX_LINE_CHARACTERS = 1 << 18
@@ -50,7 +50,7 @@ def find_encoding(path: Path, notices: list[str]) -> str:
             notices.append(f"The text is not Unicode, and was read in code page {encoding}.")
     text = head[:8192].decode(encoding, "replace").rstrip("\0")
     if len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > len(text) // 100 or not text:
-        raise FormatError(f"This is not text, nor any other format that can be read: {READABLE}.")
+        raise FormatError(f"This is not text, nor any other format that can be read: {readable_titles()}.")
     return encoding
 
 

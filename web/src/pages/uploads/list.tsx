@@ -1,8 +1,9 @@
 import { useRef, useState } from "preact/hooks";
 import { api } from "../../api/client";
-import { useMe } from "../../api/lab";
+import { labStatus, useMe } from "../../api/lab";
 import { useQuery } from "../../api/query";
 import { link } from "../../lib/router";
+import { useStore } from "../../lib/store";
 import { dateTime, duration } from "../../lib/time";
 import { bytes } from "../../lib/units";
 import { Button } from "../../ui/button";
@@ -13,6 +14,7 @@ import { Sender } from "./sender";
 function DropZone() {
   const input = useRef<HTMLInputElement>(null);
   const [over, setOver] = useState(false);
+  const formats = Object.values(useStore(labStatus)?.import_formats ?? {});
   const send = (file: File | undefined) => file && openDialog(`Upload ${file.name}`, <Sender file={file} />);
   const drag = (event: DragEvent) => {
     event.preventDefault();
@@ -35,9 +37,7 @@ function DropZone() {
       <Button look="primary" icon="upload" onClick={() => input.current!.click()}>
         Upload a file
       </Button>
-      <p class="muted">
-        or drop it here. EDF, BDF, BCI2000, NWB, XDF, WAV, NumPy, and tables from OpenBCI or a potentiostat.
-      </p>
+      <p class="muted">or drop it here.{formats.length > 0 && ` The lab reads ${formats.join(", ")}.`}</p>
     </section>
   );
 }
