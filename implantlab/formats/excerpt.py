@@ -9,8 +9,7 @@ from typing import Any
 
 from implantlab.formats.errors import FormatError, listed, quoted
 from implantlab.formats.limits import step_rows
-from implantlab.recording import Recording
-from implantlab.recording.grid import Grid
+from implantlab.recording.base import BaseRecording
 from implantlab.recording.selection import Selection
 from implantlab.signals import Event, Floats
 
@@ -28,7 +27,7 @@ class Excerpt:
 
     def __init__(
         self,
-        recording: Recording,
+        recording: BaseRecording,
         start_s: float,
         stop_s: float | None,
         streams: Sequence[str] | None,
@@ -40,7 +39,7 @@ class Excerpt:
         self._progress = progress
         self._expected = self._done = 0
         self.selections = self._select(start_s, stop_s, streams, channels)
-        fastest = max((Grid(selection) for selection in self.selections), key=lambda grid: grid.rate_hz)
+        fastest = max(self.selections, key=lambda selection: selection.rate_hz)
         ticks = max(0, math.floor((fastest.start_s - start_s) * fastest.rate_hz + 1e-3))
         self.origin_s = fastest.start_s - ticks / fastest.rate_hz
         self.events = list(self._events(start_s, stop_s))
@@ -71,9 +70,13 @@ class Excerpt:
             f"{'Simulated data' if info.simulated else 'Data'} from implantlab, rig {info.rig} ({info.model})"
         )
 
-    def grid(self, selection: Selection, *, from_origin: bool) -> Grid:
-        """A stream at one rate, its first row at file time 0 or else at its own first sample."""
-        grid = Grid(selection, start_s=self.origin_s if from_origin else None)
+    def grid(self, selection: Selection, *, from_origin: bool) -> Selection:
+        """A selection that is to be written row by row, with notices of how that changes its samples.
+
+        Its first row is at file time 0, or else at its own first sample.
+        """
+        start_s = self.origin_s if from_origin else None
+        grid = Selection(selection.stream, selection.channels, selection.parts, start_s=start_s)
         rates_hz = sorted({part.stream.rate_hz for part in selection.parts})
         if len(rates_hz) > 1:
             self.notices.append(
@@ -81,7 +84,9 @@ class Excerpt:
                 f"{', '.join(f'{rate_hz:.10g}' for rate_hz in rates_hz[:-1])} Hz were interpolated to "
                 f"{grid.rate_hz:.10g} Hz. NWB keeps each as it was recorded."
             )
-        moved_s = max(abs(grid.start_s + row / grid.rate_hz - part.start_s) for row, _, part in grid.placed)
+        moved_s = max(
+            abs(grid.start_s + part.rows.start / grid.rate_hz - part.start_s) for part in grid.parts
+        )
         if moved_s * grid.rate_hz > 0.01:
             self.notices.append(
                 f"Samples of stream {quoted(grid.name)} were moved by up to {moved_s * 1e3:.3g} ms, "
@@ -89,7 +94,7 @@ class Excerpt:
             )
         return grid
 
-    def first_grid(self, title: str) -> Grid:
+    def first_grid(self, title: str) -> Selection:
         """The first stream, for a format that has room for one."""
         first, *others = self.selections
         if others:
@@ -109,15 +114,15 @@ class Excerpt:
             # Only a file that stands under its own name is finished.
             self._progress(0.99 * min(1.0, self._done / max(1, self._expected)))
 
-    def rows(self, grid: Grid, step: int | None = None) -> Iterator[tuple[int, Floats]]:
-        """A grid's rows piece by piece, each with the number of its first."""
+    def rows(self, grid: Selection, step: int | None = None) -> Iterator[tuple[int, Floats]]:
+        """A selection's rows piece by piece, each with the number of its first."""
         step = step or step_rows(len(grid.channels))
         for start in range(0, grid.n_samples, step):
             values = grid.read(start, min(start + step, grid.n_samples))
             yield start, values
             self.advance(values.size)
 
-    def description(self, grids: Sequence[Grid], *, shift_s: float = 0.0) -> dict[str, Any]:
+    def description(self, grids: Sequence[Selection], *, shift_s: float = 0.0) -> dict[str, Any]:
         """All but the samples, as JSON values. File time 0 comes `shift_s` after `origin_s`."""
         recording, started_at = self.recording, self.started_at
         return {
@@ -190,7 +195,7 @@ def identifier(name: str) -> str:
     return re.sub(r"[^\w-]+", "_", name).strip("_")[:60] or "stream"
 
 
-def _describe_grid(grid: Grid, origin_s: float) -> dict[str, Any]:
+def _describe_grid(grid: Selection, origin_s: float) -> dict[str, Any]:
     return {
         "name": grid.name,
         "rate_hz": grid.rate_hz,
@@ -198,13 +203,13 @@ def _describe_grid(grid: Grid, origin_s: float) -> dict[str, Any]:
         "channels": [{"name": channel.name, "unit": channel.unit} for channel in grid.channels],
         "segments": [
             {
-                "row": row,
+                "row": part.rows.start,
                 "index": part.start,
                 "rate_hz": part.stream.rate_hz,
-                "measured_rate_hz": part.store.claimed.measured_rate_hz or None,
+                "measured_rate_hz": part.store.measured_rate_hz,
                 "cause": part.store.segment.cause,
             }
-            for row, _, part in grid.placed
+            for part in grid.parts
         ],
-        "gaps": [[hole.start, hole.stop - hole.start, hole.cause] for hole in grid.holes()],
+        "gaps": [[gap.start, gap.length, gap.cause] for gap in grid.gaps()],
     }

@@ -9,11 +9,12 @@ from pathlib import Path
 from implantlab.formats.catalog import export_formats, formats
 from implantlab.formats.errors import FormatError, quoted
 from implantlab.formats.excerpt import Excerpt, Progress
-from implantlab.recording import Recording, open_recording
+from implantlab.recording import open_recording
+from implantlab.recording.base import BaseRecording
 
 
 def export(
-    recording: Recording | str | PathLike[str],
+    recording: BaseRecording | str | PathLike[str],
     path: str | PathLike[str],
     format: str,
     *,
@@ -35,7 +36,7 @@ def export(
     path = Path(path)
     if not path.parent.is_dir() or path.is_dir():
         raise FormatError(f"{path.name}: This is not the name of a file in a folder that exists.")
-    if not isinstance(recording, Recording):
+    if not isinstance(recording, BaseRecording):
         recording = open_recording(recording)
     excerpt = Excerpt(recording, start_s, stop_s, streams, channels, progress)
     partial = path.with_name(f".partial-{secrets.token_hex(6)}{chosen.extensions[0]}")

@@ -8,7 +8,8 @@ from pkgutil import resolve_name
 from typing import Any
 
 from implantlab.formats.excerpt import Excerpt
-from implantlab.formats.tracks import Contents, Source
+from implantlab.formats.file_recording import FileRecording
+from implantlab.formats.tracks import Source
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +26,7 @@ class Format:
     extensions: tuple[str, ...]
     _: KW_ONLY
     signature: bytes = b""
-    read: Callable[[Source], Contents] | None = None
+    read: Callable[[Source], FileRecording] | None = None
     write: Callable[[Excerpt, Path], None] | None = None
     media_type: str = "application/octet-stream"
     read_title: str = ""

@@ -1,9 +1,11 @@
 """Opens a file of any format, and holds every reader's findings to the same rules."""
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
@@ -12,12 +14,13 @@ import numpy as np
 from implantlab.formats import limits
 from implantlab.formats.detect import HEAD_BYTES, detect
 from implantlab.formats.errors import FormatError, listed, quoted, reading
+from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.signal_file import SignalFile
-from implantlab.formats.tracks import Contents, Source, Track
+from implantlab.formats.tracks import Reader, Source, Track
 from implantlab.formats.units import COUNTS, UNSTATED, Unit, parse_unit
 from implantlab.recording import RecordingError, open_recording
 from implantlab.recording.channels import unique_names
-from implantlab.recording.grid import Grid
+from implantlab.signals import Counts
 
 _ASK = {
     "rate_hz": "its sampling rate (give it in Hz)",
@@ -42,16 +45,31 @@ def open_file(
     name = name or path.name
     with ExitStack() as resources:
         if path.is_dir():
-            contents = _read_folder(path)
+            recording = _read_folder(path)
         else:
-            contents = read_contents(path, name, resources, rate_hz=rate_hz, unit=unit, needs_unit=False)
-        return SignalFile(name, contents, resources.pop_all())
+            recording = _read(path, name, resources, rate_hz=rate_hz, unit=unit, needs_unit=False)
+        return SignalFile(name, recording, resources.pop_all())
 
 
-def read_contents(
+@contextmanager
+def read_file(
+    path: Path, *, rate_hz: float | None = None, unit: str | None = None, name: str | None = None
+) -> Iterator[FileRecording]:
+    """A file as a recording, to import or export. It has to have samples, and a unit for them."""
+    name = name or path.name
+    with ExitStack() as resources:
+        recording = _read(path, name, resources, rate_hz=rate_hz, unit=unit, needs_unit=True)
+        if not any(track.n_samples for track in recording.tracks):
+            raise FormatError(
+                f"{name}: The file holds {len(recording.event_list)} events but no signal to import."
+            )
+        yield recording
+
+
+def _read(
     path: Path, name: str, resources: ExitStack, *, rate_hz: float | None, unit: str | None, needs_unit: bool
-) -> Contents:
-    """A file's contents, in which every track has a name, a rate and samples, and every channel a unit."""
+) -> FileRecording:
+    """A file's recording, in which every track has a name, a rate and samples, and every channel a unit."""
     given_unit = parse_unit(unit) if unit else None
     if unit and given_unit is None:
         message = f'{quoted(unit)} is not a known unit. Give one such as uV, mV, nA or "counts".'
@@ -65,51 +83,60 @@ def read_contents(
         format = detect(file.read(HEAD_BYTES), name)
     assert format.read
     with reading(name, format.read_title), np.errstate(all="ignore"):
-        contents = format.read(Source(path, path.stat().st_size, rate_hz, resources))
-        if not contents.events and not any(track.n_samples for track in contents.tracks):
-            raise FormatError(" ".join(["The file holds no samples and no events.", *contents.notices]))
-        _ask(contents, has_rate=rate_hz is not None, has_unit=given_unit is not None or not needs_unit)
-        _fill_rates(contents, rate_hz)
-        _fill_units(contents, given_unit)
-        _check(contents)
-        _name(contents)
-        _start_at_zero(contents)
-    return contents
+        recording = format.read(Source(path, path.stat().st_size, rate_hz, resources))
+        if not recording.event_list and not any(track.n_samples for track in recording.tracks):
+            raise FormatError(" ".join(["The file holds no samples and no events.", *recording.notices]))
+        _ask(recording, has_rate=rate_hz is not None, has_unit=given_unit is not None or not needs_unit)
+        _fill_rates(recording, rate_hz)
+        _fill_units(recording, given_unit)
+        _check(recording)
+        _name(recording)
+        _start_at_zero(recording)
+        recording.settle()
+    for track in recording.tracks:
+        track.read = partial(_read_rows, track.read, name, recording.format)
+    return recording
 
 
-def _ask(contents: Contents, *, has_rate: bool, has_unit: bool) -> None:
+def _read_rows(read: Reader, name: str, title: str, start: int, stop: int) -> Counts:
+    """Damage may show only when the samples are read, and is then reported as it is on opening."""
+    with reading(name, title), np.errstate(all="ignore"):
+        return read(start, stop)
+
+
+def _ask(recording: FileRecording, *, has_rate: bool, has_unit: bool) -> None:
     missing = []
-    if not has_rate and any(track.rate_hz is None for track in contents.tracks):
+    if not has_rate and any(track.rate_hz is None for track in recording.tracks):
         missing.append("rate_hz")
-    units = {channel.unit for track in contents.tracks for channel in track.channels}
+    units = {channel.unit for track in recording.tracks for channel in track.channels}
     if not has_unit and units == {UNSTATED}:
         missing.append("unit")
     if missing:
         message = f"The file does not state {' or '.join(_ASK[option] for option in missing)}."
-        raise FormatError(" ".join([message, *contents.notices]), missing=tuple(missing))
+        raise FormatError(" ".join([message, *recording.notices]), missing=tuple(missing))
 
 
-def _fill_rates(contents: Contents, rate_hz: float | None) -> None:
-    stated_hz = [track.rate_hz for track in contents.tracks if track.rate_hz is not None]
-    for track in contents.tracks:
+def _fill_rates(recording: FileRecording, rate_hz: float | None) -> None:
+    stated_hz = [track.rate_hz for track in recording.tracks if track.rate_hz is not None]
+    for track in recording.tracks:
         track.rate_hz = rate_hz if track.rate_hz is None else float(track.rate_hz)
-    if rate_hz and stated_hz and not any(math.isclose(t.rate_hz or 0, rate_hz) for t in contents.tracks):
-        contents.notices.append(
+    if rate_hz and stated_hz and not any(math.isclose(t.rate_hz or 0, rate_hz) for t in recording.tracks):
+        recording.notices.append(
             f"The file's own rate, {stated_hz[0]:.10g} Hz, was used instead of {rate_hz:g} Hz."
         )
 
 
-def _fill_units(contents: Contents, given: Unit | None) -> None:
-    channels = [channel for track in contents.tracks for channel in track.channels]
+def _fill_units(recording: FileRecording, given: Unit | None) -> None:
+    channels = [channel for track in recording.tracks for channel in track.channels]
     unstated = [channel.name for channel in channels if channel.unit == UNSTATED]
     if unstated and given is None:
-        contents.notices.append(
+        recording.notices.append(
             f"The file gives no unit for {listed(unstated)}; the values are kept as counts."
         )
     if channels and given and not unstated:
-        contents.notices.append("The file's own units were used instead of the one given.")
+        recording.notices.append("The file's own units were used instead of the one given.")
     symbol, factor = given or Unit(COUNTS)
-    for track in contents.tracks:
+    for track in recording.tracks:
         track.channels = tuple(
             replace(each, unit=symbol, scale=each.scale * factor, offset=each.offset * factor)
             if each.unit == UNSTATED
@@ -118,12 +145,12 @@ def _fill_units(contents: Contents, given: Unit | None) -> None:
         )
 
 
-def _check(contents: Contents) -> None:
-    limits.at_most(len(contents.tracks), limits.MAX_STREAMS, "streams")
-    limits.at_most(sum(len(track.channels) for track in contents.tracks), limits.MAX_CHANNELS, "channels")
-    limits.at_most(len(contents.events), limits.MAX_EVENTS, "events")
-    first_s = min((track.start_s for track in contents.tracks), default=0.0)
-    for track in contents.tracks:
+def _check(recording: FileRecording) -> None:
+    limits.at_most(len(recording.tracks), limits.MAX_STREAMS, "streams")
+    limits.at_most(sum(len(track.channels) for track in recording.tracks), limits.MAX_CHANNELS, "channels")
+    limits.at_most(len(recording.event_list), limits.MAX_EVENTS, "events")
+    first_s = min((track.start_s for track in recording.tracks), default=0.0)
+    for track in recording.tracks:
         name, rate_hz = quoted(track.channels[0].name), track.rate_hz or 0.0
         if not limits.MIN_RATE_HZ <= rate_hz <= limits.MAX_RATE_HZ:
             raise FormatError(
@@ -140,20 +167,20 @@ def _check(contents: Contents) -> None:
             )
     timed = [
         replace(event, label=_text(event.label, limits.MAX_LABEL_CHARACTERS))
-        for event in contents.events
+        for event in recording.event_list
         if abs(event.time_s) < 1e10 and 0 <= event.duration_s < 1e10
     ]
-    if len(timed) < len(contents.events):
-        contents.notices.append(
-            f"{len(contents.events) - len(timed)} events without a valid time were left out."
+    if len(timed) < len(recording.event_list):
+        recording.notices.append(
+            f"{len(recording.event_list) - len(timed)} events without a valid time were left out."
         )
-    contents.events = sorted(timed, key=lambda event: event.time_s)
+    recording.event_list = sorted(timed, key=lambda event: event.time_s)
 
 
-def _name(contents: Contents) -> None:
+def _name(recording: FileRecording) -> None:
     """Give each track a stream, and each of its channels a name of its own."""
-    taken = {track.name for track in contents.tracks}
-    for track in contents.tracks:
+    taken = {track.name for track in recording.tracks}
+    for track in recording.tracks:
         if not track.name:
             units = [channel.unit for channel in track.channels]
             stem = "chemical" if "A" in units else "potential" if "V" in units else "signal"
@@ -175,29 +202,39 @@ def _text(text: str, most: int) -> str:
     return text[:most].encode(errors="replace").decode()
 
 
-def _start_at_zero(contents: Contents) -> None:
-    first_s = min((track.start_s for track in contents.tracks), default=0.0)
+def _start_at_zero(recording: FileRecording) -> None:
+    first_s = min((track.start_s for track in recording.tracks), default=0.0)
     if first_s:
-        for track in contents.tracks:
+        for track in recording.tracks:
             track.start_s -= first_s
-        contents.events = [replace(event, time_s=event.time_s - first_s) for event in contents.events]
-        contents.settings = [(max(0.0, time_s - first_s), each) for time_s, each in contents.settings]
-        if contents.started_at:
-            contents.started_at += timedelta(seconds=first_s)
+        recording.event_list = [
+            replace(event, time_s=event.time_s - first_s) for event in recording.event_list
+        ]
+        recording.settings = [(max(0.0, time_s - first_s), each) for time_s, each in recording.settings]
+        if recording.started_at:
+            recording.started_at += timedelta(seconds=first_s)
 
 
-def _read_folder(folder: Path) -> Contents:
+def _read_folder(folder: Path) -> FileRecording:
     try:
-        recording = open_recording(folder)
+        stored = open_recording(folder)
     except RecordingError as error:
         raise FormatError(str(error)) from None
-    contents = Contents("implantlab recording", events=list(recording.events().values()))
-    contents.started_at, contents.simulated = recording.info.started_at, recording.info.simulated
-    for stream in recording.streams:
-        grid = Grid(recording.select(stream, 0.0, None, None))
+    recording = FileRecording("implantlab recording", event_list=list(stored.events().values()))
+    recording.started_at, recording.simulated = stored.info.started_at, stored.info.simulated
+    for stream in stored.streams:
+        grid = stored.select(stream, 0.0, None, None)
         channels = tuple(replace(channel, scale=1.0, offset=0.0) for channel in grid.channels)
-        track = Track(channels, grid.rate_hz, np.dtype(float), grid.read, grid.n_samples, name=stream)
-        contents.tracks.append(replace(track, start_s=grid.start_s))
-    by_name = dict(zip(contents.signal_names(), contents.places(), strict=True))
-    contents.order = [by_name[signal.name] for signal in recording.signals()]
-    return contents
+        track = Track(
+            channels,
+            grid.rate_hz,
+            np.dtype(float),
+            partial(_read_rows, grid.read, folder.name, recording.format),
+            grid.n_samples,
+            name=stream,
+        )
+        recording.tracks.append(replace(track, start_s=grid.start_s))
+    by_name = dict(zip(recording.signal_names(), recording.places(), strict=True))
+    recording.order = [by_name[signal.name] for signal in stored.signals()]
+    recording.settle()
+    return recording

@@ -1,14 +1,16 @@
 """An open file of any format, as signals and events."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Self
 
 import numpy as np
 
-from implantlab.formats.errors import reading
-from implantlab.formats.tracks import Contents, Track
+from implantlab.formats.file_recording import FileRecording
+from implantlab.formats.tracks import Track
+from implantlab.recording.channels import narrow
+from implantlab.recording.selection import ChannelSignal, Part, Selection
 from implantlab.signals import Event, Floats
 
 
@@ -24,49 +26,23 @@ class SignalSummary:
     rms: float | None
 
 
-class FileSignal:
-    """One channel of a file, as a `Signal`. Its first sample falls at `start_s` on the events' clock."""
-
-    def __init__(self, name: str, track: Track, column: int, *, file_name: str, title: str) -> None:
-        self._file_name, self._title, self._track, self._column = file_name, title, track, column
-        self.name = name
-        self.unit = track.channels[column].unit
-        self.rate_hz = track.rate_hz or 0.0
-        self.n_samples = track.n_samples
-        self.start_s = track.start_s
-
-    def __repr__(self) -> str:
-        return f"<Signal {self.name!r}: {self.n_samples} samples in {self.unit} at {self.rate_hz:g} Hz>"
-
-    def read(self, start: int, stop: int) -> Floats:
-        """`(stop - start,)` float64 in `unit`; NaN in gaps and beyond the ends."""
-        channel = self._track.channels[self._column]
-        values: Floats = np.full(stop - start, np.nan)
-        with reading(self._file_name, self._title), np.errstate(all="ignore"):
-            for index, counts in self._track.pieces(start, stop):
-                values[index - start : index - start + len(counts)] = counts[:, self._column]
-            values *= channel.scale
-            values += channel.offset
-        values[np.isinf(values)] = np.nan
-        return values
-
-
 class SignalFile:
     """What `open_file` gives. Its signals can be read until it is closed.
 
     `format` is a title such as "EDF+C". `notices` tell what was left out, moved or assumed.
     """
 
-    def __init__(self, name: str, contents: Contents, resources: ExitStack) -> None:
+    def __init__(self, name: str, contents: FileRecording, resources: ExitStack) -> None:
         self._contents, self._resources = contents, resources
         self._order = contents.places()
         self.name = name
         self.format = contents.format
+        tracks = [_alone(track) for track in contents.tracks]
         self.signals = [
-            FileSignal(signal_name, contents.tracks[at], column, file_name=name, title=self.format)
+            ChannelSignal(signal_name, _channel(tracks[at], column))
             for signal_name, (at, column) in zip(contents.signal_names(), self._order, strict=True)
         ]
-        self.events: list[Event] = contents.events
+        self.events: list[Event] = contents.event_list
         self.notices: list[str] = contents.notices
         self.started_at: datetime | None = contents.started_at
         self.simulated = contents.simulated
@@ -82,8 +58,7 @@ class SignalFile:
 
     def summarize(self) -> list[SignalSummary]:
         """Measure every signal, reading the samples once and in bounded memory."""
-        with reading(self.name, self.format):
-            sums = [_sums(track) for track in self._contents.tracks]
+        sums = [_sums(track) for track in self._contents.tracks]
         summaries = []
         for signal, (at, column) in zip(self.signals, self._order, strict=True):
             count, squares = int(sums[at][0][column]), float(sums[at][1][column])
@@ -94,11 +69,24 @@ class SignalFile:
         return summaries
 
 
+def _alone(track: Track) -> Track:
+    """A track as the file has it: not joined to others of its stream, and not rounded."""
+    track = replace(track, exact=True)
+    track.set_segment(0, 0, track.start_s)
+    return track
+
+
+def _channel(track: Track, column: int) -> Selection:
+    stream = narrow(track.segment.stream, [column])
+    parts = [Part(track, 0, track.stop, [0], [column], stream)] if track.n_samples else []
+    return Selection(stream, stream.channels, parts, start_s=track.start_s)
+
+
 def _sums(track: Track) -> tuple[Floats, Floats]:
     counts, squares = np.zeros((2, len(track.channels)))
     with np.errstate(all="ignore"):
         for _, stored in track.pieces():
-            values = track.values(stored)
+            values = track.segment.stream.to_values(stored)
             missing = ~np.isfinite(values)
             counts += len(values)
             if missing.any():

@@ -1,24 +1,29 @@
-"""What a reader finds in a file, whatever its format."""
+"""The samples that a reader finds in a file, whatever its format."""
 
 import math
 import tempfile
 import threading
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from implantlab.formats.limits import MAX_CHANNELS, at_most, step_rows
+from implantlab.formats import limits
 from implantlab.formats.units import UNSTATED
-from implantlab.recording.channels import unique_names
-from implantlab.signals import Channel, Counts, Event, Floats
+from implantlab.recording.pyramid import Indices
+from implantlab.recording.samples import SegmentSamples
+from implantlab.signals import Block, Channel, Counts, Floats, Gap, SampleType, Segment, Stream
 
 Reader = Callable[[int, int], Counts]
+
+_NO_SAMPLES = "missing in the file"
 
 
 class Run(NamedTuple):
@@ -29,13 +34,14 @@ class Run(NamedTuple):
     length: int
 
 
-@dataclass(slots=True)
-class Track:
+@dataclass(eq=False)
+class Track(SegmentSamples):
     """Channels of a file that were sampled together.
 
     `read(start, stop)` gives stored rows as `(rows, channels)` of `dtype`. Indices that no run covers
     are gaps, and so are rows that are all NaN; `causes` may explain a gap, by its first index.
     Tracks of one `name` follow one another in one stream. A `rate_hz` of None is not stated.
+    A reader counts indices from 0. Only the methods of `SegmentSamples` count them along the stream.
     """
 
     channels: tuple[Channel, ...]
@@ -47,69 +53,113 @@ class Track:
     name: str = ""
     start_s: float = 0.0
     causes: dict[int, str] = field(default_factory=dict)
+    exact: bool = False
+    """Whether `stored_between` keeps the file's own type, where a recording would round to float32."""
+
+    def set_segment(self, number: int, start: int, start_s: float) -> None:
+        """Make the track a segment of a recording, with its first sample at index `start`."""
+        stream = Stream(self.name, self.rate_hz or 0.0, self.channels, _sample_type(self.dtype))
+        self.segment = Segment(number, stream, start, start_s, "settings" if start else "start")
+        self.stop = start + self.n_samples
 
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Counts]]:
-        """The stored samples between two indices, a bounded piece at a time, each with its first index."""
-        stop = self.n_samples if stop is None else stop
-        runs = [Run(0, 0, self.n_samples)] if self.runs is None else self.runs
-        step = step_rows(len(self.channels))
-        for at in range(bisect_right(runs, start, key=lambda run: run.index + run.length), len(runs)):
-            index, row, length = runs[at]
-            if index >= stop:
+        """The stored samples between two of the track's own indices, in bounded pieces with their first."""
+        step = limits.step_rows(len(self.channels))
+        for index, row, length in self._runs(start, self.n_samples if stop is None else stop):
+            for first in range(0, length, step):
+                yield index + first, self.read(row + first, row + min(first + step, length))
+
+    def items(self, start: int, stop: int) -> Iterator[Block | Gap]:
+        at, n_gaps = start, 0
+        # A span that begins within a gap still has to give that gap's cause.
+        if start > self.start and (gap := next(self.gaps(start, stop), None)) and gap.start == start:
+            yield gap
+            at = gap.stop
+        for index, stored in self.pieces(at - self.start, stop - self.start):
+            counts, offset = _as_type(stored, self.segment.stream.dtype), self.start + index
+            # Past the limit, rows of NaN are stored as they are. They still read as missing.
+            for first, last in _present(counts) if n_gaps < limits.MAX_GAPS else [(0, len(counts))]:
+                if at < offset + first:
+                    yield self._gap(at, offset + first)
+                    n_gaps += 1
+                yield Block(self.segment, offset + first, counts[first:last])
+                at = offset + last
+        if at < stop:
+            yield self._gap(at, stop)
+
+    def gaps(self, start: int, stop: int) -> Iterator[Gap]:
+        for at in range(bisect_right(self._gaps, start, key=lambda gap: gap.stop), len(self._gaps)):
+            gap = self._gaps[at]
+            first, last = max(gap.start, start), min(gap.stop, stop)
+            if last <= first:
                 return
-            end = min(stop, index + length)
-            for first in range(max(start, index), end, step):
-                yield first, self.read(row + first - index, row + min(first + step, end) - index)
+            yield Gap(self.segment, first, last - first, gap.cause)
+
+    def stored_between(
+        self, start: int, stop: int, columns: slice | list[int]
+    ) -> tuple[slice | Indices, Counts]:
+        start, stop = start - self.start, stop - self.start
+        dtype = self.dtype if self.exact else self.segment.stream.dtype
+        pieces = [(at - start, _as_type(each[:, columns], dtype)) for at, each in self.pieces(start, stop)]
+        if not pieces:
+            return slice(0), np.empty((0, len(self.channels)), dtype)[:, columns]
+        counts = np.concatenate([each for _, each in pieces]) if len(pieces) > 1 else pieces[0][1]
+        if len(counts) == stop - start:
+            return slice(len(counts)), counts
+        return np.concatenate([np.arange(at, at + len(each)) for at, each in pieces]), counts
 
     @property
     def n_stored(self) -> int:
         return self.n_samples if self.runs is None else sum(run.length for run in self.runs)
 
-    def values(self, counts: Counts) -> Floats:
-        scale = np.array([channel.scale for channel in self.channels])
-        return np.asarray(counts * scale + [channel.offset for channel in self.channels], np.float64)
+    def _runs(self, start: int, stop: int) -> Iterator[Run]:
+        runs = [Run(0, 0, self.n_samples)] if self.runs is None else self.runs
+        for at in range(bisect_right(runs, start, key=lambda run: run.index + run.length), len(runs)):
+            index, row, length = runs[at]
+            if index >= stop:
+                return
+            first, last = max(start, index), min(stop, index + length)
+            if first < last:
+                yield Run(first, row + first - index, last - first)
+
+    @cached_property
+    def _gaps(self) -> list[Gap]:
+        """Only floats can be NaN, so only they have to be read to find their gaps."""
+        if self.dtype.kind == "f":
+            return [item for item in self.items(self.start, self.stop) if isinstance(item, Gap)]
+        gaps, at = [], 0
+        for index, _, length in [*self._runs(0, self.n_samples), Run(self.n_samples, 0, 0)]:
+            if at < index:
+                gaps.append(self._gap(self.start + at, self.start + index))
+            at = index + length
+        return gaps
+
+    def _gap(self, start: int, stop: int) -> Gap:
+        return Gap(self.segment, start, stop - start, self.causes.get(start - self.start, _NO_SAMPLES))
 
 
-@dataclass(slots=True)
-class Contents:
-    """`order` lists (track, column) where the file's own order is not track by track."""
+def _sample_type(dtype: np.dtype[Any]) -> SampleType:
+    if np.can_cast(dtype, np.int16):
+        return "int16"
+    return "int32" if np.can_cast(dtype, np.int32) else "float32"
 
-    format: str
-    tracks: list[Track] = field(default_factory=list)
-    events: list[Event] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
-    started_at: datetime | None = None
-    simulated: bool = False
-    order: list[tuple[int, int]] | None = None
-    settings: list[tuple[float, dict[str, Any]]] = field(default_factory=list)
 
-    def places(self) -> list[tuple[int, int]]:
-        """The track and column of each signal, in the file's order."""
-        return self.order or [
-            (at, column) for at, track in enumerate(self.tracks) for column in range(len(track.channels))
-        ]
+def _as_type(stored: Counts, dtype: DTypeLike) -> Counts:
+    """Infinities become NaN, and so do numbers too large for the type."""
+    with np.errstate(all="ignore"):
+        counts = stored.astype(dtype, copy=False)
+    if counts.dtype.kind == "f" and (infinite := np.isinf(counts)).any():
+        return np.where(infinite, np.nan, counts)
+    return counts
 
-    def signal_names(self) -> list[str]:
-        """A name of its own for each of `places`, as `Recording.signals` will give after an import."""
-        places = sorted(self.places())
-        names = unique_names(self.tracks[at].channels[column].name for at, column in places)
-        by_place = dict(zip(places, names, strict=True))
-        return [by_place[place] for place in self.places()]
 
-    def restore(self, description: Mapping[str, Any]) -> None:
-        """Take from `Excerpt.description` what the format itself has no place for."""
-        self.simulated = bool(description["simulated"])
-        self.started_at = read_time(description["started_at"] or "")
-        self.settings = [(float(each["time_s"]), dict(each["settings"])) for each in description["settings"]]
-        self.events = [
-            Event(
-                float(e["time_s"]), str(e["label"]), str(e["kind"]), float(e["duration_s"]), dict(e["data"])
-            )
-            for e in description["events"]
-        ]
-        for track, stream in zip(self.tracks, description["streams"], strict=False):
-            track.name = str(stream["name"])
-            track.causes = {int(start): str(cause) for start, _, cause in stream["gaps"]}
+def _present(counts: Counts) -> list[tuple[int, int]]:
+    """The stretches of rows in which some channel has a value."""
+    if counts.dtype.kind != "f" or not np.isnan(counts[:, 0]).any():
+        return [(0, len(counts))]
+    present = np.asarray(~np.isnan(counts).all(axis=1))
+    edges = [0, *(np.flatnonzero(np.diff(present)) + 1).tolist(), len(counts)]
+    return [(start, stop) for start, stop in pairwise(edges) if present[start]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -146,7 +196,7 @@ class Spill:
 
 def numbered(count: int, *, scale: float = 1.0, unit: str = UNSTATED) -> tuple[Channel, ...]:
     """Channels for a file that names none."""
-    at_most(count, MAX_CHANNELS, "channels")
+    limits.at_most(count, limits.MAX_CHANNELS, "channels")
     return tuple(Channel(str(number), unit, scale) for number in range(count))
 
 
@@ -158,15 +208,6 @@ def runs_between(n_samples: int, holes: Sequence[tuple[int, int]]) -> list[Run]:
             runs.append(Run(at, at, min(start, n_samples) - at))
         at = max(at, stop)
     return runs
-
-
-def read_time(text: str) -> datetime | None:
-    """An ISO 8601 time; one without a zone is taken as UTC."""
-    try:
-        time = datetime.fromisoformat(text.strip())
-        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
-    except (ValueError, OverflowError):
-        return None
 
 
 def is_positive(number: float) -> bool:

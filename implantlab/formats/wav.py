@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from implantlab.formats.errors import cut_short
+from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.format import Format
-from implantlab.formats.tracks import Contents, Source, Track, numbered
+from implantlab.formats.tracks import Source, Track, numbered
 from implantlab.signals import Counts
 
 # libsndfile aligns narrower samples with the top of the type that it is asked for.
@@ -24,14 +25,14 @@ _UNFINISHED = (0x7FFFFFFF, 0xFFFFFFFF)
 _MOST_CHUNKS = 1000
 
 
-def read(source: Source) -> Contents:
+def read(source: Source) -> FileRecording:
     import soundfile
 
     _check_length(source)
     with source.path.open("rb") as file, soundfile.SoundFile(file) as sound:
         dtype, shift = _TYPES.get(sound.subtype, ("int16", 0))
         reader = partial(_read, source.path, dtype, shift)
-        return Contents(
+        return FileRecording(
             "WAV", [Track(numbered(sound.channels), sound.samplerate, np.dtype(dtype), reader, len(sound))]
         )
 

@@ -6,8 +6,9 @@ from typing import IO, Any
 
 from implantlab.formats import limits
 from implantlab.formats.errors import FormatError, cut_short, quoted
+from implantlab.formats.file_recording import FileRecording, read_time
 from implantlab.formats.format import Format
-from implantlab.formats.tracks import Contents, Run, Source, Track, read_time
+from implantlab.formats.tracks import Run, Source, Track
 from implantlab.formats.units import stated_unit
 from implantlab.signals import Channel, Event
 
@@ -18,7 +19,7 @@ _STREAM_HEADER, _SAMPLES = 2, 3
 logging.getLogger("pyxdf").addHandler(logging.NullHandler())
 
 
-def read(source: Source) -> Contents:
+def read(source: Source) -> FileRecording:
     import pyxdf
 
     limits.at_most(source.size, MAX_BYTES, "bytes of XDF")
@@ -29,37 +30,39 @@ def read(source: Source) -> Contents:
     # pyxdf skips a damaged chunk with no more than a line in the log.
     if sum(len(stream["time_stamps"]) for stream in streams) != announced:
         raise FormatError("Some of the file's samples are damaged. Copy or export it again.")
-    contents = Contents("XDF", started_at=read_time(_text((header or {}).get("info"), "datetime")))
+    recording = FileRecording("XDF", started_at=read_time(_text((header or {}).get("info"), "datetime")))
     for stream in streams:
         name, times_s, values = _text(stream["info"], "name"), stream["time_stamps"], stream["time_series"]
         rate_hz = float(_text(stream["info"], "nominal_srate"))
         if not len(times_s):
-            contents.notices.append(f"Stream {quoted(name)} has no samples.")
+            recording.notices.append(f"Stream {quoted(name)} has no samples.")
         elif isinstance(values, list) or (not rate_hz and values.shape[1] == 1):
-            limits.at_most(len(contents.events) + len(times_s), limits.MAX_EVENTS, "events")
-            contents.events += [
+            limits.at_most(len(recording.event_list) + len(times_s), limits.MAX_EVENTS, "events")
+            recording.event_list += [
                 Event(float(time_s), ", ".join(map(str, sample)), data={"stream": name})
                 for time_s, sample in zip(times_s, values, strict=True)
             ]
         elif rate_hz:
-            taken = any(track.name == name for track in contents.tracks)
-            contents.tracks.append(
-                _track(stream, f"{name} {stream['info']['stream_id']}" if taken else name, contents)
+            taken = any(track.name == name for track in recording.tracks)
+            recording.tracks.append(
+                _track(stream, f"{name} {stream['info']['stream_id']}" if taken else name, recording)
             )
         else:
-            contents.notices.append(f"Stream {quoted(name)} has no steady rate, and was left out.")
+            recording.notices.append(f"Stream {quoted(name)} has no steady rate, and was left out.")
     # The stamps count from the boot of the recording computer.
-    starts_s = [track.start_s for track in contents.tracks] or [event.time_s for event in contents.events]
-    first_s = min(starts_s, default=0.0)
-    for track in contents.tracks:
-        track.start_s -= first_s
-    contents.events = [
-        Event(event.time_s - first_s, event.label, data=event.data) for event in contents.events
+    starts_s = [track.start_s for track in recording.tracks] or [
+        event.time_s for event in recording.event_list
     ]
-    return contents
+    first_s = min(starts_s, default=0.0)
+    for track in recording.tracks:
+        track.start_s -= first_s
+    recording.event_list = [
+        Event(event.time_s - first_s, event.label, data=event.data) for event in recording.event_list
+    ]
+    return recording
 
 
-def _track(stream: dict[str, Any], name: str, contents: Contents) -> Track:
+def _track(stream: dict[str, Any], name: str, recording: FileRecording) -> Track:
     """pyxdf has already put the stamps on one clock, and fitted a line to each unbroken stretch."""
     info, times_s, values = stream["info"], stream["time_stamps"], stream["time_series"]
     rate_hz = float(_text(info, "nominal_srate"))
@@ -69,7 +72,7 @@ def _track(stream: dict[str, Any], name: str, contents: Contents) -> Track:
     steps = len(times_s) - len(stretches)
     seconds = sum(float(times_s[stop - 1] - times_s[start]) for start, stop in stretches)
     if seconds > 0 and abs(seconds * rate_hz - steps) > 0.5:
-        contents.notices.append(
+        recording.notices.append(
             f"Stream {quoted(name)} ran at {steps / seconds:.9g} Hz by its time stamps, against a nominal "
             f"{rate_hz:g} Hz. The measured rate is used, so that markers stay on their samples."
         )
@@ -80,7 +83,7 @@ def _track(stream: dict[str, Any], name: str, contents: Contents) -> Track:
         runs.append(Run(index, start, stop - start))
         end = index + stop - start
     if end > len(times_s):
-        contents.notices.append(
+        recording.notices.append(
             f"Stream {quoted(name)} has breaks in its time stamps, which are kept as gaps."
         )
     described = _first(_first(info, "desc"), "channels")

@@ -1,9 +1,10 @@
 """The recording folder: written once, readable at any moment. `docs/recording-format.md` has its layout."""
 
+from implantlab.recording.base import StoredSegment
 from implantlab.recording.edits import add_event, change_event, describe, remove_event
 from implantlab.recording.envelope import Envelope
 from implantlab.recording.journal import FORMAT_VERSION, RecordingError, RecordingInfo
-from implantlab.recording.reader import Recording, StoredSegment, open_recording
+from implantlab.recording.reader import Recording, open_recording
 from implantlab.recording.recovery import recover
 from implantlab.recording.writer import RecordingWriter
 

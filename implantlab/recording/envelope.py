@@ -6,7 +6,8 @@ import numpy as np
 
 from implantlab.recording.pyramid import LEVELS, Indices, cell_rows, extremes
 from implantlab.recording.selection import Part, Selection
-from implantlab.signals import Channel, Floats
+from implantlab.recording.store import SegmentStore
+from implantlab.signals import Block, Channel, Floats
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,12 +39,12 @@ def envelope_of(selection: Selection, points: int) -> Envelope:
         last = max(min(points, int(np.searchsorted(edges_s, part.stop_s))), first + 1)
         if not part.columns:
             continue
-        fitting = [
-            level for level in range(LEVELS + 1) if 2 * cell_rows(level) <= bin_s * part.stream.rate_hz
-        ]
-        level = max(fitting, default=0)
-        rows, times_s[first + 1 : last] = _edges(part, edges_s[first + 1 : last], cell_rows(level))
-        low, high = (part.stream.to_values(x) for x in extremes(part.store.levels, rows, level, part.columns))
+        inner_s = edges_s[first + 1 : last]
+        if isinstance(part.store, SegmentStore):
+            times_s[first + 1 : last], counts = _from_pyramid(part, part.store, inner_s, bin_s)
+        else:
+            counts = _from_samples(part, inner_s)
+        low, high = map(part.stream.to_values, counts)
         # A negative scale swaps the two.
         where = (slice(first, last), part.positions)
         minimum[where] = np.fmin(minimum[where], np.fmin(low, high))
@@ -51,14 +52,43 @@ def envelope_of(selection: Selection, points: int) -> Envelope:
     return Envelope(selection.channels, times_s[:-1], minimum, maximum)
 
 
-def _edges(part: Part, inner_s: Floats, cell: int) -> tuple[Indices, Floats]:
+def _edge_indices(part: Part, inner_s: Floats) -> Indices:
+    """The indices at which the part's bins meet, its two ends included."""
+    segment = part.store.segment
+    steps = np.ceil((inner_s - segment.start_s) * segment.stream.rate_hz - 1e-3).astype(np.int64)
+    return np.concatenate([[part.start], np.clip(segment.start + steps, part.start, part.stop), [part.stop]])
+
+
+def _from_samples(part: Part, inner_s: Floats) -> tuple[Floats, Floats]:
+    """The lowest and highest counts in each bin. With no pyramid, every sample has to be read."""
+    edges = _edge_indices(part, inner_s)
+    low, high = np.full((2, len(edges) - 1, len(part.columns)), np.nan)
+    for block in part.items():
+        if isinstance(block, Block):
+            rows = np.clip(edges, block.start, block.stop) - block.start
+            for at in np.flatnonzero(np.diff(rows)):
+                counts = block.counts[rows[at] : rows[at + 1]]
+                # NumPy is slow to reduce many short rows.
+                counts = np.asfortranarray(counts) if len(part.columns) < 32 else counts
+                low[at] = np.fmin(low[at], np.fmin.reduce(counts))
+                high[at] = np.fmax(high[at], np.fmax.reduce(counts))
+    return low, high
+
+
+def _from_pyramid(
+    part: Part, store: SegmentStore, inner_s: Floats, bin_s: float
+) -> tuple[Floats, tuple[Floats, Floats]]:
+    """The times to which the inner edges moved, and the lowest and highest counts in each bin."""
+    fitting = [level for level in range(LEVELS + 1) if 2 * cell_rows(level) <= bin_s * part.stream.rate_hz]
+    level = max(fitting, default=0)
+    rows, moved_s = _edge_rows(part, store, inner_s, cell_rows(level))
+    return moved_s, extremes(store.levels, rows, level, part.columns)
+
+
+def _edge_rows(part: Part, store: SegmentStore, inner_s: Floats, cell: int) -> tuple[Indices, Floats]:
     """The rows at which the part's bins meet, its two ends included, and the times of the inner ones."""
-    store, segment = part.store, part.store.segment
-    rate_hz = segment.stream.rate_hz
-    steps = np.ceil((inner_s - segment.start_s) * rate_hz - 1e-3).astype(np.int64)
-    indices = np.concatenate(
-        [[part.start], np.clip(segment.start + steps, part.start, part.stop), [part.stop]]
-    )
+    segment, rate_hz = store.segment, part.stream.rate_hz
+    indices = _edge_indices(part, inner_s)
     rows = store.rows_before(indices)
     if cell == 1:
         return rows, inner_s

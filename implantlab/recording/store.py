@@ -12,13 +12,14 @@ import numpy as np
 from implantlab.recording.files import read_bytes, size_of
 from implantlab.recording.journal import COMMIT_BYTES, Commit, segment_path
 from implantlab.recording.pyramid import PIECE_BYTES, Indices, Levels, wrong_levels
+from implantlab.recording.samples import SegmentSamples
 from implantlab.signals import Block, Counts, Gap, Segment
 
 GAP = np.dtype([("start", "<i8"), ("length", "<i8"), ("cause", "<u4")])
 _DAMAGED = 0xFFFFFFFF
 
 
-class SegmentStore:
+class SegmentStore(SegmentSamples):
     """A snapshot of a segment, as far as its files agree with one another.
 
     Samples are stored with no room for gaps, so a sample counts only once a commit vouches that every
@@ -35,18 +36,11 @@ class SegmentStore:
         self._causes = {**causes, _DAMAGED: "damaged file"}
         self._finished = end is not None
         self.claimed = self.commit_before(self.n_commits) if end is None else end
+        self.measured_rate_hz = self.claimed.measured_rate_hz or None
         self.commit, finished_gaps = self._agree()
         # The stream's last segment may just be shorter; in the middle, what was lost has to show.
         self.stop = self.commit.stop if last else self.claimed.stop
         self._gaps = self._with_tail(finished_gaps)
-
-    @property
-    def start(self) -> int:
-        return self.segment.start
-
-    @property
-    def stop_s(self) -> float:
-        return self.segment.time_of(self.stop)
 
     @property
     def is_cut(self) -> bool:
@@ -65,12 +59,6 @@ class SegmentStore:
                 return commit
         return Commit(self.start)
 
-    def span(self, start_s: float, stop_s: float | None) -> tuple[int, int]:
-        """The indices held from `start_s` up to `stop_s`."""
-        start = self.stop if start_s >= self.stop_s else max(self.segment.index_at(start_s), self.start)
-        stop = self.stop if stop_s is None or stop_s >= self.stop_s else self.segment.index_at(stop_s)
-        return start, max(start, stop)
-
     def rows_before(self, indices: Indices) -> Indices:
         """How many samples are stored before each index."""
         at = np.searchsorted(self._gap_stops, indices, "right")
@@ -82,13 +70,11 @@ class SegmentStore:
         return rows + self.start + self._lost[np.searchsorted(self._gap_rows, rows, "right")]
 
     def gaps(self, start: int, stop: int) -> Iterator[Gap]:
-        """The gaps, or their parts, from index `start` up to `stop`."""
         for first, length, cause in self._gaps_within(start, stop):
             begin, end = max(int(first), start), min(int(first + length), stop)
             yield Gap(self.segment, begin, end - begin, self._causes.get(int(cause), "unknown"))
 
     def items(self, start: int, stop: int) -> Iterator[Block | Gap]:
-        """Blocks of bounded size and gaps that together cover `start` up to `stop`."""
         step = max(1, PIECE_BYTES // self.levels.cell_bytes(0))
         row = int(self.rows_before(np.array([start]))[0])
         for gap in chain(self.gaps(start, stop), [Gap(self.segment, stop, 0, "")]):
@@ -100,10 +86,11 @@ class SegmentStore:
                 yield gap
             start = gap.stop
 
-    def stored_between(self, start: int, stop: int) -> tuple[slice | Indices, Counts]:
-        """The samples from `start` up to `stop`, and where they fall counted from `start`."""
+    def stored_between(
+        self, start: int, stop: int, columns: slice | list[int]
+    ) -> tuple[slice | Indices, Counts]:
         first, last = (int(row) for row in self.rows_before(np.array([start, stop])))
-        counts = self.levels.read(0, first, last)[:, 0]
+        counts = self.levels.read(0, first, last)[:, 0][:, columns]
         if len(counts) == stop - start:
             return slice(0, len(counts)), counts
         return self.index_of(np.arange(first, last)) - start, counts

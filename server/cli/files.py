@@ -1,9 +1,8 @@
 """`inspect`, `convert` and `verify`: files and recordings, with no server."""
 
 import json
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -77,33 +76,27 @@ def convert(
     channel: Annotated[list[str] | None, typer.Option(help="Only this channel. May be repeated.")] = None,
 ) -> None:
     """Write a file or a recording folder in the format that OUT's extension names."""
-    from implantlab.formats import export, format_of, import_file
+    from implantlab.formats import export, format_of
+    from implantlab.formats.opening import read_file
 
     target = format_of(out)
     if not out.parent.is_dir():
         raise ValueError(f"There is no folder {out.parent} to write {out.name} in. Create it first.")
     if out.exists() and file.exists() and out.samefile(file):
         raise ValueError(f"{out.name} is the file being read. Give the output another name.")
-    notices = []
-    # Beside the output, since the system's temporary folder may be small or in memory.
-    with _naming_options(), tempfile.TemporaryDirectory(prefix=".partial-", dir=out.parent) as scratch:
-        folder = file
-        if not file.is_dir():
-            folder = Path(scratch) / "recording"
-            with _bar("Reading") as progress:
-                notices += import_file(file, folder, rate_hz=rate_hz, unit=unit, progress=progress)
-        with _bar("Writing") as progress:
-            notices += export(
-                folder,
-                out,
-                target,
-                start_s=start_s,
-                stop_s=stop_s,
-                streams=stream or None,
-                channels=channel or None,
-                progress=progress,
-            )
-    _tell(notices)
+    with _naming_options(), ExitStack() as stack:
+        read = None if file.is_dir() else stack.enter_context(read_file(file, rate_hz=rate_hz, unit=unit))
+        notices = export(
+            read or file,
+            out,
+            target,
+            start_s=start_s,
+            stop_s=stop_s,
+            streams=stream or None,
+            channels=channel or None,
+            progress=stack.enter_context(_bar("Converting")),
+        )
+    _tell([*(read.notices if read else ()), *notices])
 
 
 def verify(folder: Annotated[Path, typer.Argument(help="A recording folder.")]) -> None:

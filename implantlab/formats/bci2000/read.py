@@ -14,7 +14,8 @@ import numpy as np
 from implantlab.formats import limits
 from implantlab.formats.bci2000.write import DESCRIPTION, UNITS
 from implantlab.formats.errors import FormatError, cut_short, listed, quoted
-from implantlab.formats.tracks import Contents, Source, Track, read_time
+from implantlab.formats.file_recording import FileRecording, read_time
+from implantlab.formats.tracks import Source, Track
 from implantlab.formats.units import UNSTATED, Unit, parse_unit, stated_unit
 from implantlab.recording.files import read_bytes, read_rows
 from implantlab.signals import Channel, Counts, Event
@@ -40,7 +41,7 @@ class _State(NamedTuple):
         return values >> self.bit & (1 << self.bits) - 1
 
 
-def read(source: Source) -> Contents:
+def read(source: Source) -> FileRecording:
     first_line = read_bytes(source.path, 0, 256).partition(b"\n")[0].decode("latin-1")
     fields = {key.lower(): value for key, value in re.findall(r"(\w+)= *(\S+)", first_line)}
     offset, count = int(fields["headerlen"]), int(fields["sourcech"])
@@ -63,12 +64,12 @@ def read(source: Source) -> Contents:
     track = Track(
         _channels(parameters, count), rate_hz, dtype, lambda a, b: frames(a, b)["values"], n_samples
     )
-    contents = Contents("BCI2000", [track], started_at=_started_at(parameters))
+    recording = FileRecording("BCI2000", [track], started_at=_started_at(parameters))
     if DESCRIPTION in parameters:
-        contents.restore(json.loads(parameters[DESCRIPTION][0]))
+        recording.restore(json.loads(parameters[DESCRIPTION][0]))
     elif rate_hz := rate_hz or source.rate_hz:
-        _add_events(contents, states, frames, limits.step_rows(frame.itemsize // 4), rate_hz)
-    return contents
+        _add_events(recording, states, frames, limits.step_rows(frame.itemsize // 4), rate_hz)
+    return recording
 
 
 def _read_header(text: str) -> tuple[list[_State], dict[str, list[str]]]:
@@ -131,10 +132,14 @@ def _started_at(parameters: dict[str, list[str]]) -> datetime | None:
 
 
 def _add_events(
-    contents: Contents, states: list[_State], frames: Callable[[int, int], Counts], step: int, rate_hz: float
+    recording: FileRecording,
+    states: list[_State],
+    frames: Callable[[int, int], Counts],
+    step: int,
+    rate_hz: float,
 ) -> None:
     """Each stretch in which a state keeps one value other than 0 is an event."""
-    total = contents.tracks[0].n_samples
+    total = recording.tracks[0].n_samples
     changes: dict[_State, list[tuple[int, int]]] = {
         state: [(0, 0)] for state in states if state.name not in _CLOCKS and state.bits + state.bit < 64
     }
@@ -150,10 +155,10 @@ def _add_events(
                 del changes[state]
         limits.at_most(sum(map(len, changes.values())) // 2, limits.MAX_EVENTS, "events")
     if restless:
-        contents.notices.append(
+        recording.notices.append(
             f"States that change too often to be events were left out: {listed(restless)}."
         )
-    contents.events = [
+    recording.event_list = [
         Event(
             row / rate_hz, f"{state.name} {value}", duration_s=(end - row) / rate_hz, data={state.name: value}
         )

@@ -17,7 +17,7 @@ from implantlab.formats import limits
 from implantlab.formats.errors import listed
 from implantlab.formats.excerpt import Excerpt
 from implantlab.formats.units import customary
-from implantlab.recording.grid import Grid
+from implantlab.recording.selection import Selection
 
 DESCRIPTION = "ImplantlabDescription"
 UNITS = "ChannelUnits"
@@ -61,7 +61,7 @@ def write(excerpt: Excerpt, path: Path) -> None:
             file.write(frames.view(np.uint8).data)
 
 
-def _stimuli(excerpt: Excerpt, grid: Grid, labels: Sequence[str]) -> list[tuple[int, int, int]]:
+def _stimuli(excerpt: Excerpt, grid: Selection, labels: Sequence[str]) -> list[tuple[int, int, int]]:
     """Rising, separate spans of rows, each with its code. An event ends the one before it."""
     codes = {label: code for code, label in enumerate(labels, 1)}
     spans: list[tuple[int, int, int]] = []
@@ -83,7 +83,7 @@ def _stimuli(excerpt: Excerpt, grid: Grid, labels: Sequence[str]) -> list[tuple[
     return spans
 
 
-def _header(excerpt: Excerpt, grid: Grid, units: list[str], labels: list[str], block: int) -> bytes:
+def _header(excerpt: Excerpt, grid: Selection, units: list[str], labels: list[str], block: int) -> bytes:
     count, shift_s = len(units), grid.start_s - excerpt.origin_s
     time = excerpt.started_at + timedelta(seconds=shift_s) if excerpt.started_at else None
     subject = excerpt.recording.details.get("subject") or {}

@@ -13,7 +13,8 @@ import numpy as np
 from implantlab.formats import limits
 from implantlab.formats.edf import header
 from implantlab.formats.errors import FormatError, cut_short, quoted
-from implantlab.formats.tracks import Contents, Reader, Run, Source, Track, is_positive, runs_between
+from implantlab.formats.file_recording import FileRecording
+from implantlab.formats.tracks import Reader, Run, Source, Track, is_positive, runs_between
 from implantlab.formats.units import COUNTS, stated_unit
 from implantlab.recording.files import read_bytes
 from implantlab.signals import Channel, Counts, Event, Floats
@@ -75,27 +76,27 @@ class _Records:
         return digital
 
 
-def read(source: Source) -> Contents:
+def read(source: Source) -> FileRecording:
     fields, signals = _read_header(source)
     kind, width = ("EDF", 2) if fields["version"] == "0" else ("BDF", 3)
     plus = re.match(r"[EB]DF(\+[CD])", fields["reserved"])
-    contents = Contents(kind + (plus[1] if plus else ""), started_at=_started_at(fields))
-    records = _find_records(source, fields, signals, width, contents.notices)
+    recording = FileRecording(kind + (plus[1] if plus else ""), started_at=_started_at(fields))
+    records = _find_records(source, fields, signals, width, recording.notices)
     record_s = _number(fields["duration"], "record duration")
     notes = [at for at, signal in enumerate(signals) if signal.label in header.ANNOTATION_LABELS]
-    onsets_s = _read_annotations(records, notes, contents, keep_onsets=contents.format.endswith("+D"))
+    onsets_s = _read_annotations(records, notes, recording, keep_onsets=recording.format.endswith("+D"))
     groups: dict[tuple[int, str], list[int]] = {}
     for at, signal in enumerate(signals):
         samples = (records.edges[at + 1] - records.edges[at]) // width
         if at not in notes and samples:
             own = header.OWN_TRANSDUCER.fullmatch(signal.transducer)
-            contents.simulated |= bool(own and own[1])
+            recording.simulated |= bool(own and own[1])
             groups.setdefault((samples, own[2] if own else ""), []).append(at)
     if groups and not is_positive(record_s):
         raise FormatError(f"The header gives records of {record_s:g} s, so its signals have no rate.")
     for (samples, name), members in groups.items():
         track = Track(
-            tuple(_channel(signals[at], contents.notices) for at in members),
+            tuple(_channel(signals[at], recording.notices) for at in members),
             float(f"{samples / record_s:.15g}"),
             np.dtype(np.int16 if width == 2 else np.int32),
             partial(records.read, members),
@@ -104,15 +105,15 @@ def read(source: Source) -> Contents:
         )
         if len(onsets_s):
             _spread(track, onsets_s, samples, record_s)
-        contents.tracks.append(track)
+        recording.tracks.append(track)
     places = {
         at: (n, column) for n, members in enumerate(groups.values()) for column, at in enumerate(members)
     }
-    contents.order = [places[at] for at in sorted(places)]
-    if any(track.runs and len(track.runs) > 1 for track in contents.tracks):
-        contents.notices.append("The file is discontinuous. The time between its records is kept as gaps.")
-    _take_out_filling(contents)
-    return contents
+    recording.order = [places[at] for at in sorted(places)]
+    if any(track.runs and len(track.runs) > 1 for track in recording.tracks):
+        recording.notices.append("The file is discontinuous. The time between its records is kept as gaps.")
+    _take_out_filling(recording)
+    return recording
 
 
 def _read_header(source: Source) -> tuple[dict[str, str], list[header.SignalFields]]:
@@ -160,7 +161,7 @@ def _find_records(
 
 
 def _read_annotations(
-    records: _Records, notes: list[int], contents: Contents, *, keep_onsets: bool
+    records: _Records, notes: list[int], recording: FileRecording, *, keep_onsets: bool
 ) -> Floats:
     """Add the events, and return the records' onsets if wanted. Both count from the first record."""
     onsets_s: list[float] = []
@@ -177,9 +178,11 @@ def _read_annotations(
                 found += [(float(times[1]), _decode(text), float(times[2] or 0)) for text in texts if text]
             limits.at_most(len(found), limits.MAX_EVENTS, "events")
     first_s = onsets_s[0] if onsets_s else 0.0
-    contents.events = [Event(onset_s - first_s, text, duration_s=lasts_s) for onset_s, text, lasts_s in found]
-    if contents.started_at:
-        contents.started_at += timedelta(seconds=first_s)
+    recording.event_list = [
+        Event(onset_s - first_s, text, duration_s=lasts_s) for onset_s, text, lasts_s in found
+    ]
+    if recording.started_at:
+        recording.started_at += timedelta(seconds=first_s)
     if keep_onsets and len(onsets_s) != records.count:
         raise FormatError(
             "The file is discontinuous, but not every record says when it starts. Export it again."
@@ -206,13 +209,13 @@ def _spread(track: Track, onsets_s: Floats, samples: int, record_s: float) -> No
     track.n_samples += int(shifts[-1])
 
 
-def _take_out_filling(contents: Contents) -> None:
+def _take_out_filling(recording: FileRecording) -> None:
     """Turn what our own writer filled and annotated back into gaps."""
-    tracks = {track.name: track for track in contents.tracks if track.name and track.runs is None}
+    tracks = {track.name: track for track in recording.tracks if track.name and track.runs is None}
     holes: dict[str, list[tuple[int, int]]] = {name: [] for name in tracks}
     blanks: dict[str, list[tuple[int, int, int]]] = {name: [] for name in tracks}
     events = []
-    for event in contents.events:
+    for event in recording.event_list:
         own = header.OWN_FILLING.fullmatch(event.label)
         if not own or own[2] not in tracks or event.time_s < 0:
             events.append(event)
@@ -230,7 +233,7 @@ def _take_out_filling(contents: Contents) -> None:
             blanks[track.name] += [
                 (start, stop, at) for at, c in enumerate(track.channels) if c.name == own[3]
             ]
-    contents.events = events
+    recording.event_list = events
     for name, track in tracks.items():
         track.runs = runs_between(track.n_samples, holes[name])
         if blanks[name]:

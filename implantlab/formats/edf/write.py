@@ -15,7 +15,6 @@ from implantlab.formats.errors import listed, quoted
 from implantlab.formats.excerpt import Excerpt, identifier
 from implantlab.recording.channels import unique_names
 from implantlab.recording.envelope import envelope_of
-from implantlab.recording.grid import Grid
 from implantlab.recording.selection import Selection
 from implantlab.signals import Channel, Counts, Floats
 
@@ -33,7 +32,7 @@ def write_bdf(excerpt: Excerpt, path: Path) -> None:
 class _Signals:
     """One stream's share of the records. What is missing holds the last value, so filters do not ring."""
 
-    def __init__(self, grid: Grid, ranges: list[Range], samples: int, rows_per_sample: float) -> None:
+    def __init__(self, grid: Selection, ranges: list[Range], samples: int, rows_per_sample: float) -> None:
         self.grid, self.ranges, self.samples = grid, ranges, samples
         self.labels: list[str] = []
         self.name = _ascii(identifier(grid.name)).replace("?", "_")[:56]
@@ -83,13 +82,11 @@ class _Writer:
         self._streams = [
             _Signals(
                 grid,
-                list(_ranges(selection, grid, 8 * width)),
+                list(_ranges(grid, 8 * width)),
                 samples,
                 1.0 if kept else grid.rate_hz * self._record_s / samples,
             )
-            for selection, grid, samples, kept in zip(
-                excerpt.selections, grids, records.samples, records.kept, strict=True
-            )
+            for grid, samples, kept in zip(grids, records.samples, records.kept, strict=True)
         ]
         self._rows_per_s = [
             samples / self._record_s if kept else grid.rate_hz
@@ -183,14 +180,14 @@ class _Writer:
         for stream, rate_hz in zip(self._streams, self._rows_per_s, strict=True):
             # MNE leaves whatever is "BAD" out of its analyses, for all channels.
             bad = "BAD_" if stream is self._streams[0] else ""
-            for start, stop, cause in stream.grid.holes():
+            for gap in stream.grid.gaps():
                 yield _annotation(
-                    start / rate_hz, (stop - start) / rate_hz, f"{bad}gap {stream.name}: {cause}"
+                    gap.start / rate_hz, gap.length / rate_hz, f"{bad}gap {stream.name}: {gap.cause}"
                 )
-            for start, stop, part in stream.grid.placed:
+            for part in stream.grid.parts:
                 for at in sorted(set(range(len(stream.labels))) - set(part.positions)):
                     text = f"off {stream.name}: {stream.labels[at]}"
-                    yield _annotation(start / rate_hz, (stop - start) / rate_hz, text)
+                    yield _annotation(part.rows.start / rate_hz, len(part.rows) / rate_hz, text)
             last_s = stream.grid.n_samples / rate_hz
             if (end_s - last_s) * rate_hz > 1e-3:
                 yield _annotation(last_s, end_s - last_s, f"{bad}padding {stream.name}")
@@ -260,12 +257,12 @@ class _Writer:
         return version + "".join(_ascii(text)[:width].ljust(width) for text, width in cells).encode()
 
 
-def _ranges(selection: Selection, grid: Grid, bits: int) -> Iterator[Range]:
-    envelope = envelope_of(selection, 1)
+def _ranges(grid: Selection, bits: int) -> Iterator[Range]:
+    envelope = envelope_of(grid, 1)
     lows, highs = envelope.minimum[0], envelope.maximum[0]
     if np.isinf([lows, highs]).any():
         lows, highs = _finite_extremes(grid)
-    forms = {(part.stream, tuple(part.positions)) for part in selection.parts}
+    forms = {(part.stream, tuple(part.positions)) for part in grid.parts}
     scales: list[set[Channel | None]] = [set() for _ in grid.channels]
     for stream, positions in forms:
         counted = stream.dtype != "float32" and stream.rate_hz == grid.rate_hz
@@ -277,7 +274,7 @@ def _ranges(selection: Selection, grid: Grid, bits: int) -> Iterator[Range]:
         yield choose_range(channel.unit, float(low), float(high), own.pop() if len(own) == 1 else None, bits)
 
 
-def _finite_extremes(grid: Grid) -> tuple[Floats, Floats]:
+def _finite_extremes(grid: Selection) -> tuple[Floats, Floats]:
     lows = highs = np.full(len(grid.channels), np.nan)
     step = limits.step_rows(len(grid.channels))
     for start in range(0, grid.n_samples, step):

@@ -14,9 +14,10 @@ import numpy as np
 
 from implantlab.formats import limits
 from implantlab.formats.errors import FormatError, cut_short, listed, quoted
+from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.npz.write import DESCRIPTION
 from implantlab.formats.timing import place
-from implantlab.formats.tracks import Contents, Source, Track, numbered
+from implantlab.formats.tracks import Source, Track, numbered
 from implantlab.formats.units import stated_unit
 from implantlab.signals import Channel, Counts, Event
 
@@ -60,7 +61,7 @@ class _Array:
         return self.items(start * width, (stop - start) * width).reshape(-1, width)
 
 
-def read(source: Source) -> Contents:
+def read(source: Source) -> FileRecording:
     file = source.resources.enter_context(source.path.open("rb"))
     lock = threading.Lock()
     if file.read(2) != b"PK":
@@ -70,14 +71,14 @@ def read(source: Source) -> Contents:
                 f"The array is {array.dtype} of shape {array.shape}. "
                 "Save real numbers as (samples, channels)."
             )
-        contents = Contents("NPY")
-        contents.tracks.append(_track(array, contents.notices, turn=True))
-        return contents
+        recording = FileRecording("NPY")
+        recording.tracks.append(_track(array, recording.notices, turn=True))
+        return recording
     return _read_archive(source, _members(source, file, lock))
 
 
-def _read_archive(source: Source, arrays: dict[str, _Array]) -> Contents:
-    contents = Contents("NPZ")
+def _read_archive(source: Source, arrays: dict[str, _Array]) -> FileRecording:
+    recording = FileRecording("NPZ")
     ours = [key for key in arrays if f"{key}_rate_hz" in arrays and len(arrays[key].shape) in (1, 2)]
     described = (*_NAME_KEYS, *_TIME_KEYS, *_UNITLESS_TIME_KEYS)
     keys = ours or [
@@ -93,7 +94,7 @@ def _read_archive(source: Source, arrays: dict[str, _Array]) -> Contents:
         return []
 
     for key in keys:
-        track = _track(arrays[key], contents.notices, turn=not ours)
+        track = _track(arrays[key], recording.notices, turn=not ours)
         track.name = key
         track.rate_hz = next(map(float, find(key, _RATE_KEYS)), None)
         track.start_s = next(map(float, find(key, ("start_s",))), 0.0)
@@ -105,19 +106,19 @@ def _read_archive(source: Source, arrays: dict[str, _Array]) -> Contents:
         times = next((k for k in _TIME_KEYS if k in arrays and arrays[k].shape == (track.n_samples,)), None)
         if times and track.rate_hz is None:
             used.add(times)
-            place(track, arrays[times].rows, source, contents.notices, quoted(times))
-        contents.tracks.append(track)
+            place(track, arrays[times].rows, source, recording.notices, quoted(times))
+        recording.tracks.append(track)
     if DESCRIPTION in arrays:
-        contents.restore(json.loads(arrays[DESCRIPTION].whole()[0]))
-        return contents
+        recording.restore(json.loads(arrays[DESCRIPTION].whole()[0]))
+        return recording
     times_s = find("event", ("times_s",)) if "event_times_s" in arrays else []
     labels = find("event", ("labels",)) or ["event"] * len(times_s)
-    contents.events = [
+    recording.event_list = [
         Event(float(time_s), str(label)) for time_s, label in zip(times_s, labels, strict=False)
     ]
     if unused := [key for key in arrays if key not in used]:
-        contents.notices.append(f"Arrays left out: {listed(unused)}.")
-    return contents
+        recording.notices.append(f"Arrays left out: {listed(unused)}.")
+    return recording
 
 
 def _channels(key: str, count: int, names: list[Any], units: list[Any]) -> tuple[Channel, ...]:

@@ -11,9 +11,10 @@ import numpy as np
 
 from implantlab.formats import limits
 from implantlab.formats.errors import FormatError, listed, quoted
+from implantlab.formats.file_recording import FileRecording, read_time
 from implantlab.formats.nwb.hdf5 import checked_groups, plain, whole
 from implantlab.formats.timing import place
-from implantlab.formats.tracks import Contents, Reader, Source, Track, read_time
+from implantlab.formats.tracks import Reader, Source, Track
 from implantlab.formats.units import Unit, stated_unit
 from implantlab.signals import Channel, Counts, Event
 
@@ -23,13 +24,13 @@ _LABEL_COLUMNS = ("label", "annotation", "trial_type", "stimulus_name")
 _DESCRIPTION_START = '{"implantlab":'
 
 
-def read(source: Source) -> Contents:
+def read(source: Source) -> FileRecording:
     file = source.resources.enter_context(h5py.File(source.path, "r", locking=False))
     groups = checked_groups(file, source.size)
     if not str(plain(file.attrs.get("nwb_version", ""))).startswith("2"):
         raise FormatError("This is an HDF5 file, but not NWB version 2. Convert it to NWB 2, EDF or NPZ.")
     starts = whole(file.get("timestamps_reference_time")) or whole(file.get("session_start_time")) or [""]
-    contents = Contents("NWB", started_at=read_time(str(starts[0])))
+    recording = FileRecording("NWB", started_at=read_time(str(starts[0])))
     tracks: dict[str, Track] = {}
     left_out = []
     for group in groups:
@@ -40,27 +41,27 @@ def read(source: Source) -> Contents:
             continue
         if group["data"].dtype.kind in "OS" and "timestamps" in group:
             marks = zip(whole(group["timestamps"]), whole(group["data"]), strict=False)
-            contents.events += [Event(float(time_s), str(text)) for time_s, text in marks]
-            limits.at_most(len(contents.events), limits.MAX_EVENTS, "events")
+            recording.event_list += [Event(float(time_s), str(text)) for time_s, text in marks]
+            limits.at_most(len(recording.event_list), limits.MAX_EVENTS, "events")
         elif _is_signal(group):
             name = group.name.rpartition("/")[2]
             name = group.name[1:] if name in tracks else name
             try:
-                tracks[name] = _track(file, group, name, source, contents.notices)
+                tracks[name] = _track(file, group, name, source, recording.notices)
             except FormatError as error:
-                contents.notices.append(f"Series {quoted(name)} was left out. {error}")
+                recording.notices.append(f"Series {quoted(name)} was left out. {error}")
             limits.at_most(len(tracks), limits.MAX_STREAMS, "series")
         else:
             left_out.append(group.name[1:])
     if left_out:
-        contents.notices.append(f"Series that are not recorded signals were left out: {listed(left_out)}.")
+        recording.notices.append(f"Series that are not recorded signals were left out: {listed(left_out)}.")
     description = str(next(iter(whole(file.get("general/data_collection"))), ""))
     if description.startswith(_DESCRIPTION_START):
-        _restore(file, contents, tracks, json.loads(description))
+        _restore(file, recording, tracks, json.loads(description))
     else:
-        contents.tracks = list(tracks.values())
-        _add_intervals(file, contents, skipped=())
-    return contents
+        recording.tracks = list(tracks.values())
+        _add_intervals(file, recording, skipped=())
+    return recording
 
 
 def _is_signal(group: Any) -> bool:
@@ -111,7 +112,7 @@ def _channel_names(file: Any, group: Any, name: str, width: int) -> list[str]:
     return [name] if width == 1 else [f"{name} {at}" for at in range(width)]
 
 
-def _add_intervals(file: Any, contents: Contents, *, skipped: Sequence[str]) -> None:
+def _add_intervals(file: Any, recording: FileRecording, *, skipped: Sequence[str]) -> None:
     for name, table in file.get("intervals", {}).items():
         if name in skipped or not isinstance(table, h5py.Group):
             continue
@@ -122,11 +123,15 @@ def _add_intervals(file: Any, contents: Contents, *, skipped: Sequence[str]) -> 
             event = Event(float(start_s), str(labels[at]) if len(labels) == len(starts_s) else name)
             if kinds and details:
                 event = replace(event, kind=str(kinds[at]), data=dict(json.loads(details[at])))
-            contents.events.append(replace(event, duration_s=max(0.0, round(float(stop_s - start_s), 9))))
-        limits.at_most(len(contents.events), limits.MAX_EVENTS, "events")
+            recording.event_list.append(
+                replace(event, duration_s=max(0.0, round(float(stop_s - start_s), 9)))
+            )
+        limits.at_most(len(recording.event_list), limits.MAX_EVENTS, "events")
 
 
-def _restore(file: Any, contents: Contents, tracks: dict[str, Track], description: dict[str, Any]) -> None:
+def _restore(
+    file: Any, recording: FileRecording, tracks: dict[str, Track], description: dict[str, Any]
+) -> None:
     """Put the series of one of our own files back together as the streams that they were."""
     streams = [
         stream for stream in description["streams"] if all(name in tracks for name in stream["series"])
@@ -142,14 +147,14 @@ def _restore(file: Any, contents: Contents, tracks: dict[str, Track], descriptio
         reader = (
             members[0].read if len(members) == 1 else partial(_joined, [each.read for each in members], order)
         )
-        contents.tracks.append(replace(members[0], channels=named, read=reader))
-    added = contents.events
-    contents.restore(description | {"streams": streams})
-    contents.events += added
-    contents.tracks += tracks.values()
-    _add_intervals(file, contents, skipped=("settings", "invalid_times"))
+        recording.tracks.append(replace(members[0], channels=named, read=reader))
+    added = recording.event_list
+    recording.restore(description | {"streams": streams})
+    recording.event_list += added
+    recording.tracks += tracks.values()
+    _add_intervals(file, recording, skipped=("settings", "invalid_times"))
     times_s, texts = (whole(file.get(f"intervals/settings/{key}")) for key in ("start_time", "settings_json"))
-    contents.settings = [(float(t), dict(json.loads(text))) for t, text in zip(times_s, texts, strict=True)]
+    recording.settings = [(float(t), dict(json.loads(text))) for t, text in zip(times_s, texts, strict=True)]
 
 
 def _joined(readers: Sequence[Reader], order: list[int], start: int, stop: int) -> Counts:

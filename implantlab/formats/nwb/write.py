@@ -24,7 +24,6 @@ from pynwb.file import Subject
 
 from implantlab.formats import limits
 from implantlab.formats.excerpt import Excerpt, identifier
-from implantlab.recording.grid import Grid
 from implantlab.recording.selection import Part, Selection
 from implantlab.signals import Channel
 
@@ -37,7 +36,7 @@ class _Series:
     """Columns of a grid that share a unit and a calibration. The grid gives counts rather than values."""
 
     name: str
-    grid: Grid
+    grid: Selection
     columns: list[int]
     channels: tuple[Channel, ...]
     dtype: np.dtype[Any]
@@ -73,7 +72,7 @@ def write(excerpt: Excerpt, path: Path) -> None:
                     dataset[start : start + len(piece)] = piece.reshape(-1, *series.shape[1:])
 
 
-def _stretches(excerpt: Excerpt) -> Iterator[tuple[Grid, list[_Series]]]:
+def _stretches(excerpt: Excerpt) -> Iterator[tuple[Selection, list[_Series]]]:
     taken: set[str] = set()
     for selection in excerpt.selections:
         for stream, parts in groupby(selection.parts, key=lambda part: part.stream):
@@ -82,7 +81,7 @@ def _stretches(excerpt: Excerpt) -> Iterator[tuple[Grid, list[_Series]]]:
             counted = Selection(stream, stream.channels, [_in_counts(part) for part in parts])
             grid = excerpt.grid(counted, from_origin=False)
             dtype = np.dtype(stream.dtype)
-            if next(grid.holes(), None):
+            if next(grid.gaps(), None):
                 dtype = np.promote_types(dtype, np.float32)
             groups: dict[tuple[str, float, float], list[int]] = {}
             for column, channel in enumerate(stream.channels):
@@ -106,7 +105,7 @@ def _in_counts(part: Part) -> Part:
     return replace(part, positions=list(range(len(channels))), stream=replace(part.stream, channels=channels))
 
 
-def _describe(excerpt: Excerpt, stretches: Sequence[tuple[Grid, list[_Series]]]) -> Any:
+def _describe(excerpt: Excerpt, stretches: Sequence[tuple[Selection, list[_Series]]]) -> Any:
     details, info = excerpt.recording.details, excerpt.recording.info
     description = excerpt.description([grid for grid, _ in stretches])
     # The file has tables for these.
@@ -184,12 +183,12 @@ def _empty_series(
     )
 
 
-def _add_tables(file: Any, excerpt: Excerpt, grids: Sequence[Grid]) -> None:
+def _add_tables(file: Any, excerpt: Excerpt, grids: Sequence[Selection]) -> None:
     gaps = sorted(
-        (shift_s + start / grid.rate_hz, shift_s + stop / grid.rate_hz, grid.name, cause)
+        (shift_s + gap.start / grid.rate_hz, shift_s + gap.stop / grid.rate_hz, grid.name, gap.cause)
         for grid in grids
         for shift_s in [max(0.0, grid.start_s - excerpt.origin_s)]
-        for start, stop, cause in grid.holes()
+        for gap in grid.gaps()
     )
     if gaps:
         # An outage that strikes several streams at once is one row.

@@ -10,22 +10,23 @@ import numpy as np
 
 from implantlab.formats import limits
 from implantlab.formats.errors import FormatError, listed, quoted
+from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.table import write
 from implantlab.formats.table.body import Body
 from implantlab.formats.table.columns import Column, Role, find_columns, stated_rate_hz, unguarded
 from implantlab.formats.table.layout import BLANK, HEAD_CHARACTERS, HEAD_LINES, Layout, find_layout
 from implantlab.formats.table.text import find_encoding, is_quoted_whole, lines_of, number, unquoted
 from implantlab.formats.timing import place
-from implantlab.formats.tracks import Contents, Reader, Run, Source, Spill, Track
+from implantlab.formats.tracks import Reader, Run, Source, Spill, Track
 from implantlab.signals import Channel, Counts, Event
 
 # Times beyond this, in 1973, are dates rather than time elapsed.
 _EPOCH_S = 1e8
 
 
-def read(source: Source) -> Contents:
-    contents = Contents("delimited text")
-    encoding = find_encoding(source.path, contents.notices)
+def read(source: Source) -> FileRecording:
+    recording = FileRecording("delimited text")
+    encoding = find_encoding(source.path, recording.notices)
     with closing(lines_of(source.path, encoding)) as lines:
         head = _head(lines)
     unwrap = unquoted if is_quoted_whole(head) else str
@@ -36,25 +37,25 @@ def read(source: Source) -> Contents:
     body = Body(source, layout, columns, heading)
     with closing(lines_of(source.path, encoding)) as lines:
         body.parse(map(unwrap, lines))
-    contents.notices += body.notices
+    recording.notices += body.notices
     if layout.n_rows_passed:
-        contents.notices.append(f"{layout.n_rows_passed} row(s) of numbers above the header were left out.")
+        recording.notices.append(f"{layout.n_rows_passed} row(s) of numbers above the header were left out.")
     if not heading and columns[0].role is Role.COUNTER:
-        contents.notices.append("The first column counts up in ones, and was taken for the sample's number.")
+        recording.notices.append("The first column counts up in ones, and was taken for the sample's number.")
     if body.spill.rows < body.spill.width:
-        contents.notices.append("The table is wider than it is long. Each column was taken for a channel.")
+        recording.notices.append("The table is wider than it is long. Each column was taken for a channel.")
     if unused := [
         column.name
         for column, kind in zip(columns, layout.kinds, strict=False)
         if column.role is Role.UNUSED and kind != BLANK
     ]:
-        contents.notices.append(f"Columns left out: {listed(unused)}.")
-    table = _Table(source, layout, columns, body, contents)
+        recording.notices.append(f"Columns left out: {listed(unused)}.")
+    table = _Table(source, layout, columns, body, recording)
     if table.signals:
         table.add_track()
     else:
         table.add_event_list()
-    return contents
+    return recording
 
 
 def _head(lines: Iterable[str]) -> list[str]:
@@ -68,14 +69,14 @@ def _head(lines: Iterable[str]) -> list[str]:
 
 class _Table:
     def __init__(
-        self, source: Source, layout: Layout, columns: list[Column], body: Body, contents: Contents
+        self, source: Source, layout: Layout, columns: list[Column], body: Body, recording: FileRecording
     ) -> None:
-        self._source, self._layout, self._columns, self._body, self._contents = (
+        self._source, self._layout, self._columns, self._body, self._recording = (
             source,
             layout,
             columns,
             body,
-            contents,
+            recording,
         )
         self._is_ours = tuple(column.name for column in columns[-3:]) == write.LAST_COLUMNS
         self.signals = [
@@ -88,7 +89,7 @@ class _Table:
         channels = tuple(Channel(self._columns[at].name, *self._columns[at].unit) for at in self.signals)
         track = Track(channels, None, np.dtype(float), self._reader(self.signals), self._body.spill.rows)
         time, counter = self._find(Role.TIME), self._find(Role.COUNTER)
-        stated_hz, notices = stated_rate_hz(self._layout), self._contents.notices
+        stated_hz, notices = stated_rate_hz(self._layout), self._recording.notices
         is_timed = time is not None and self._columns[time].unit.symbol == "s"
         if time is not None and is_timed:
             place(
@@ -113,11 +114,11 @@ class _Table:
         track.rate_hz = track.rate_hz or stated_hz
         if counter is not None and not is_timed:
             self._follow_counter(track, counter)
-        self._contents.tracks.append(track)
+        self._recording.tracks.append(track)
         if rate_hz := track.rate_hz or self._source.rate_hz:
             self._add_marks(track, rate_hz, time if is_timed else None)
         if _EPOCH_S < track.start_s < 100 * _EPOCH_S:
-            self._contents.started_at = datetime.fromtimestamp(0, UTC)
+            self._recording.started_at = datetime.fromtimestamp(0, UTC)
 
     def add_event_list(self) -> None:
         time = self._find(Role.TIME)
@@ -126,9 +127,9 @@ class _Table:
         rows = self._body.spill.rows
         limits.at_most(rows, limits.MAX_EVENTS, "events")
         times_s = self._reader([time], self._columns[time].unit.factor)(0, rows)[:, 0].tolist()
-        self._contents.format = "event list"
+        self._recording.format = "event list"
         for row, time_s in enumerate(times_s):
-            self._contents.events += self._events(row, time_s, self._texts(Role.LABEL).get(row, "event"))
+            self._recording.event_list += self._events(row, time_s, self._texts(Role.LABEL).get(row, "event"))
 
     def _add_marks(self, track: Track, rate_hz: float, time: int | None) -> None:
         runs = np.array(track.runs or [Run(0, 0, 0)])
@@ -144,12 +145,12 @@ class _Table:
                     time_s = float(self._reader([time], self._columns[time].unit.factor)(row, row + 1)[0, 0])
                 else:
                     time_s = track.start_s + index_of(row) / rate_hz
-                self._contents.events += self._events(row, time_s, text)
+                self._recording.event_list += self._events(row, time_s, text)
         for row, text in self._texts(Role.NOTE).items():
             if not self._is_ours:
-                self._contents.events.append(Event(track.start_s + index_of(row) / rate_hz, text))
+                self._recording.event_list.append(Event(track.start_s + index_of(row) / rate_hz, text))
             for note in text.split(write.SEPARATOR):
-                self._contents.simulated |= note == write.SIMULATED
+                self._recording.simulated |= note == write.SIMULATED
                 if note.startswith(write.GAP):
                     track.causes[index_of(row)] = note.removeprefix(write.GAP)
 
@@ -188,11 +189,11 @@ class _Table:
             limits.at_most(len(runs), limits.MAX_GAPS, "gaps")
         if lost:
             track.runs, track.n_samples = runs, total + lost
-            self._contents.notices.append(
+            self._recording.notices.append(
                 f"Column {self._name(counter)} skips {lost} sample(s), which are kept as gaps."
             )
         if odd:
-            self._contents.notices.append(
+            self._recording.notices.append(
                 f"Column {self._name(counter)} repeats or starts again {odd} time(s). "
                 "Those rows were joined end to end."
             )

@@ -9,7 +9,7 @@ import numpy as np
 from implantlab.formats import limits
 from implantlab.formats.excerpt import Excerpt
 from implantlab.formats.units import customary
-from implantlab.recording.grid import Grid
+from implantlab.recording.selection import Selection
 
 LAST_COLUMNS = ("event", "event_duration_s", "note")
 SEPARATOR = " | "
@@ -32,7 +32,7 @@ def write(excerpt: Excerpt, path: Path) -> None:
     names = [f"{channel.name} ({unit})" for channel, (unit, _) in zip(grid.channels, units, strict=True)]
     step_s = 1 / grid.rate_hz
     places = next((n for n in range(10) if abs(round(step_s, n) / step_s - 1) < 1e-13), 10)
-    digits = 7 if all(part.stream.dtype == "float32" for _, _, part in grid.placed) else 10
+    digits = 7 if all(part.stream.dtype == "float32" for part in grid.parts) else 10
     line = f"%.{places}f" + f",%.{digits}g" * len(units) + "\n"
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         file.write(",".join(["time_s", *map(_cell, names), *LAST_COLUMNS]) + "\r\n")
@@ -46,13 +46,13 @@ def write(excerpt: Excerpt, path: Path) -> None:
             )
 
 
-def _endings(excerpt: Excerpt, grid: Grid) -> dict[int, str]:
+def _endings(excerpt: Excerpt, grid: Selection) -> dict[int, str]:
     """The last three cells of the rows that have something in them."""
     cells: defaultdict[int, tuple[list[str], list[str], list[str]]] = defaultdict(lambda: ([], [], []))
     if excerpt.simulated:
         cells[0][2].append(SIMULATED)
-    for hole in grid.holes():
-        cells[hole.start][2].append(GAP + hole.cause)
+    for gap in grid.gaps():
+        cells[gap.start][2].append(GAP + gap.cause)
     outside = 0
     for event in excerpt.events:
         row = grid.row_at(excerpt.origin_s + event.time_s)
