@@ -224,9 +224,10 @@ def test_a_folder_that_is_no_recording_is_named(tmp_path):
         open_recording(tmp_path / "absent")
 
 
-def test_recordings_and_formats_import_no_heavy_library():
+def test_recordings_and_the_list_of_formats_import_no_heavy_library():
     heavy = "{'scipy', 'pandas', 'pynwb', 'h5py', 'mne', 'soundfile', 'pyxdf'}"
-    code = f"import sys, implantlab.recording, implantlab.formats; print(sorted({heavy} & set(sys.modules)))"
+    listing = "import sys; from implantlab.formats import EXPORT_FORMATS"
+    code = f"{listing}; print(sorted({heavy} & set(sys.modules)))"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
         == "[]\n"

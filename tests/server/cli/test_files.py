@@ -1,4 +1,5 @@
 import json
+import subprocess
 import sys
 
 import numpy as np
@@ -78,3 +79,8 @@ def test_verify_finds_a_changed_sample(run, tmp_path):
     code, out, _ = run("verify", "session")
     assert code == 1
     assert "damaged samples between 0.000 s and 1.024 s" in out
+
+
+def test_the_commands_load_no_format_until_one_is_needed():
+    code = "import sys, server.cli.app; sys.exit('implantlab.formats' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
