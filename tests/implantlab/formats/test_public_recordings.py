@@ -12,7 +12,9 @@ from implantlab.recording import open_recording
 from tests.implantlab.formats.files import assert_close, read, values
 
 SIZES = {"V": 1, "volts": 1, "mV": 1e-3, "uV": 1e-6, "A": 1, "mA": 1e-3, "uA": 1e-6, "nA": 1e-9, "pA": 1e-12}
-NO_RATE = ("lfp/", "seizure/", "chem/serotonin", "potentiostat/chi_dpv")
+# These need readers of their own: vendors' formats, and tables read along their rows.
+NO_READER = (".ndf", ".tdms", "serotonin_fscv_matrix.csv", "michigan_t3.txt")
+NO_RATE = ("lfp/", "seizure/bonn", "chem/serotonin", "potentiostat/chi_dpv")
 NO_UNIT = ("lfp/", "seizure/", "chem/serotonin", "spikes/", "formats/minimal", "formats/empty")
 
 
@@ -20,7 +22,7 @@ def references(test_data, folder):
     found = [
         each
         for each in json.loads((test_data / "expected.json").read_text())
-        if each["file"].startswith(folder)
+        if each["file"].startswith(folder) and not each["file"].endswith(NO_READER)
     ]
     assert found
     return found
