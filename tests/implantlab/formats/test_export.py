@@ -186,8 +186,10 @@ def test_progress_rises_to_one_and_a_cancelled_export_leaves_the_old_file(sessio
 @pytest.mark.parametrize("format", ["edf", "bdf", "nwb", "bci2000", "npz"])
 def test_memory_does_not_grow_with_length(tmp_path, format, monkeypatch):
     monkeypatch.setattr(limits, "STEP_VALUES", 1 << 15)
+    # The format's libraries load here, because tracing their import takes seconds.
+    imported(exported(plain(tmp_path / "first", noise(100)), format)[0])
     peaks = []
-    for rows in (100, 600_000, 1_800_000):
+    for rows in (600_000, 1_800_000):
         (tmp_path / str(rows)).mkdir()
         recording = plain(tmp_path / str(rows) / "session", noise(rows, 4))
         tracemalloc.start()
@@ -195,7 +197,7 @@ def test_memory_does_not_grow_with_length(tmp_path, format, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         shutil.rmtree(tmp_path / str(rows))
-    assert peaks[2] < peaks[1] + 5e6
+    assert peaks[1] < peaks[0] + 5e6
 
 
 @pytest.mark.parametrize(

@@ -44,10 +44,9 @@ def test_any_file_cut_at_any_byte_opens_with_no_sample_out_of_place(tmp_path, st
         whole = path.read_bytes()
         # Within a line of text every cut is alike, except near its end.
         text = path.suffix in (".jsonl", ".segment")
-        for size in (
-            n for n in range(len(whole)) if not text or n % 97 == 0 or b"\n" in whole[n - 1 : n + 2]
-        ):
-            path.write_bytes(whole[:size])
+        sizes = [n for n in range(len(whole)) if not text or n % 97 == 0 or b"\n" in whole[n - 1 : n + 2]]
+        for size in reversed(sizes):
+            os.truncate(path, size)
             recording = open_recording(tmp_path)
             kept = assert_no_sample_is_wrong(recording, expected)
             assert recording.info == INFO
