@@ -1,20 +1,30 @@
 """`inspect`, `convert` and `verify`: files and recordings, with no server."""
 
 import json
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 _File = Annotated[Path, typer.Argument(help="A file in any readable format, or a recording folder.")]
 _Rate = Annotated[float | None, typer.Option("--rate-hz", help="The sampling rate, if the file states none.")]
 _Unit = Annotated[
     str | None, typer.Option("--unit", help="The unit, if the file states none: uV, nA, counts and so on.")
 ]
+
+
+class WritingCommand(TyperCommand):
+    """A command that writes a file. The formats are loaded for its help only when that is shown."""
+
+    def format_help(self, *arguments: Any, **options: Any) -> None:
+        from implantlab.formats.catalog import export_extensions
+
+        self.epilog = f"Formats that can be written: {export_extensions()}"
+        super().format_help(*arguments, **options)
 
 
 def inspect(
@@ -57,7 +67,7 @@ def inspect(
 
 def convert(
     file: _File,
-    out: Annotated[Path, typer.Argument(help="The file to write: .edf, .bdf, .nwb, .dat, .csv or .npz.")],
+    out: Annotated[Path, typer.Argument(help="The file to write. Its extension chooses the format.")],
     rate_hz: _Rate = None,
     unit: _Unit = None,
     start_s: Annotated[float, typer.Option(help="Where to begin, in seconds.")] = 0.0,
@@ -66,33 +76,27 @@ def convert(
     channel: Annotated[list[str] | None, typer.Option(help="Only this channel. May be repeated.")] = None,
 ) -> None:
     """Write a file or a recording folder in the format that OUT's extension names."""
-    from implantlab.formats import export, format_of, import_file
+    from implantlab.formats import export, format_of
+    from implantlab.formats.opening import read_file
 
     target = format_of(out)
     if not out.parent.is_dir():
         raise ValueError(f"There is no folder {out.parent} to write {out.name} in. Create it first.")
     if out.exists() and file.exists() and out.samefile(file):
         raise ValueError(f"{out.name} is the file being read. Give the output another name.")
-    notices = []
-    # Beside the output, since the system's temporary folder may be small or in memory.
-    with _naming_options(), tempfile.TemporaryDirectory(prefix=".partial-", dir=out.parent) as scratch:
-        folder = file
-        if not file.is_dir():
-            folder = Path(scratch) / "recording"
-            with _bar("Reading") as progress:
-                notices += import_file(file, folder, rate_hz=rate_hz, unit=unit, progress=progress)
-        with _bar("Writing") as progress:
-            notices += export(
-                folder,
-                out,
-                target,
-                start_s=start_s,
-                stop_s=stop_s,
-                streams=stream or None,
-                channels=channel or None,
-                progress=progress,
-            )
-    _tell(notices)
+    with _naming_options(), ExitStack() as stack:
+        read = None if file.is_dir() else stack.enter_context(read_file(file, rate_hz=rate_hz, unit=unit))
+        notices = export(
+            read or file,
+            out,
+            target,
+            start_s=start_s,
+            stop_s=stop_s,
+            streams=stream or None,
+            channels=channel or None,
+            progress=stack.enter_context(_bar("Converting")),
+        )
+    _tell([*(read.notices if read else ()), *notices])
 
 
 def verify(folder: Annotated[Path, typer.Argument(help="A recording folder.")]) -> None:
