@@ -1,5 +1,7 @@
 import gc
+import multiprocessing
 import os
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -18,6 +20,20 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _quick_processes():
+    """Workers and jobs of labs in this process are forked with their imports done, which saves a second each.
+
+    Labs that are processes of their own spawn them, as the product does.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        if sys.platform == "linux":
+            context = multiprocessing.get_context("forkserver")
+            context.set_forkserver_preload(["tests.preloaded"])
+            patch.setattr(multiprocessing, "get_context", lambda _=None: context)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -122,6 +122,22 @@ def test_keys_record_mark_and_stop_while_a_rule_fires(rig_page, ada):
     assert ada.ok("GET", "/rigs/multimodal/rules") == {"rules": []}
 
 
+def test_the_holder_is_told_of_a_rule_that_the_lab_disarmed_and_can_arm_it_again(lab, tab, start, ada):
+    start("multimodal")
+    rule = {"name": "bolus", "when": {"kind": "level", "above": 1}, "action": "add_bolus"}
+    ada.ok("PUT", "/rigs/multimodal/rules", {"rules": [rule]})
+    session = ada.ok("POST", "/sessions", {"rig": "multimodal"})
+    lab.person("root", "admin").ok("POST", f"/sessions/{session['id']}/stop")
+    tab.panel("Closed loop")
+    tab.sees("The lab has disarmed 'bolus'. Stopped by root.")
+    tab.sees("No rules")
+    tab.page.screenshot(path="/tmp/notice.png")
+    tab.click("Arm again")
+    expect(tab.page.get_by_role("row", name="bolus")).to_be_visible()
+    expect(tab.button("Arm again")).to_be_hidden()
+    tab.click("Remove bolus")
+
+
 def test_real_eeg_with_closed_eyes_replays_with_its_alpha_peak(rig_page, ada, test_data):
     replay(rig_page, ada, test_data / "eeg" / "S002R02.edf", "O1..")
     rig_page.field("Window").select_option("2")

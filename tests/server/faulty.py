@@ -1,11 +1,13 @@
 """A real-time rig whose faults a test switches on with files, since it runs in another process."""
 
+import multiprocessing
+import os
 import time
 from pathlib import Path
 
 import numpy as np
 
-from implantlab.device import Device, DeviceError, Driver
+from implantlab.device import ActionError, Device, DeviceError, Driver
 from implantlab.recording import RecordingWriter
 from implantlab.settings import Settings
 from implantlab.signals import Channel, Stream
@@ -14,7 +16,8 @@ STREAM = Stream("potential", 1000.0, (Channel("a", "V", 1e-6),))
 
 
 class Switches:
-    """`faults` are "silent", "unplugged", "hung" and, after "slow disk", "disk stalled".
+    """`faults` are "silent", "unplugged", "hung", "clock back", "clock forward" and, after
+    "slow disk", "disk stalled".
 
     `output` is what the rig drives.
     """
@@ -37,6 +40,11 @@ class Switches:
         (self.folder / fault).unlink(missing_ok=True)
 
     @property
+    def pid(self):
+        """Of the process that last opened the rig."""
+        return int((self.folder / "pid").read_text())
+
+    @property
     def output(self):
         return "live" if "live" in self else "safe"
 
@@ -53,20 +61,29 @@ def _stall_the_disk_while(switches, fault):
         for _ in range(6000):
             if fault not in switches:
                 break
+            switches.set("disk is waited for")
             time.sleep(0.01)
         sync(writer)
 
     RecordingWriter.sync = stalling
 
 
+def _step_the_wall_clock_on(switches):
+    real = time.time
+    time.time = lambda: real() - 3600 * ("clock back" in switches) + 7200 * ("clock forward" in switches)
+
+
 class _Device(Device):
-    def __init__(self, switches, bench):
-        self._switches, self._timeline = switches, bench.timeline
+    def __init__(self, switches, context):
+        self._switches, self._timeline = switches, context.timeline
         self._check_cable()
-        self._segment = bench.timeline.open(STREAM, start_s=bench.start_s, cause=bench.cause)
-        self._zero = time.perf_counter() - bench.start_s
+        self._segment = context.timeline.open(STREAM, start_s=context.start_s, cause=context.cause)
+        self._zero = time.perf_counter() - context.start_s
         self._was_silent = False
+        (draft := switches.folder / "new pid").write_text(str(os.getpid()))
+        draft.replace(switches.folder / "pid")
         switches.set("open")
+        switches.clear("live")
         if "slow disk" in switches:
             _stall_the_disk_while(switches, "disk stalled")
 
@@ -94,6 +111,8 @@ class _Device(Device):
         pass
 
     def act(self, name, parameters):
+        if name == "refuse":
+            raise ActionError("This action is always refused.")
         self._switches.set("live")
 
     def make_safe(self):
@@ -109,10 +128,15 @@ class FaultyDriver(Driver):
     description = "For tests."
     options_model = _Options
     settings_model = Settings
-    actions = {"drive": Settings}  # noqa: RUF012
+    actions = {"drive": Settings, "refuse": Settings}  # noqa: RUF012
+
+    def __init__(self, options=None):
+        super().__init__(options)
+        if multiprocessing.current_process().name == "rig bench":
+            _step_the_wall_clock_on(Switches(self.options.folder))
 
     def streams(self, settings):
         return (STREAM,)
 
-    def open(self, settings, bench):
-        return _Device(Switches(self.options.folder), bench)
+    def open(self, settings, context):
+        return _Device(Switches(self.options.folder), context)

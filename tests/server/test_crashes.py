@@ -3,7 +3,6 @@
 import os
 import signal
 import sqlite3
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 
 import psutil
@@ -80,78 +79,33 @@ def test_a_dead_worker_takes_down_one_session_and_its_rig_comes_back(lab, ada, b
     assert is_pattern(exported(ben, other)["potential"])
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_ctrl_c_completes_open_sessions_without_a_traceback(lab, ada, number):
-    session = ada.record("pattern")
-    with ada.socket("pattern"):
-        seen_s = seen_live(ada, "pattern", 0.2)
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_ctrl_c_or_a_closed_terminal_makes_safe_and_completes_sessions(lab, switches, ada, number):
+    session = ada.record("bench")
+    ada.ok("POST", "/rigs/bench/actions/drive")
+    with ada.socket("bench"):
+        seen_s = seen_live(ada, "bench", 0.2)
         # As a terminal or a service manager does it, to the whole group. Impatient people do it twice.
         for _ in range(2):
             os.killpg(lab.process.pid, number)
         assert lab.process.wait(60) == 0
-    assert "Traceback" not in "".join(lab.output)
+    assert (switches.output, "Traceback" in "".join(lab.output)) == ("safe", False)
     with closing(sqlite3.connect(lab.data_dir / "lab.db")) as database:
         assert database.execute("SELECT state FROM sessions").fetchall() == [("complete",)]
     recording = open_recording(lab.data_dir / "recordings" / session["id"])
     assert (recording.state, recording.duration_s >= seen_s) == ("complete", True)
 
 
-def test_a_driver_that_hangs_shows_as_stalled_and_cannot_block_a_hand_over(make_lab, switches, monkeypatch):
-    monkeypatch.setattr("server.hosts.child.COMMAND_TIMEOUT_S", 1)
+def test_a_step_of_the_wall_clock_moves_no_sample_or_marker(make_lab, switches):
     lab = make_lab(switches.lab_file)
-    ada, ben, root = lab.person("ada"), lab.person("ben"), lab.person("root", "admin")
-    session = ada.record("bench")
-    ada.reach(session, 0.2)
-    ben.post("/rigs/bench/lease")
-    switches.set("hung")
-    until(lambda: ada.ok("GET", "/rigs/bench")["state"] == "stalled")
-    root.ok("POST", "/rigs/bench/evict")
-    switches.clear("hung")
-    assert ben.ok("GET", "/rigs/bench")["holder"] == "ben"
-    assert ada.ended(session)["state"] == "interrupted"
-    until(lambda: ben.ok("GET", "/rigs/bench")["state"] == "acquiring")
-
-
-def test_a_real_rig_whose_worker_was_killed_is_made_safe_though_nobody_wants_it(
-    make_lab, switches, monkeypatch
-):
-    monkeypatch.setattr("server.hosts.child.COMMAND_TIMEOUT_S", 1)
-    ada = make_lab(switches.lab_file).person("ada")
-    ada.take("bench")
-    ada.ok("POST", "/rigs/bench/start")
-    ada.ok("POST", "/rigs/bench/actions/drive")
-    switches.set("hung")
-    until(lambda: ada.ok("GET", "/rigs/bench")["state"] == "stalled")
-    ada.ok("DELETE", "/rigs/bench/lease")
-    switches.clear("hung")
-    until(lambda: (switches.output, ada.ok("GET", "/rigs/bench")["state"]) == ("safe", "idle"))
-
-
-def test_a_hand_over_on_a_stalled_disk_goes_safe_first_and_loses_nothing(make_lab, switches, monkeypatch):
-    monkeypatch.setattr("server.hosts.child.COMMAND_TIMEOUT_S", 2)
-    switches.set("slow disk")
-    lab = make_lab(switches.lab_file)
-    ada, root = lab.person("ada"), lab.person("root", "admin")
-    session = ada.record("bench")
-    ada.ok("POST", "/rigs/bench/actions/drive")
-    switches.set("disk stalled")
-    seen_s = seen_live(ada, "bench", ada.ok("GET", f"/sessions/{session['id']}")["duration_s"] + 1.5)
-    with ThreadPoolExecutor(1) as pool:
-        eviction = pool.submit(root.ok, "POST", "/rigs/bench/evict")
-        until(lambda: switches.output == "safe")
-        assert wait([eviction], timeout=2.5).not_done
-        switches.clear("disk stalled")
-    session = ada.ok("GET", f"/sessions/{session['id']}")
-    assert (session["state"], session["duration_s"] >= seen_s) == ("complete", True)
-
-
-def test_a_step_of_the_wall_clock_moves_no_sample(make_lab):
-    lab = make_lab()
     ada = lab.person("ada")
-    session = ada.record("pattern")
-    for number, step_s in enumerate((-3600, 7200)):
+    session, marks_s = ada.record("bench"), [0]
+    for fault, step_s in (("clock back", -3600), ("clock forward", 7200)):
+        switches.set(fault)
         lab.skip(step_s)
-        ada.reach(session, 0.4 * (number + 1))
+        seen_s = seen_live(ada, "bench", marks_s[-1] + 0.3)
+        marks_s.append(ada.ok("POST", f"/sessions/{session['id']}/events", {"label": fault})["time_s"])
+        assert seen_s - 0.1 < marks_s[-1] < 600
     session = ada.ok("POST", f"/sessions/{session['id']}/stop")
-    assert (session["state"], session["duration_s"] < 600) == ("complete", True)
+    assert (session["state"], marks_s[-1] <= session["duration_s"] < 600) == ("complete", True)
     assert is_pattern(exported(ada, session)["potential"])

@@ -1,13 +1,14 @@
 // What surrounds every page: navigation, and warnings about the connection and leases.
 import type { ComponentChildren } from "preact";
 import { useEffect, useRef } from "preact/hooks";
-import { online } from "./api/client";
+import { api, online } from "./api/client";
 import { useMe } from "./api/lab";
+import type { Rig } from "./api/types";
 import { useKeys } from "./lib/keys";
 import { beckon, link, route } from "./lib/router";
 import { useStore } from "./lib/store";
 import { theme, toggleTheme } from "./lib/theme";
-import { forgetLoss, keepLeases, leased, losses } from "./live/leases";
+import { forgetLoss, keepLeases, leased, losses, noteRig } from "./live/leases";
 import { ending, holds } from "./pages/rig/standing";
 import { Button } from "./ui/button";
 import { Dialogs, openDialog } from "./ui/dialog";
@@ -55,12 +56,22 @@ function showKeys(): void {
   );
 }
 
+/** Setting the rules, with or without those that the lab disarmed, also clears its notice. */
+async function armAgain({ id }: Rig, disarmed: Rig["disarmed_rules"]): Promise<void> {
+  const { rules } = await api("get", "/rigs/{id}/rules", { id });
+  await api("put", "/rigs/{id}/rules", { id }, { rules: [...rules, ...disarmed] });
+  noteRig(await api("get", "/rigs/{id}", { id }));
+}
+
 function Warnings() {
   const [rigs, lost] = [useStore(leased), useStore(losses)];
   const threatened = rigs.filter((rig) => holds(rig) && ending(rig)?.soon);
+  const noticed = rigs.filter((rig) => holds(rig) && rig.notice);
   const urgent = Object.keys(lost).length
     ? "Lease ended"
-    : threatened[0] && `You lose ${threatened[0].name} soon`;
+    : noticed[0]
+      ? `Rules disarmed on ${noticed[0].name}`
+      : threatened[0] && `You lose ${threatened[0].name} soon`;
   useEffect(() => void (urgent && beckon(urgent)), [urgent]);
   return (
     <>
@@ -75,6 +86,15 @@ function Warnings() {
         <Banner key={id} tone="warn">
           <p>{why}</p>
           <Button look="quiet" icon="close" label="Dismiss" onClick={() => forgetLoss(id)} />
+        </Banner>
+      ))}
+      {noticed.map((rig) => (
+        <Banner key={rig.id} tone="bad">
+          <p>
+            <a href={link(["rigs", rig.id])}>{rig.name}</a>: {rig.notice}
+          </p>
+          <Button onClick={() => armAgain(rig, rig.disarmed_rules)}>Arm again</Button>
+          <Button onClick={() => armAgain(rig, [])}>Leave off</Button>
         </Banner>
       ))}
       {threatened.map((rig) => (

@@ -211,7 +211,6 @@ def test_a_read_only_token_changes_nothing(world):
         "POST /auth/login",
         "POST /auth/join",
         "POST /exports",
-        "DELETE /exports",
         *ONLY_READ,
     )
     for route in ROUTES:

@@ -5,7 +5,7 @@ from sqlalchemy import text
 from sqlalchemy.exc import IntegrityError
 from websockets.exceptions import ConnectionClosed
 
-from tests.labs import until
+from tests.labs import PASSWORD, until
 
 
 @pytest.fixture
@@ -153,6 +153,35 @@ def test_a_recording_keeps_the_rig_for_its_absent_owner_up_to_the_rigs_limit(lab
     assert session["state"] == "complete"
     assert "longest recording" in session["reason"]
     until(lambda: holder(ben, "pattern") is None)
+
+
+def test_a_session_of_exactly_the_longest_recording_is_complete(ada, root):
+    root.ok("PATCH", "/rigs/pattern", {"max_recording_s": 1})
+    session = ada.record("pattern", 1)
+    assert (session["state"], session["reason"], session["duration_s"]) == ("complete", None, 1)
+
+
+def test_a_lease_stands_until_each_program_that_took_it_has_released_it(lab):
+    ada, browser = lab.person("ada", password=PASSWORD), lab.stranger()
+    browser.ok("POST", "/auth/login", {"name": "ada", "password": PASSWORD})
+    lease, rules = browser.take("pattern")["id"], [{"name": "r", "when": {"kind": "level", "above": 1}}]
+    browser.ok("PUT", "/rigs/pattern/rules", {"rules": rules})
+    with ada.script() as first, ada.script() as second:
+        with first.rig("pattern").lease():
+            pass
+        ada.take("pattern")
+        ada.ok("DELETE", "/rigs/pattern/lease")
+        assert browser.ok("POST", "/rigs/pattern/lease", lease=lease)["state"] == "held"
+        assert len(browser.ok("GET", "/rigs/pattern/rules")["rules"]) == 1
+        browser.ok("DELETE", "/rigs/pattern/lease")
+
+        with first.rig("pattern").lease():
+            # An open page keeps up whatever lease it finds, which does not make the lease its own.
+            browser.ok("POST", "/rigs/pattern/lease", lease=ada.ok("GET", "/rigs/pattern")["lease"]["id"])
+            with second.rig("pattern").lease():
+                pass
+            assert holder(ada, "pattern") == "ada"
+        assert holder(ada, "pattern") is None
 
 
 def test_releasing_while_recording_hands_over_when_the_session_ends(ada, ben):

@@ -98,7 +98,10 @@ def test_a_refused_protocol_names_its_step_and_line_and_queues_nothing(ada, ben,
     ):
         assert words in ada.refused(422, "POST", "/runs", {"protocol": protocol})["detail"]
     root.ok("PATCH", "/users/ada", {"quota_bytes": 1000})
-    ada.refused(507, "POST", "/runs", {"protocol": {"rig": "fm", "steps": [{"record": {"duration_s": 60}}]}})
+    too_large = {"protocol": {"rig": "fm", "steps": [{"record": {"duration_s": 60}}]}}
+    assert ada.refused(507, "POST", "/runs", too_large) == ada.refused(
+        507, "POST", "/protocols/check", too_large
+    )
     assert ada.ok("GET", "/runs")["total"] == 0
 
 
@@ -139,7 +142,8 @@ def test_an_account_has_only_so_many_runs_waiting_and_loses_them_with_its_role(a
     ben.take("pattern")
     for _ in range(20):
         submit(ada, SHORT)
-    assert ada.refused(409, "POST", "/runs", {"protocol": SHORT})["limit"] == 20
+    for route in ("/runs", "/protocols/check"):
+        assert ada.refused(409, "POST", route, {"protocol": SHORT})["limit"] == 20
     root.ok("PATCH", "/users/ada", {"role": "viewer"})
     assert {run["state"] for run in ada.ok("GET", "/runs")["items"]} == {"failed"}
     assert ben.ok("GET", "/rigs/pattern")["queue"] == []
@@ -189,6 +193,25 @@ def test_a_booked_run_waits_for_its_slot_and_then_goes_first(lab, ada, ben):
     lab.skip(20)
     assert ended(ada, run)["state"] == "complete"
     assert ben.ok("GET", "/rigs/pattern")["lease"] is None
+
+
+def test_a_run_that_could_not_end_before_someones_booking_waits_and_says_why(lab, ada, ben):
+    def book(person, start_s, end_s):
+        at = [datetime.fromtimestamp(now + each, UTC).isoformat() for each in (start_s, end_s)]
+        return person.ok("POST", "/bookings", {"rig": "pattern", "start": at[0], "end": at[1]})["id"]
+
+    now = lab.now()
+    own, bens = book(ada, 400, 1000), book(ben, 1000, 2000)
+    fills_it = {"rig": "pattern", "steps": [{"wait_s": 600}]}
+    refusal = ada.refused(422, "POST", "/runs", {"protocol": fills_it, "booking": own})
+    assert "ben's booking begins before then" in refusal["detail"]
+
+    long, short = submit(ada, LONG), submit(ada, SHORT)
+    assert ended(ada, short)["state"] == "complete"
+    long = fresh(ada, long)
+    assert (long["state"], "could not end before ben's booking" in long["waiting_for"]) == ("queued", True)
+    ben.ok("DELETE", f"/bookings/{bens}")
+    until(lambda: fresh(ada, long)["state"] == "running")  # Her own booking is not in its way.
 
 
 def test_each_run_has_one_final_state_through_a_dead_worker_a_killed_server_and_a_shutdown(tmp_path):

@@ -16,7 +16,6 @@ from tests.server.cluster.agents import AgentProcess, pattern_rig
 from tests.services import Cable, Nats
 
 RIGS = ("one", "two")
-CUT_S = 60
 
 
 @pytest.fixture(scope="module")
@@ -180,12 +179,14 @@ def test_restarting_postgresql(cluster, postgres):
         postgres.start()
 
 
-def test_cutting_an_agent_off_for_a_minute(cluster):
-    with recording_unharmed(cluster) as (ada, sessions), watching(ada, "two") as catch_up:
+def test_cutting_an_agent_off_until_its_connection_is_lost(cluster):
+    with recording_unharmed(cluster) as (ada, _), watching(ada, "two") as catch_up:
+        losses = cluster.agents[1].output.count("was lost")
         cluster.cable.pull()
         until(lambda: ada.ok("GET", "/rigs/two")["state"] == "offline")
         assert "agent bench-2" in ada.refused(503, "PATCH", "/rigs/two/settings", {})["detail"]
-        until(lambda: ada.ok("GET", f"/sessions/{sessions[0]['id']}")["duration_s"] > CUT_S + 5, 2 * CUT_S)
+        # By then every timeout on either side has passed.
+        until(lambda: cluster.agents[1].output.count("was lost") > losses)
         cluster.cable.plug_in()
         catch_up()
 

@@ -31,11 +31,11 @@ class Card(Driver, Device):
     def streams(self, settings):
         return (self.stream,)
 
-    def open(self, settings, bench):
+    def open(self, settings, context):
         if not self.plugged_in:
             raise DeviceError("The card is unplugged.")
-        self._timeline = bench.timeline
-        self._timeline.open(self.stream, start_s=bench.start_s, cause=bench.cause)
+        self._timeline = context.timeline
+        self._timeline.open(self.stream, start_s=context.start_s, cause=context.cause)
         self._opened_s, self._sent, self._lost = self.now_s, 0, False
         return self
 

@@ -36,6 +36,7 @@ export function Head({ rig, query }: { rig: Rig; query: Query<Rig> }) {
   const until = ends && ends.why !== "expired" ? ` until ${when(ends.at)}` : "";
   const facts = [
     rig.holder ? `Held by ${holderOf(rig, me)}${until}` : "Free",
+    rig.outputs && rig.state !== "idle" && `Outputs ${rig.outputs}`,
     rig.host && `Runs on ${rig.host}`,
     rig.queue.length > 0 && `Queue: ${rig.queue.join(", ")}`,
     others.length > 0 && `Watching: ${others.join(", ")}`,

@@ -73,7 +73,7 @@ function described(group: Values | null): string {
 export function Rules({ rig, live }: { rig: Rig; live: Live }) {
   useTick(1000);
   const { id } = rig;
-  const query = useQuery(() => api("get", "/rigs/{id}/rules", { id }), [rig.holder], 5000);
+  const query = useQuery(() => api("get", "/rigs/{id}/rules", { id }), [rig.holder, rig.notice], 5000);
   const rules = (query.data?.rules ?? []) as Rule[];
   const put = async (next: Rule[]) =>
     query.set(await api("put", "/rigs/{id}/rules", { id }, { rules: next }));
