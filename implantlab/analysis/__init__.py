@@ -8,7 +8,7 @@ from implantlab.analysis.binning import Correlation, Series, lagged_correlation,
 from implantlab.analysis.calibration import Addition, Calibration, additions, calibrate, concentration
 from implantlab.analysis.conditioning import Conditioner, condition
 from implantlab.analysis.detection import detect, detector
-from implantlab.analysis.finds import Detector
+from implantlab.analysis.detectors import Detector
 from implantlab.analysis.options import (
     BANDS,
     Band,

@@ -124,14 +124,14 @@ class Conditioner:
         names, known_names = (unique_names(c.name for c in each) for each in (stream.channels, known))
         columns = {name: column for column, name in enumerate(names)}
 
-        def find(position: int) -> int:
+        def column_now(position: int) -> int:
             return columns.get(known_names[position], -1)
 
         wanted = [column_of(known, key, stream.name) for key in options.channels or range(len(known))]
-        self._columns = [find(position) for position in wanted]
+        self._columns = [column_now(position) for position in wanted]
         self._whole = self._columns == list(range(len(names)))
         if options.reference is not None and options.reference not in _COMMON:
-            self._reference = [find(column_of(known, options.reference, stream.name))]
+            self._reference = [column_now(column_of(known, options.reference, stream.name))]
         channels = tuple(
             known[position] if column < 0 else replace(known[position], scale=stream.channels[column].scale)
             for position, column in zip(wanted, self._columns, strict=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from implantlab.analysis.finds import Detector, found
+from implantlab.analysis.detectors import Detector, detected
 from implantlab.analysis.options import BandLevel, Level
 from implantlab.analysis.spectra import BandPower
 from implantlab.analysis.traces import Piece, Smoother, Trace, traces_of
@@ -10,7 +10,7 @@ from implantlab.signals import Event
 
 
 class CrossingDetector(Detector):
-    """Finds a "crossing" event, with its `value`, each time a channel goes past the level.
+    """Detects a "crossing" event, with its `value`, each time a channel goes past the level.
 
     A channel that begins past the level has crossed it. A gap alone crosses nothing.
     """
@@ -45,6 +45,6 @@ class CrossingDetector(Detector):
         for row, column in np.argwhere(past & ~before).tolist():
             time_s, value = trace.segment.time_of(trace.start + row), float(values[row, column])
             events.append(
-                found("crossing", time_s, channel=names[column], decided_s=time_s + lag_s, value=value)
+                detected("crossing", time_s, channel=names[column], decided_s=time_s + lag_s, value=value)
             )
         return events

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from implantlab.analysis.crossings import CrossingDetector
-from implantlab.analysis.finds import Detector
+from implantlab.analysis.detectors import Detector
 from implantlab.analysis.options import BandLevel, Detection, Seizures, Spikes, Transients
 from implantlab.analysis.seizures import SeizureDetector, check_seizure_rate
 from implantlab.analysis.spectra import check_band
@@ -26,9 +26,9 @@ def detector(options: Detection) -> Detector:
 
 
 def detect(pieces: Iterable[Piece], options: Detection | Detector) -> list[Event]:
-    """Everything that a detector finds in one stream's blocks or traces, in order of time."""
-    finder = options if isinstance(options, Detector) else detector(options)
-    events = [event for piece in pieces for event in finder.feed(piece)] + finder.finish()
+    """Everything that a detector detects in one stream's blocks or traces, in order of time."""
+    running = options if isinstance(options, Detector) else detector(options)
+    events = [event for piece in pieces for event in running.feed(piece)] + running.finish()
     return sorted(events, key=lambda event: event.time_s)
 
 

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from implantlab.analysis.finds import Detector, found
+from implantlab.analysis.detectors import Detector, detected
 from implantlab.analysis.options import Seizures
 from implantlab.analysis.spectra import periodograms, power_in
 from implantlab.analysis.traces import AnalysisError, Framer, Piece, same_channels
@@ -30,7 +30,7 @@ def check_seizure_rate(stream: Stream) -> None:
 
 
 class SeizureDetector(Detector):
-    """Finds a "seizure" event soon after the onset on any channel, and a "seizure end" once all are quiet.
+    """Detects a "seizure" event soon after the onset on any channel, and a "seizure end" once all are quiet.
 
     The end's data has `onset_s` and the highest `level_uv`. Values that are not in volts are read as µV.
     """
@@ -105,4 +105,4 @@ class SeizureDetector(Detector):
 
     def _event(self, label: str, time_s: float, **data: float) -> Event:
         decided_s, level_uv = self._seen_s, self._peak_uv
-        return found(label, time_s, channel=self._channel, decided_s=decided_s, level_uv=level_uv, **data)
+        return detected(label, time_s, channel=self._channel, decided_s=decided_s, level_uv=level_uv, **data)

@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from implantlab.analysis.finds import Detector, found
+from implantlab.analysis.detectors import Detector, detected
 from implantlab.analysis.options import Spikes
 from implantlab.analysis.traces import AnalysisError, Continuity, Piece, Trace, same_channels, traces_of
 from implantlab.signals import Channel, Event, Floats, Stream
@@ -58,7 +58,7 @@ class _BandPass:
 
 
 class SpikeDetector(Detector):
-    """Finds "spike" events, with the filtered peak's `amplitude` and the `noise`, both in the channel's unit.
+    """Detects "spike" events, with the filtered peak's `amplitude` and the `noise`, both in the channel's unit.
 
     The noise is that of the last 3 s, so nothing is decided before the first 0.1 s has been seen.
     With `waveforms`, each event's data has a `waveform` too: a list of filtered samples around the peak.
@@ -140,7 +140,7 @@ class SpikeDetector(Detector):
             ringing = _RINGING_SHARE * np.abs(values[row - reach : row + reach + 1, column]).max()
             if sizes[row - dead : row + dead + 1, column].argmax() != dead or sizes[row, column] < ringing:
                 continue
-            event = found(
+            event = detected(
                 "spike",
                 segment.time_of(index),
                 channel=held.stream.channels[column].name,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from implantlab.analysis.finds import Detector, found
+from implantlab.analysis.detectors import Detector, detected
 from implantlab.analysis.options import Transients
 from implantlab.analysis.traces import Piece, Smoother, Trace, traces_of
 from implantlab.signals import Event, Floats
@@ -79,7 +79,7 @@ class _Follower:
         peak_s, amplitude = self.peak
         if label == "step":
             amplitude = float(np.median([excess for _, excess in self.rise[len(self.rise) // 2 :]]))
-        return found(
+        return detected(
             label,
             peak_s if label == "transient" else self.left_s,
             channel=self.name,
@@ -101,7 +101,7 @@ class _Follower:
 
 
 class TransientDetector(Detector):
-    """Finds a "transient" at its peak once it has halved, and a "step" at its onset if it never does.
+    """Detects a "transient" at its peak once it has halved, and a "step" at its onset if it never does.
 
     Their data has `onset_s`, `half_width_s`, and `amplitude` and `baseline` in the channel's unit.
     After each `feed`, `baselines` holds the baseline under that piece.
@@ -140,7 +140,7 @@ class TransientDetector(Detector):
 
 def baseline(pieces: Iterable[Piece], options: Transients | None = None) -> Iterator[Trace]:
     """The running baseline that transients are measured from. It is NaN until there is enough signal."""
-    finder = TransientDetector(options)
+    transients = TransientDetector(options)
     for piece in pieces:
-        finder.feed(piece)
-        yield from finder.baselines
+        transients.feed(piece)
+        yield from transients.baselines

@@ -50,7 +50,7 @@ def noise(samples, channels=1, seed=0):
 
 
 def f1(found_s, true_s, tolerance_s):
-    """Each true time is matched to at most one find."""
+    """Each true time is matched to at most one detection."""
     left, hits = sorted(found_s), 0
     for time_s in true_s:
         if near := [t for t in left if abs(t - time_s) <= tolerance_s]:

@@ -8,9 +8,9 @@ from implantlab.signals import Event
 
 
 class Detector(ABC):
-    """Reads one stream block by block. What it finds does not depend on the size of the blocks.
+    """Reads one stream block by block. What it detects does not depend on the size of the blocks.
 
-    A find is an event of kind "detection". Its data has the `channel`'s name, and `decided_s`: the time of
+    A detection is an event of kind "detection". Its data has the `channel`'s name, and `decided_s`: the time of
     the last sample that the decision needed.
     """
 
@@ -23,7 +23,7 @@ class Detector(ABC):
         return []
 
 
-def found(
+def detected(
     label: str, time_s: float, *, channel: str, decided_s: float, duration_s: float = 0.0, **data: Any
 ) -> Event:
     data = {"channel": channel, "decided_s": float(decided_s), **data}
