@@ -9,20 +9,13 @@ from implantlab.analysis.calibration import Addition, Calibration, additions, ca
 from implantlab.analysis.conditioning import Conditioner, condition
 from implantlab.analysis.detection import detect, detector
 from implantlab.analysis.detectors import Detector
-from implantlab.analysis.options import (
-    BANDS,
-    Band,
-    BandLevel,
-    Conditioning,
-    Level,
-    Seizures,
-    Spikes,
-    Transients,
-)
+from implantlab.analysis.kinds.crossings import BandLevel, Level
+from implantlab.analysis.kinds.seizures import Seizures
+from implantlab.analysis.kinds.spikes import SpikeDetector, Spikes
+from implantlab.analysis.kinds.transients import Transients, baseline
+from implantlab.analysis.options import BANDS, Band, Conditioning
 from implantlab.analysis.spectra import Spectrogram, Spectrum, Welch, band_power, spectrogram, spectrum
-from implantlab.analysis.spikes import SpikeDetector
 from implantlab.analysis.traces import AnalysisError, Trace, from_array
-from implantlab.analysis.transients import baseline
 
 __all__ = [
     "BANDS",

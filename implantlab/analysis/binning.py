@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,6 +66,15 @@ def series(pieces: Iterable[Piece], *, stop_s: float, step_s: float, start_s: fl
     for piece in pieces:
         binner.feed(piece)
     return binner.series()
+
+
+def without_empty_end(*together: Series) -> list[Series]:
+    """Series on the same bins, less the last bins in which none has a value.
+
+    A recording ends up to a sample later than the step that made it, which must not change a result.
+    """
+    filled = np.flatnonzero(~np.isnan(np.hstack([each.values for each in together])).all(axis=1))
+    return [replace(each, values=each.values[: filled.max(initial=0) + 1]) for each in together]
 
 
 @dataclass(frozen=True, slots=True, eq=False)

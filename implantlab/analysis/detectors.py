@@ -10,8 +10,8 @@ from implantlab.signals import Event
 class Detector(ABC):
     """Reads one stream block by block. What it detects does not depend on the size of the blocks.
 
-    A detection is an event of kind "detection". Its data has the `channel`'s name, and `decided_s`: the time of
-    the last sample that the decision needed.
+    A detection is an event of kind "detection". Its data has the `channel`'s name, and `decided_s`:
+    the time of the last sample that the decision needed.
     """
 
     @abstractmethod

@@ -183,6 +183,26 @@ class BandPower:
         return traces
 
 
+def power_for_bins(band: Band, window_s: float, step_s: float) -> BandPower:
+    """A band's power, as often as bins of `step_s` need it."""
+    # A little closer than the bins, so that each gets one; never so close that the work explodes.
+    return BandPower(band, window_s=window_s, step_s=min(window_s / 2, max(0.9 * step_s, window_s / 20)))
+
+
+def frequency_count(window_s: float, max_hz: float | None, stream: Stream) -> int:
+    """The most frequencies that a spectrum can have."""
+    return math.floor(min(max_hz or math.inf, stream.rate_hz / 2) * window_s) + 2
+
+
+def column_edges_s(start_s: float, stop_s: float, columns: int, window_s: float) -> Floats:
+    """The edges of at most so many columns of a spectrogram."""
+    # The middles of windows lie half a window inside the span; a column a little wider than their step
+    # always holds one.
+    first_s, last_s = start_s + window_s / 4, max(stop_s - window_s / 2, start_s + 0.75 * window_s)
+    count = max(1, min(columns, math.floor((last_s - first_s) / (0.51 * window_s))))
+    return np.linspace(first_s, last_s + 1e-6, count + 1)
+
+
 def spectrum(pieces: Iterable[Piece], *, window_s: float = 2.0, max_hz: float | None = None) -> Spectrum:
     """The mean spectrum of one stream's blocks or traces."""
     welch = Welch(window_s, max_hz=max_hz)
@@ -201,11 +221,7 @@ def spectrogram(
     max_hz: float | None = None,
 ) -> Spectrogram:
     """Spectra over a span, in at most `columns` columns, none of them narrower than the windows' step."""
-    # The middles of windows lie half a window inside the span; a column a little wider than their step
-    # always holds one.
-    first_s, last_s = start_s + window_s / 4, max(stop_s - window_s / 2, start_s + 0.75 * window_s)
-    count = max(1, min(columns, math.floor((last_s - first_s) / (0.51 * window_s))))
-    welch = Welch(window_s, max_hz=max_hz, edges_s=np.linspace(first_s, last_s + 1e-6, count + 1))
+    welch = Welch(window_s, max_hz=max_hz, edges_s=column_edges_s(start_s, stop_s, columns, window_s))
     for piece in pieces:
         welch.feed(piece)
     return welch.spectrogram()

@@ -130,10 +130,10 @@ class Session:
 
         The reply's lists of numbers come as arrays, by channel first, with NaN where no sample was.
         """
-        reply = self._lab.request(
-            "GET", self._route + route("analysis", analysis.replace("_", "-")), **options
-        )
-        return dict(_with_arrays(reply))
+        name = analysis.replace("_", "-")
+        reply = self._lab.request("GET", self._route + route("analysis", name), **options)
+        records = _lists_of_records(name)
+        return {key: [] if key in records and not each else _with_arrays(each) for key, each in reply.items()}
 
     def export(
         self,
@@ -184,14 +184,24 @@ def _floats(values: Any) -> Floats:
     return np.array(values, dtype=np.float64)
 
 
+def _lists_of_records(name: str) -> set[str]:
+    """The fields of an analysis's result that stay lists even when empty, if it is installed here too."""
+    from implantlab.analysis.registry import analyses
+
+    if name not in analyses():
+        return set()
+    fields = analyses()[name].result.model_json_schema()["properties"]
+    return {key for key, field in fields.items() if "$ref" in field.get("items", ())}
+
+
 def _with_arrays(value: Any) -> Any:
     if isinstance(value, dict):
-        listed = ("seizures", "transients", "bands")  # of records, even when empty
-        return {key: [] if key in listed and not each else _with_arrays(each) for key, each in value.items()}
+        return {key: _with_arrays(each) for key, each in value.items()}
     if isinstance(value, list):
-        return (
-            [_with_arrays(each) for each in value] if value and isinstance(value[0], dict) else _floats(value)
-        )
+        if not any(isinstance(each, dict | str) for each in value):
+            with suppress(ValueError, TypeError):  # Rows of unequal length, or of text, make no array.
+                return _floats(value)
+        return [_with_arrays(each) for each in value]
     return value
 
 

@@ -6,8 +6,8 @@ from typing import Any
 from implantlab.analysis import AnalysisError
 from implantlab.analysis.conditioning import check_conditioning
 from implantlab.analysis.detection import check_detection
+from implantlab.analysis.inputs import stream_named
 from implantlab.device import ActionError, Driver
-from implantlab.protocol.meters import stream_named
 from implantlab.protocol.models import Action, Rule, spelled_out
 from implantlab.settings import SettingError, validate
 from implantlab.signals import Stream

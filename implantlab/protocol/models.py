@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Discriminator, Field, StringConstraints, Tag, model_validator
 
-from implantlab.analysis.options import Detection
-from implantlab.protocol.quantities import Input, Name, Quantity, Statistic
+from implantlab.analysis.options import Input, Name
+from implantlab.protocol.quantities import MEASURED, Detection, Quantity
 from implantlab.settings import SettingError, Settings, setting
 
 MAX_STEPS = 10_000
@@ -69,7 +69,13 @@ class Rule(Input):
 Rules = Annotated[tuple[Rule, ...], Field(max_length=MAX_RULES)]
 
 
-class _Timed(Settings):
+class _Part(Settings):
+    """A part that holds steps. Only a whole protocol is validated, so one validator is built for them all."""
+
+    model_config = ConfigDict(defer_build=True)
+
+
+class _Timed(_Part):
     duration_s: Seconds | None = Field(None, description="Short for steps that only wait this long.")
     steps: "tuple[Step, ...]" = ()
 
@@ -93,18 +99,21 @@ class Measure(_Timed):
 
     name: Name | None = Field(None, description="The row's label.")
     values: dict[Column, Quantity] = Field(
-        default={"rms": Statistic(kind="rms")}, min_length=1, max_length=32, description="By column name."
+        default={"rms": MEASURED["rms"].model.model_validate({"kind": "rms"})},
+        min_length=1,
+        max_length=32,
+        description="By column name.",
     )
 
 
-class Repeat(Settings):
+class Repeat(_Part):
     """Do these steps several times."""
 
     times: int = Field(ge=1, le=MAX_STEPS)
     steps: "tuple[Step, ...]" = Field(min_length=1)
 
 
-class Sweep(Settings):
+class Sweep(_Part):
     """Give a setting each value in turn, and do these steps. It keeps the last one."""
 
     setting: str = Field(pattern=r"^\w+(\.\w+)*$", max_length=200, description="Such as link.separation_mm.")
@@ -142,7 +151,7 @@ class Sweep(Settings):
         return tuple(float(start + at * step) for at in range(self.count))
 
 
-class Step(Settings):
+class Step(_Part):
     """One of these, and only one."""
 
     model_config = ConfigDict(json_schema_extra={"minProperties": 1, "maxProperties": 1})
@@ -183,7 +192,3 @@ class Protocol(Settings):
     pace: Literal["real_time", "fast"] = Field("real_time", description="Only a simulated rig can go fast.")
     rules: Rules = Field((), description="Closed-loop rules, in force from the first sample.")
     steps: tuple[Step, ...] = Field(min_length=1)
-
-
-for _model in (Record, Measure, Repeat, Sweep):
-    _model.model_rebuild()

@@ -6,17 +6,17 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from implantlab.analysis import AnalysisError
+from implantlab.analysis import AnalysisError, additions
 from implantlab.analysis.conditioning import filters
 from implantlab.device import DeviceError, Driver
 from implantlab.protocol.checks import check_rules, checked_action
 from implantlab.protocol.document import Path, ProtocolError, step_of
-from implantlab.protocol.meters import Span, column_units, meter
+from implantlab.protocol.meters import Span, column_units, meter, needs_scipy
 from implantlab.protocol.models import MAX_DURATION_S, MAX_STEPS, Mark, Measure, Record, Rule, Step
 from implantlab.protocol.parsing import Parsed, located
-from implantlab.protocol.quantities import Firings, Input, Recovery
+from implantlab.protocol.quantities import Firings
 from implantlab.settings import SettingError, Settings, merge
-from implantlab.signals import Stream
+from implantlab.signals import Event, Stream
 
 MAX_SETTINGS = 2000
 MAX_SESSIONS = 1000
@@ -33,6 +33,8 @@ class Move:
 
     `subject` is, by kind: the whole new settings; nothing; a `Mark`; an action's name and parameters;
     the rules; the `Record`; nothing; the `Measure`; nothing.
+
+    `boluses` are those of the session that a measure step lies in, with their times on the schedule.
     """
 
     kind: Kind
@@ -41,6 +43,7 @@ class Move:
     subject: Any = None
     duration_s: float = 0.0
     swept: dict[str, Any] = field(default_factory=dict)
+    boluses: Sequence[Event] = ()
 
 
 @dataclass
@@ -87,6 +90,7 @@ class _Planner:
         self._rule_names = {rule.name for rule in (*self._protocol.rules, *_rules_in(self._protocol.steps))}
         self._swept: dict[str, Any] = {}
         self._within: list[str] = []
+        self._boluses: list[Event] = []
         self._columns: dict[str, str] = {}
         self._values = 0
         # A loop meets the same settings again and again, and they are checked only once.
@@ -147,7 +151,17 @@ class _Planner:
     def _add(self, kind: Kind, path: Path, subject: Any = None) -> Move:
         move = Move(kind, self._plan.duration_s, path, subject, swept=self._swept)
         self._plan.moves.append(move)
+        if "record" in self._within:
+            move.boluses = self._boluses
+            if kind == "mark":
+                self._keep_if_bolus(Event(move.at_s, subject.label, "marker", data=subject.data))
+            elif kind == "action":
+                self._keep_if_bolus(Event(move.at_s, subject[0], "action", data=subject[1]))
         return move
+
+    def _keep_if_bolus(self, event: Event) -> None:
+        if additions([event]):
+            self._boluses.append(event)
 
     def _wait(self, seconds: float, path: Path) -> None:
         self._add("wait", path).duration_s = seconds
@@ -198,7 +212,7 @@ class _Planner:
             raise self._document.error(
                 f"A run makes at most {MAX_SESSIONS:,} sessions. Record longer ones.", path
             )
-        streams = self._streams
+        streams, self._boluses = self._streams, []
         self._plan.recordings.append((self._span("record", record, path).duration_s, streams))
         self._add("end_record", path)
 
@@ -224,8 +238,7 @@ class _Planner:
                     self._add_columns(
                         column_units(name, meter(quantity, Span(0.0, move.duration_s, streams)))
                     )
-            filtered = isinstance(quantity, Input) and filters(quantity)
-            self._plan.needs_scipy |= filtered or isinstance(quantity, Recovery)
+            self._plan.needs_scipy |= needs_scipy(quantity)
 
     def _add_columns(self, units: dict[str, str]) -> None:
         for column, unit in units.items():

@@ -1,58 +1,60 @@
-"""What a `measure` step can put in the results table. Values are in the channel's own unit."""
+"""What a `measure` step can put in the results table, and what a rule can wait for.
 
-from typing import Annotated, Any, Literal
+The registered analyses give these kinds, each with the options that its route takes.
+"""
 
-from pydantic import Field, StringConstraints
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, TypeAlias, cast
 
-from implantlab.analysis.options import Band, ChannelKey, Conditioning, Detection
+from pydantic import ConfigDict, Field, create_model
+
+from implantlab.analysis.definition import Analysis, Measure
+from implantlab.analysis.options import Input, Name
+from implantlab.analysis.registry import analyses
 from implantlab.settings import Settings, setting
 
-Name = Annotated[str, StringConstraints(min_length=1, max_length=200, pattern=r"^[^\t\r\n]*\S[^\t\r\n]*$")]
+
+@dataclass(frozen=True)
+class Measured:
+    """A kind of value. `model` is its form in a protocol: its analysis's options, an input and a `kind`."""
+
+    analysis: Analysis
+    measure: Measure
+    model: type[Input]
 
 
-class Input(Conditioning):
-    """A stream, and what is done to it first."""
-
-    stream: Name | None = setting(None, title="Stream", description="By default the rig's main one.")
-
-
-def _window() -> Any:
-    return setting(1, title="Window", description="Of each spectrum.", unit="s", ge=0.01, le=30)
-
-
-class Statistic(Input):
-    """The mean, the rms about the mean, the span from least to greatest, or the share of samples missing."""
-
-    kind: Literal["mean", "rms", "peak_to_peak", "missing"]
-
-
-class InBand(Band, Input):
-    """The power in a band, or the frequency in it with the most."""
-
-    kind: Literal["band_power", "peak_frequency"]
-    window_s: float = _window()
-
-
-class Tone(Input):
-    """A sine's peak amplitude."""
-
-    kind: Literal["tone"]
-    frequency_hz: float = setting(title="Frequency", description="Of the tone.", unit="Hz", gt=0, le=1e6)
-    relative_to: ChannelKey | None = setting(
-        None, title="Relative to", description="Give decibels against the same tone on this channel."
+def _model(analysis: Analysis, measure: Measure) -> type[Input]:
+    fields: dict[str, Any] = {"kind": (Literal[measure.kind], ...)}
+    if analysis.stream:
+        stream = setting(analysis.stream, title="Stream", description="The stream to read.")
+        fields["stream"] = (Name | None, stream)
+    if "points" in analysis.options.model_fields:
+        fields["points"] = (ClassVar[int], 1)  # This takes the inherited field away.
+    name = f"{measure.kind.title().replace('_', '')}Value"
+    bases: Any = (analysis.options, Input)
+    config = ConfigDict(title=name, defer_build=True)
+    model = create_model(
+        name, __base__=bases, __doc__=measure.description, __config__=config, __module__=__name__, **fields
     )
-    window_s: float = _window()
+    return cast(type[Input], model)
 
 
-class Recovery(Input):
-    """The time from the step's first action until a test tone is back within a quarter of its amplitude."""
+MEASURED = {
+    measure.kind: Measured(analysis, measure, _model(analysis, measure))
+    for analysis in analyses().values()
+    for measure in analysis.measures
+}
 
-    kind: Literal["recovery"]
-    frequency_hz: float = setting(title="Frequency", description="Of the tone.", unit="Hz", gt=0, le=1e6)
+if TYPE_CHECKING:
+    Detection: TypeAlias = Settings
+else:
+    Detection = reduce(or_, (each.detector.options for each in analyses().values() if each.detector))
 
 
 class Detections(Input):
-    """A detector's finds: `count` and `rate_hz`, and for seizures their total `duration_s`."""
+    """A detector's `count` and `rate_hz` over all chosen channels, and for seizures their `duration_s`."""
 
     kind: Literal["detections"]
     of: Detection = setting(title="Detector", description="What to count.", discriminator="kind")
@@ -65,23 +67,10 @@ class Firings(Settings):
     rule: Name = setting(title="Rule", description="Its name.")
 
 
-class Calibrating(Input):
-    """The line through the step's boluses: `slope`, `intercept`, `r_squared` and `detection_limit_um`."""
-
-    kind: Literal["calibration"]
-    stream: Name | None = setting("chemical", title="Stream", description="The current.")
-
-
-class Correlating(Band, Input):
-    """The strongest correlation `r` of a band's power with a slow signal, and the `lag_s` of the latter."""
-
-    kind: Literal["correlation"]
-    with_stream: Name = setting("chemical", title="With", description="Its first channel is used.")
-    step_s: float = setting(1, title="Step", description="Of both series.", unit="s", ge=0.05, le=3600)
-    max_lag_s: float = setting(10, title="Longest lag", description="Either way.", unit="s", ge=0, le=86_400)
-
-
-Quantity = Annotated[
-    Statistic | InBand | Tone | Recovery | Detections | Firings | Calibrating | Correlating,
-    Field(discriminator="kind"),
-]
+if TYPE_CHECKING:
+    Quantity: TypeAlias = Input | Firings
+else:
+    Quantity = Annotated[
+        reduce(or_, (*(each.model for each in MEASURED.values()), Detections, Firings)),
+        Field(discriminator="kind"),
+    ]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from implantlab.analysis import AnalysisError
 from implantlab.protocol.meters import Span, column_units, meter
@@ -28,22 +29,35 @@ class Measuring:
             "session": session[0] if session else None,
             **{setting: cell(value) for setting, value in move.swept.items()},
         }
+        self._own: set[tuple[str, str]] = set()
+        # What the beaker holds at the start depends on the session's earlier boluses. Those of this very
+        # instant are still to come, with the samples.
+        for bolus in move.boluses:
+            if bolus.time_s < move.at_s:
+                self._tell(replace(bolus, time_s=span.start_s + bolus.time_s - move.at_s))
 
     def note(self, event: Event) -> None:
+        """A step within this one made this event. Meters get it later, as the session stores it."""
+        self._own.add((event.kind, event.label))
+
+    def _tell(self, event: Event) -> None:
         for gauge in self._meters.values():
-            gauge.note(event)
+            if not gauge.own_events or (event.kind, event.label) in self._own:
+                gauge.note(event)
 
     def feed(self, items: Sequence[Item]) -> None:
         for item in items:
-            part = clip(item, self.start_s, self.stop_s)
-            if isinstance(part, Event) and part.kind == "rule":
-                self.note(part)
-            for name, gauge in self._meters.items() if isinstance(part, Block) else ():
-                try:
-                    if isinstance(part, Block) and name not in self._faults:
-                        gauge.feed(part)
-                except AnalysisError as error:
-                    self._faults[name] = str(error)
+            if isinstance(item, Event):
+                # An action is logged on the last sample before it, which may lie before the start.
+                if item.time_s < self.stop_s and (item.kind != "rule" or item.time_s >= self.start_s):
+                    self._tell(item)
+            elif isinstance(part := clip(item, self.start_s, self.stop_s), Block):
+                for name, gauge in self._meters.items():
+                    try:
+                        if name not in self._faults:
+                            gauge.feed(part)
+                    except AnalysisError as error:
+                        self._faults[name] = str(error)
 
     def row(self) -> dict[str, Cell]:
         """A value that the samples do not give is null, and `note` says why."""

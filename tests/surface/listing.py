@@ -21,6 +21,7 @@ PINNED = Path(__file__).with_name("public.txt")
 PACKAGES = ("", ".analysis", ".analysis.bench", ".client", ".formats", ".protocol", ".recording", ".testing")
 """Within `implantlab`. Each exports its `__all__`."""
 MODULES = (
+    "implantlab.analysis.extension",
     *(f"implantlab.{name}" for name in ("device", "settings", "signals", "timeline", "wire")),
     "sim_backend.multimodal",
     "sim_backend.settings",
@@ -48,6 +49,8 @@ def _schema(schema, root, path, seen=()):
         yield f"{path}: {schema.get('type', 'any')}"
     yield from _schema(schema.get("items"), root, f"{path}[]", seen)
     yield from _schema(schema.get("additionalProperties"), root, f"{path}.*", seen)
+    for field in schema.get("patternProperties", {}).values():
+        yield from _schema(field, root, f"{path}.*", seen)
     for name, field in schema.get("properties", {}).items():
         yield from _schema(field, root, f"{path}.{name}", seen)
 

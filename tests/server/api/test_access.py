@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from websockets.exceptions import InvalidStatus
 
+from implantlab.analysis.registry import analyses
 from server.api import PREFIX
 from tests.labs import PASSWORD, ThreadLab
 from tests.server.api.things import upload
@@ -67,16 +68,8 @@ ROUTES = {
     "GET /sessions/{id}/envelope": OWNER,
     "GET /sessions/{id}/samples": OWNER,
     "GET /sessions/{id}/gaps": OWNER,
-    "GET /sessions/{id}/analysis/filtered": OWNER,
-    "GET /sessions/{id}/analysis/spectrum": OWNER,
-    "GET /sessions/{id}/analysis/spectrogram": OWNER,
-    "GET /sessions/{id}/analysis/band-power": OWNER,
-    "GET /sessions/{id}/analysis/spikes": OWNER,
-    "GET /sessions/{id}/analysis/seizures": OWNER,
-    "GET /sessions/{id}/analysis/transients": OWNER,
-    "GET /sessions/{id}/analysis/calibration": OWNER,
-    "GET /sessions/{id}/analysis/average": OWNER,
-    "GET /sessions/{id}/analysis/correlation": OWNER,
+    "GET /analyses": ANYONE,
+    **{f"GET /sessions/{{id}}/analysis/{name}": OWNER for name in analyses()},
     "GET /sessions/{id}/export": OWNER,
     "POST /exports": (OWNER, {"session": "{sessions}"}),
     "GET /exports/{id}": OWNER_ALONE,
@@ -170,7 +163,10 @@ def _request(person, route, ids):
             k: v.format(**ids) if isinstance(v, str) and re.fullmatch(r"{\w+}", v) else v
             for k, v in body.items()
         }
-    query = {"label": "x"} if template.endswith("/average") else None
+    # An analysis's required options are all text or numbers, and 1 passes for either.
+    analysis = analyses().get(template.removeprefix("/sessions/{id}/analysis/"))
+    fields = analysis.options.model_fields if analysis else {}
+    query = {name: 1 for name, field in fields.items() if field.is_required()}
     response = person.request(method, template.format(**(ids | names)), json=body, params=query)
     person.cookies.clear()
     return response

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from implantlab import LabError
-from server.api import analysis_replies as replies
+from implantlab.analysis.registry import analyses
 from tests.labs import ThreadLab
 from tests.server.api.things import upload
 
@@ -25,18 +25,6 @@ steps:
         - set: {link: {separation_mm: 25}, potential: {gain: 2}}
         - wait_s: 4
 """
-REPLIES = {
-    "filtered": replies.Filtered,
-    "spectrum": replies.Spectrum,
-    "spectrogram": replies.Spectrogram,
-    "band-power": replies.BandPower,
-    "spikes": replies.SpikeTrains,
-    "seizures": replies.SeizureList,
-    "transients": replies.TransientList,
-    "calibration": replies.Calibration,
-    "average": replies.Average,
-    "correlation": replies.Correlation,
-}
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +42,7 @@ def script(ada):
             """These routes write their JSON themselves, so nothing else holds it to the documented form."""
             reply = request(method, path, *body, **query)
             if "/analysis/" in path:
-                assert REPLIES[path.split("/")[-1]].model_validate(reply).model_dump() == reply
+                assert analyses()[path.split("/")[-1]].result.model_validate(reply).model_dump() == reply
             return reply
 
         script._lab.request = checked
@@ -114,6 +102,11 @@ def test_the_correlation_at_no_lag_is_that_of_the_two_series_returned(session):
     assert reply["r"][5] == pytest.approx(np.corrcoef(reply["power"], reply["level"])[0, 1])
 
 
+def test_no_detections_are_an_empty_list_and_not_an_array(session):
+    seizures = session.analyse("seizures", stop_s=15)["seizures"]
+    assert (type(seizures), len(seizures)) == (list, 0)
+
+
 def test_a_real_recordings_spikes_come_with_waveforms_and_rates(ada, script, test_data):
     file = (
         upload(ada, (test_data / "spikes" / "starling_trial1.wav").read_bytes(), "starling.wav", unit="uV")
@@ -133,7 +126,7 @@ def test_a_real_recordings_spikes_come_with_waveforms_and_rates(ada, script, tes
     ("name", "options", "words"),
     [
         ("spikes", {}, "need at least 3000"),
-        ("spikes", {"threshold": 1}, "threshold is 1, but must be at least 2"),
+        ("spikes", {"threshold": 1}, "threshold is .1., but must be at least 2"),
         ("spectrum", {"start_s": 103, "stop_s": 105}, "No stretch without gaps"),
         ("spectrum", {"start_s": 500}, "no sample in that span"),
         ("spectrum", {"highpass_hz": 900}, "highpass_hz is 900"),
@@ -142,6 +135,10 @@ def test_a_real_recordings_spikes_come_with_waveforms_and_rates(ada, script, tes
         ("calibration", {"stop_s": 10}, "two or more concentrations"),
         ("calibration", {"label": "drop"}, "The labels are: .*add_bolus"),
         ("correlation", {"with_stream": "heat"}, "no stream 'heat'"),
+        ("spectrum", {"maxhz": 40}, "maxhz is not an option of this analysis. Did you mean max_hz"),
+        ("spectrum", {"colour": "red"}, "Its options are window_s, max_hz, stream"),
+        ("spectrum", {"max_hz": "nan"}, "max_hz is"),
+        ("average", {"label": "close_eyes", "low_hz": 8}, "high_hz is missing"),
         ("transients", {"stream": "link", "points": 20_000, "smoothing_s": 9}, "20 to 10,000 times"),
     ],
 )

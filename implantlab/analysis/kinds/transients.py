@@ -5,17 +5,66 @@ from bisect import bisect_left, insort
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
 import numpy as np
+from pydantic import ConfigDict, Field, model_validator
 
+from implantlab.analysis.counting import Counted, Counting
+from implantlab.analysis.definition import (
+    MAX_EVENTS,
+    QUICK_WINDOWS,
+    Analysis,
+    ByChannel,
+    DetectorKind,
+    Record,
+    Span,
+)
 from implantlab.analysis.detectors import Detector, detected
-from implantlab.analysis.options import Transients
-from implantlab.analysis.traces import Piece, Smoother, Trace, traces_of
-from implantlab.signals import Event, Floats
+from implantlab.analysis.options import points_option
+from implantlab.analysis.traces import Piece, Smoother, Trace, check_window, traces_of
+from implantlab.settings import SettingError, Settings, setting
+from implantlab.signals import Event, Floats, Stream
 
 _LEAST_POINTS = 10
 _LOWEST_TENTH_TO_SIGMA = 1 / 1.2816
 _BRIDGED_POINTS = 3  # a gap that hides more points than this ends a transient unreported
+
+
+class Transients(Settings):
+    """Excursions of a slow signal from its running baseline."""
+
+    model_config = ConfigDict(title="Transients")
+
+    kind: Literal["transients"] = "transients"
+    threshold: float = setting(
+        5, title="Threshold", description="In standard deviations of the noise.", unit="σ", ge=2, le=1000
+    )
+    polarity: Literal["positive", "negative"] = setting(
+        "positive", title="Polarity", description="Oxidation currents are positive."
+    )
+    baseline_s: float = setting(
+        20,
+        title="Baseline",
+        description="The baseline is the median of this much quiet signal. A longer rise is a step.",
+        unit="s",
+        ge=0.1,
+        le=3600,
+    )
+    smoothing_s: float = setting(
+        0.1, title="Smoothing", description="Samples are averaged over this.", unit="s", ge=0.001, le=60
+    )
+
+    @model_validator(mode="after")
+    def _baseline_has_points(self) -> Self:
+        if not 20 <= self.baseline_s / self.smoothing_s <= 10_000:
+            raise SettingError(
+                f"baseline_s is {self.baseline_s:g}, but must be 20 to 10,000 times smoothing_s, "
+                f"which is {self.smoothing_s:g}.",
+                field="baseline_s",
+                value=self.baseline_s,
+            )
+        return self
 
 
 @dataclass
@@ -144,3 +193,73 @@ def baseline(pieces: Iterable[Piece], options: Transients | None = None) -> Iter
     for piece in pieces:
         transients.feed(piece)
         yield from transients.baselines
+
+
+def _check(options: Transients, stream: Stream) -> None:
+    check_window(options.smoothing_s, stream.rate_hz, len(stream.channels))
+
+
+class TransientListOptions(Transients):
+    points: int = points_option(2000)
+
+
+class Transient(Record):
+    kind: Literal["transient", "step"]
+    channel: str
+    time_s: float = Field(description="A transient's peak, or a step's onset.")
+    onset_s: float
+    amplitude: float
+    baseline: float
+    half_width_s: float
+
+
+class TransientList(Counted):
+    transients: list[Transient] = Field(description="The first 10,000.")
+    times_s: list[float]
+    values: ByChannel
+    baseline: ByChannel
+
+
+class _TransientList(Counting):
+    detector: TransientDetector
+
+    def __init__(self, options: TransientListOptions, span: Span) -> None:
+        super().__init__(options, span)
+        smoothed = span.duration_s / options.smoothing_s
+        self.quick = len(span.stream.channels) * smoothed <= 5 * QUICK_WINDOWS
+        points = max(1, min(options.points, math.floor(smoothed / 1.5)))
+        span.check_size(points)
+        step_s = max(span.duration_s / points, 1 / span.stream.rate_hz)
+        self._signal, self._baseline = span.binner(step_s), span.binner(step_s)
+        self._transients: list[dict[str, Any]] = []
+
+    def feed(self, trace: Trace) -> None:
+        super().feed(trace)
+        self._signal.feed(trace)
+        for under in self.detector.baselines:
+            self._baseline.feed(under)
+
+    def take(self, detection: Event) -> None:
+        super().take(detection)
+        if self.count <= MAX_EVENTS:
+            data = {key: value for key, value in detection.data.items() if key != "decided_s"}
+            self._transients.append({"kind": detection.label, "time_s": detection.time_s, **data})
+
+    def result(self) -> dict[str, Any]:
+        counted = super().result()
+        if self.span.live:
+            return counted
+        signal, under = self._signal.series(), self._baseline.series()
+        series = {"times_s": signal.times_s, "values": signal.values.T, "baseline": under.values.T}
+        return counted | {"transients": self._transients, **series}
+
+
+TRANSIENTS = Analysis(
+    name="transients",
+    description="A slow signal's transients and steps, with the signal and its baseline.",
+    options=TransientListOptions,
+    result=TransientList,
+    computation=_TransientList,
+    detector=DetectorKind(Transients, TransientDetector, _check),
+    stream="chemical",
+)

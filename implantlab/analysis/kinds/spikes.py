@@ -2,12 +2,33 @@
 
 import math
 from collections import deque
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import ConfigDict, Field
 
+from implantlab.analysis.counting import Counted, Counting
+from implantlab.analysis.definition import (
+    MAX_VALUES,
+    QUICK_WINDOWS,
+    Analysis,
+    DetectorKind,
+    Record,
+    Row,
+    Span,
+)
 from implantlab.analysis.detectors import Detector, detected
-from implantlab.analysis.options import Spikes
-from implantlab.analysis.traces import AnalysisError, Continuity, Piece, Trace, same_channels, traces_of
+from implantlab.analysis.options import Band, hertz_option, points_option
+from implantlab.analysis.traces import (
+    AnalysisError,
+    Continuity,
+    Piece,
+    Trace,
+    check_window,
+    same_channels,
+    traces_of,
+)
+from implantlab.settings import setting
 from implantlab.signals import Channel, Event, Floats, Stream
 
 MEDIAN_TO_SIGMA = 1 / 0.6745
@@ -19,6 +40,26 @@ _NOISE_FRAME_S = 0.1
 _NOISE_FRAMES = 30
 # The filter makes a large spike ring. A peak within its reach of one so much larger is that ringing.
 _RINGING_SHARE = 0.3
+_WAVEFORMS = 100
+
+
+class Spikes(Band):
+    """Peaks of the band-passed signal that stand out of its noise."""
+
+    model_config = ConfigDict(title="Spikes")
+
+    kind: Literal["spikes"] = "spikes"
+    low_hz: float = setting(500, title="From", description="The lower edge.", unit="Hz", ge=50, le=5000)
+    high_hz: float = hertz_option(6000, "To", "The band's upper edge. Unused above 0.45 of the sample rate.")
+    threshold: float = setting(
+        5, title="Threshold", description="In standard deviations of the noise.", unit="σ", ge=2, le=100
+    )
+    polarity: Literal["both", "negative", "positive"] = setting(
+        "both", title="Polarity", description="Which peaks count."
+    )
+    dead_time_ms: float = setting(
+        1.5, title="Dead time", description="A spike is the largest peak this near.", unit="ms", ge=0.2, le=20
+    )
 
 
 def check_spike_rate(options: Spikes, stream: Stream) -> None:
@@ -58,7 +99,7 @@ class _BandPass:
 
 
 class SpikeDetector(Detector):
-    """Detects "spike" events, with the filtered peak's `amplitude` and the `noise`, both in the channel's unit.
+    """Detects "spike" events, with the filtered peak's `amplitude` and the `noise` in the channel's unit.
 
     The noise is that of the last 3 s, so nothing is decided before the first 0.1 s has been seen.
     With `waveforms`, each event's data has a `waveform` too: a list of filtered samples around the peak.
@@ -152,3 +193,92 @@ class SpikeDetector(Detector):
                 event.data["waveform"] = values[row - self._before : row + self._after + 1, column].tolist()
             events.append(event)
         return events
+
+
+def _check(options: Spikes, stream: Stream) -> None:
+    check_spike_rate(options, stream)
+    check_window(_NOISE_FRAME_S, stream.rate_hz, len(stream.channels))
+
+
+class SpikeTrainOptions(Spikes):
+    points: int = points_option(200)
+
+
+class ChannelSpikes(Record):
+    channel: str
+    count: int
+    rate_hz: float | None = Field(description="Over the time that has samples.")
+    noise: float | None = Field(description="Its standard deviation at the last spike.")
+    rates_hz: Row = Field(description="At the reply's `times_s`.")
+    times_s: list[float] = Field(description="Of the first spikes: 100,000 among all channels.")
+    amplitudes: list[float]
+    waveforms: list[list[float]] = Field(description="Of the first spikes, at most 100.")
+
+
+class SpikeTrains(Counted):
+    spikes: list[ChannelSpikes]
+    times_s: list[float]
+    waveform_times_s: list[float] = Field(description="From the peak.")
+
+
+class _SpikeTrains(Counting):
+    def __init__(self, options: SpikeTrainOptions, span: Span) -> None:
+        super().__init__(options, span)
+        span.check_size(options.points)
+        self.quick = span.duration_s <= QUICK_WINDOWS
+        self.detector = SpikeDetector(options, waveforms=not span.live)
+        self._step_s = max(span.duration_s / options.points, 0.1)
+        self._bins = max(1, math.ceil(span.duration_s / self._step_s - 1e-9))
+        self._trains: dict[str, dict[str, Any]] = {
+            channel.name: {"count": 0, "noise": None, "times_s": [], "amplitudes": [], "waveforms": []}
+            for channel in span.stream.channels
+        }
+        self._counts = {name: np.zeros(self._bins) for name in self._trains}
+        self._present_s = np.zeros((self._bins, len(span.stream.channels)))
+        self._most_times = MAX_VALUES // 10 // len(self._trains)
+        self._most_waveforms = max(1, min(_WAVEFORMS, 2000 // len(self._trains)))
+        self._rate_hz = span.stream.rate_hz
+
+    def feed(self, trace: Trace) -> None:
+        self._rate_hz = trace.stream.rate_hz
+        bins = ((trace.times_s - self.span.start_s) / self._step_s).astype(np.int64).clip(0, self._bins - 1)
+        seconds = np.bincount(bins, minlength=self._bins) / self._rate_hz
+        self._present_s += np.outer(seconds, ~np.isnan(trace.values[0]))
+        super().feed(trace)
+
+    def take(self, detection: Event) -> None:
+        super().take(detection)
+        data, train = detection.data, self._trains[detection.data["channel"]]
+        train["count"], train["noise"] = train["count"] + 1, data["noise"]
+        at = min(int((detection.time_s - self.span.start_s) / self._step_s), self._bins - 1)
+        self._counts[data["channel"]][at] += 1
+        if train["count"] <= self._most_times:
+            train["times_s"].append(detection.time_s)
+            train["amplitudes"].append(data["amplitude"])
+        # Waveforms share one axis of time, so only those at the span's highest rate are kept.
+        wanted = len(train["waveforms"]) < self._most_waveforms and self._rate_hz == self.span.stream.rate_hz
+        if wanted and "waveform" in data:
+            train["waveforms"].append(data["waveform"])
+
+    def result(self) -> dict[str, Any]:
+        counted, rate_hz, spikes = super().result(), self.span.stream.rate_hz, []
+        with np.errstate(invalid="ignore", divide="ignore"):
+            for (name, train), seconds in zip(self._trains.items(), self._present_s.T, strict=False):
+                counts = self._counts[name]
+                rates = {"rate_hz": counts.sum() / seconds.sum(), "rates_hz": counts / seconds}
+                spikes.append({"channel": name, **train, **rates})
+        return counted | {
+            "spikes": spikes,
+            "times_s": self.span.start_s + self._step_s * (np.arange(self._bins) + 0.5),
+            "waveform_times_s": np.arange(-round(BEFORE_S * rate_hz), round(AFTER_S * rate_hz) + 1) / rate_hz,
+        }
+
+
+SPIKES = Analysis(
+    name="spikes",
+    description="Each channel's spikes: their times, amplitudes, waveforms and rates.",
+    options=SpikeTrainOptions,
+    result=SpikeTrains,
+    computation=_SpikeTrains,
+    detector=DetectorKind(Spikes, SpikeDetector, _check),
+)

@@ -1,13 +1,26 @@
 """Seizure detection from the level of sharp activity. docs/analysis.md gives the method and its limits."""
 
 from collections import deque
+from typing import Any, Literal
 
 import numpy as np
+from pydantic import ConfigDict, Field
 
+from implantlab.analysis.counting import Counted, Counting
+from implantlab.analysis.definition import (
+    COUNT_AND_RATE,
+    MAX_EVENTS,
+    QUICK_WINDOWS,
+    Analysis,
+    DetectorKind,
+    Figure,
+    Record,
+    Span,
+)
 from implantlab.analysis.detectors import Detector, detected
-from implantlab.analysis.options import Seizures
 from implantlab.analysis.spectra import periodograms, power_in
-from implantlab.analysis.traces import AnalysisError, Framer, Piece, same_channels
+from implantlab.analysis.traces import AnalysisError, Framer, Piece, check_window, same_channels
+from implantlab.settings import Settings, setting
 from implantlab.signals import Channel, Event, Floats, Stream
 
 _WINDOW_S, _HOP_S = 1.0, 0.25
@@ -19,6 +32,23 @@ _UNLEARNED_UV = 100.0
 _THETA_SHARE = 0.4
 _QUIET_S = 1.5
 _LONGEST_S = 900.0  # past this the level is taken for a new resting level
+
+
+class Seizures(Settings):
+    """Sustained sharp activity: the rms from 14 to 40 Hz, far above its resting level."""
+
+    model_config = ConfigDict(title="Seizures")
+
+    kind: Literal["seizures"] = "seizures"
+    ratio: float = setting(
+        4, title="Ratio", description="How many times the resting level counts as a seizure.", gt=1, le=100
+    )
+    threshold_uv: float | None = setting(
+        None, title="Fixed threshold", description="Used in place of the ratio.", unit="µV", gt=0, le=1e6
+    )
+    min_duration_s: float = setting(
+        1, title="Shortest seizure", description="Briefer bursts are ignored.", unit="s", ge=0, le=60
+    )
 
 
 def check_seizure_rate(stream: Stream) -> None:
@@ -106,3 +136,52 @@ class SeizureDetector(Detector):
     def _event(self, label: str, time_s: float, **data: float) -> Event:
         decided_s, level_uv = self._seen_s, self._peak_uv
         return detected(label, time_s, channel=self._channel, decided_s=decided_s, level_uv=level_uv, **data)
+
+
+def _check(_: Seizures, stream: Stream) -> None:
+    check_seizure_rate(stream)
+    check_window(_WINDOW_S, stream.rate_hz, len(stream.channels))
+
+
+class Seizure(Record):
+    start_s: float
+    stop_s: float
+    channel: str = Field(description="Where it was first strongest.")
+    level_uv: float = Field(description="The highest rms from 14 to 40 Hz.")
+
+
+class SeizureList(Counted):
+    seizures: list[Seizure] = Field(description="The first 10,000.")
+    duration_s: float = Field(description="Of all seizures together.")
+
+
+class _SeizureList(Counting):
+    def __init__(self, options: Seizures, span: Span) -> None:
+        super().__init__(options, span)
+        self.quick = span.duration_s / _WINDOW_S <= QUICK_WINDOWS
+        self._seizures: list[dict[str, Any]] = []
+        self._duration_s = 0.0
+
+    def take(self, detection: Event) -> None:
+        if detection.label == "seizure end":
+            super().take(detection)
+            data = detection.data
+            self._duration_s += detection.time_s - data["onset_s"]
+            if self.count <= MAX_EVENTS:
+                times = {"start_s": data["onset_s"], "stop_s": detection.time_s}
+                self._seizures.append({**times, "channel": data["channel"], "level_uv": data["level_uv"]})
+
+    def result(self) -> dict[str, Any]:
+        return super().result() | {"seizures": self._seizures, "duration_s": self._duration_s}
+
+
+SEIZURES = Analysis(
+    name="seizures",
+    description="Each seizure's start, end and level.",
+    options=Seizures,
+    result=SeizureList,
+    computation=_SeizureList,
+    detector=DetectorKind(
+        Seizures, SeizureDetector, _check, COUNT_AND_RATE | {"duration_s": Figure("duration_s", "s")}
+    ),
+)

@@ -1,0 +1,51 @@
+"""Which samples an analysis reads. Live and stored blocks take the same way from here on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from implantlab.analysis.conditioning import Conditioner, check_conditioning
+from implantlab.analysis.options import Input
+from implantlab.analysis.traces import AnalysisError, Trace
+from implantlab.signals import Block, Stream
+
+
+def stream_named(streams: Sequence[Stream], name: str | None) -> Stream:
+    """The stream of that name. None means the main one, which is the first."""
+    for stream in streams:
+        if name in (None, stream.name):
+            return stream
+    known = ", ".join(stream.name for stream in streams)
+    raise AnalysisError(f"There is no stream {name!r}. The streams are {known}.")
+
+
+class Reader:
+    """Conditions the blocks of one stream, and gives the traces to `take`.
+
+    `stream` has the chosen channels. `needed` are the positions, in the whole stream, of those that must be
+    read to compute them. Making one raises `AnalysisError` if the streams do not suit the input.
+    """
+
+    def __init__(self, source: Input, streams: Sequence[Stream], take: Callable[[Trace], None]) -> None:
+        whole = stream_named(streams, source.stream)
+        self.source, self.stream = source, check_conditioning(source, whole)
+        self._conditioner, self._take = Conditioner(source, whole.channels), take
+        self._names = {
+            channel.name for channel in (self.stream if source.reference is None else whole).channels
+        }
+        self.needed = [at for at, channel in enumerate(whole.channels) if channel.name in self._names]
+
+    def feed(self, block: Block) -> None:
+        """Take a block of any stream."""
+        if block.stream.name == self.stream.name and (narrowed := self._narrowed(block)):
+            for trace in self._conditioner.feed(narrowed):
+                self._take(trace)
+
+    def _narrowed(self, block: Block) -> Block | None:
+        # A recording gives only the needed channels, and a rig gives them all. The others must not matter:
+        # a NaN in one of them would otherwise be a gap.
+        channels = block.stream.channels
+        columns = [at for at, channel in enumerate(channels) if channel.name in self._names]
+        if len(columns) == len(channels) or not columns:
+            return block if columns else None
+        stream = replace(block.stream, channels=tuple(channels[at] for at in columns))
+        return Block(replace(block.segment, stream=stream), block.start, block.counts[:, columns])

@@ -1,0 +1,1 @@
+"""The analyses that ship with the lab. `implantlab.analysis.registry` lists them."""

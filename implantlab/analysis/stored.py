@@ -1,0 +1,112 @@
+"""An analysis of a recording: checked where it is asked for, and then run in any process."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from implantlab.analysis.conditioning import filters
+from implantlab.analysis.definition import Analysis, Span
+from implantlab.analysis.options import Input
+from implantlab.analysis.registry import analyses
+from implantlab.analysis.traces import AnalysisError
+from implantlab.recording import Recording, open_recording
+from implantlab.settings import Settings
+from implantlab.signals import Block, Segment
+
+MAX_VALUES_READ = 4_000_000_000
+_QUICK_VALUES = 300_000
+"""Reading so many takes less time than starting a process for them would."""
+
+
+class TooLarge(AnalysisError):
+    """The span holds more than `MAX_VALUES_READ` values."""
+
+
+@dataclass(frozen=True)
+class Task:
+    """It can be pickled. If it is `quick`, it takes little time and does not import SciPy."""
+
+    folder: Path
+    name: str
+    options: Settings
+    span: Span
+    quick: bool
+
+    def run(self) -> dict[str, Any]:
+        """The fields of the analysis's result model, with NaN for null. Raises `AnalysisError`."""
+        recording, span = open_recording(self.folder), self.span
+        computation = analyses()[self.name].computation(self.options, span)
+        for event in recording.events().values():
+            if event.time_s < span.stop_s:
+                computation.note(event)
+        for reader in computation.readers:
+            for item in recording.read(
+                reader.stream.name, start_s=span.start_s, stop_s=span.stop_s, channels=reader.needed
+            ):
+                if isinstance(item, Block):
+                    reader.feed(item)
+        common = {"stream": span.stream.name, "start_s": span.start_s, "stop_s": span.stop_s}
+        return {**common, "channels": span.stream.channels, **_plain(computation.result())}
+
+
+def prepare(
+    analysis: Analysis,
+    options: Settings,
+    recording: Recording,
+    source: Input,
+    *,
+    start_s: float = 0.0,
+    stop_s: float | None = None,
+) -> Task:
+    """Check a request without reading a sample. Raises `AnalysisError`."""
+    parts = {name: _parts(recording, name, start_s, stop_s) for name in recording.streams}
+    streams = []
+    for name, inside in parts.items():
+        segments = [segment for segment, _, _ in inside] or [recording.segments(name)[-1].segment]
+        fastest = max((segment.stream for segment in segments), key=lambda stream: stream.rate_hz)
+        streams.append(replace(fastest, channels=recording.channels(name)))
+    span = Span(start_s, 0.0, streams, source, live=False)
+    if not parts[span.stream.name]:
+        raise AnalysisError(
+            f"The session is {recording.duration_s:g} s long, and has no sample in that span."
+        )
+    last, _, stop = parts[span.stream.name][-1]
+    span = replace(span, duration_s=min(last.time_of(stop), stop_s or np.inf) - start_s)
+
+    computation = analysis.computation(options, span)
+    values = max(
+        len(reader.needed) * sum(stop - start for _, start, stop in parts[reader.stream.name])
+        for reader in computation.readers
+    )
+    if values > MAX_VALUES_READ:
+        raise TooLarge(
+            f"That span holds {values:,} values, and the lab analyses {MAX_VALUES_READ:,} at once. "
+            "Choose a shorter one, or export the session and use implantlab.analysis."
+        )
+    scipy = analysis.needs_scipy or any(filters(reader.source) for reader in computation.readers)
+    quick = computation.quick and values <= _QUICK_VALUES and not scipy
+    return Task(recording.folder, analysis.name, options, span, quick)
+
+
+def _parts(
+    recording: Recording, stream: str, start_s: float, stop_s: float | None
+) -> list[tuple[Segment, int, int]]:
+    """Each segment that reaches into the span, with the range of its indices that does."""
+    parts = []
+    for stored in recording.segments(stream):
+        segment = stored.segment
+        start = max(segment.start, segment.index_at(start_s))
+        stop = stored.stop if stop_s is None else min(stored.stop, segment.index_at(stop_s))
+        if start < stop:
+            parts.append((segment, start, stop))
+    return parts
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list) and value and isinstance(value[0], dict | np.ndarray | np.generic):
+        return [_plain(each) for each in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
