@@ -65,6 +65,12 @@ def test_a_span_is_analysed_and_exported(tab, day):
     tab.open(f"sessions/{day['id']}?from=100&to=160&tab=Analysis")
     tab.click("Analyse")
     tab.sees(re.compile(r"1:40.0 to 2:40.0. The mean of \d+ windows"))
+    # This one has no view of its own, so its form and its table come from what the lab says of it.
+    tab.field("Kind of analysis").select_option("Level")
+    tab.field("Above").fill("0.0005")
+    tab.click("Analyse")
+    tab.sees(re.compile(r"Count: \d+\."))
+    expect(tab.page.get_by_role("table", name="Results")).to_contain_text("crossing")
     tab.panel("Spectrogram")
     expect(tab.page.get_by_role("img", name="Spectrogram of")).to_be_visible()
 

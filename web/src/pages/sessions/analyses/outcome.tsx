@@ -28,6 +28,8 @@ export interface Parameter {
   initial: string | number;
   /** "labels" offers the labels of the session's events. */
   options?: string[] | "labels";
+  /** It takes any text, and not only a number. */
+  free?: boolean;
 }
 
 export interface Analysis {

@@ -1,6 +1,7 @@
 // The lab's analyses, of the span, channels and filters that the traces show.
 import { useId, useRef, useState } from "preact/hooks";
-import { asProblem } from "../../../api/client";
+import { api, asProblem } from "../../../api/client";
+import { useQuery } from "../../../api/query";
 import { filtering } from "../../../dsp/filters";
 import { clock } from "../../../lib/time";
 import type { Mark } from "../../../plot/data";
@@ -13,9 +14,21 @@ import type { Review } from "../review";
 import { cleaningOf } from "../stored";
 import { calibration, correlation, transients } from "./chemical";
 import { average, bandPower, seizures, spectrum, spikes } from "./electrical";
+import { generic } from "./generic";
 import { currents, type Outcome, type Parameter } from "./outcome";
 
-const ANALYSES = [spectrum, bandPower, spikes, seizures, transients, calibration, average, correlation];
+/** By the name of their routes. Any other analysis of the lab's gets the generic view. */
+const VIEWS = {
+  spectrum,
+  "band-power": bandPower,
+  spikes,
+  seizures,
+  transients,
+  calibration,
+  average,
+  correlation,
+};
+const SHOWN_ELSEWHERE = ["filtered", "spectrogram"];
 const MOST_CHANNELS = 8;
 const MOST_ROWS = 500;
 
@@ -42,7 +55,7 @@ function Entry(props: {
       <input
         id={id}
         class="short"
-        type="number"
+        type={(parameter.free ? "text" : "number") as "number"}
         step="any"
         defaultValue={value}
         onInput={(event) => onChange(event.currentTarget.value)}
@@ -91,7 +104,9 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
   const labels = [
     ...new Set(marks.filter(({ kind }) => kind !== "settings").map(({ label }) => label)),
   ].slice(0, 200);
-  const offered = ANALYSES.filter(
+  const { data: registered = [] } = useQuery(() => api("get", "/analyses"), []);
+  const others = registered.filter(({ name }) => !(name in VIEWS || SHOWN_ELSEWHERE.includes(name)));
+  const offered = [...Object.values(VIEWS), ...others.map(generic)].filter(
     (each) => each.streams(recording.streams).length && (each !== average || labels.length),
   );
   const [analysis, setAnalysis] = useState(spectrum);
