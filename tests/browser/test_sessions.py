@@ -70,7 +70,7 @@ def test_a_span_is_analysed_and_exported(tab, day):
     tab.field("Above").fill("0.0005")
     tab.click("Analyse")
     tab.sees(re.compile(r"Count: \d+\."))
-    expect(tab.page.get_by_role("table", name="Results")).to_contain_text("crossing")
+    expect(tab.page.get_by_role("cell", name="crossing")).to_be_visible()
     tab.panel("Spectrogram")
     expect(tab.page.get_by_role("img", name="Spectrogram of")).to_be_visible()
 

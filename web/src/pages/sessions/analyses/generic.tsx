@@ -8,6 +8,7 @@ import { type Analysis, namesOf, type Outcome, type Parameter, TIME } from "./ou
 
 type Row = (number | null)[];
 const COMMON = ["stream", "start_s", "stop_s", "channels"];
+const UNITS: Record<string, string> = { hz: "Hz", uv: "µV", um: "µM" };
 const AXES = {
   times_s: TIME,
   frequencies_hz: { title: "Frequency (Hz)" },
@@ -26,6 +27,10 @@ const text = (value: unknown): string =>
     : value && Math.abs(value) < 1e-3
       ? value.toExponential(3)
       : number(value, Number.isInteger(value) ? 12 : 4);
+
+/** A field's name in words, with the unit that it ends in. */
+const titleOf = (name: string): string =>
+  words(name.replace(/_(s|ms|hz|uv|um)$/, (_, unit: string) => ` (${UNITS[unit] ?? unit})`));
 
 function parametersOf(options: Schema): Parameter[] {
   return Object.entries(options.properties ?? {})
@@ -57,12 +62,12 @@ function outcomeOf(reply: Values, caption: string): Outcome {
       ? [
           <Chart
             key={name}
-            label={words(name)}
+            label={titleOf(name)}
             caption={caption}
             x={x}
             series={series}
             across={across}
-            up={{ title: words(name) }}
+            up={{ title: titleOf(name) }}
           />,
         ]
       : [];
@@ -75,18 +80,19 @@ function outcomeOf(reply: Values, caption: string): Outcome {
   return {
     summary: fields
       .filter(([, value]) => isPlain(value))
-      .map(([name, value]) => `${words(name)}: ${text(value) || "none"}.`)
+      .map(([name, value]) => `${titleOf(name)}: ${text(value) || "none"}.`)
+      .concat(`The signal is in ${(reply.channels as Channel[])[0]!.unit}.`)
       .join(" "),
     plots,
     table: records.length
       ? {
-          head: columns.map(words),
+          head: columns.map(titleOf),
           rows: records.map((each) =>
             columns.map((key) => (key === "time_s" ? Number(each[key]) : text(each[key]))),
           ),
         }
       : {
-          head: ["Channel", ...byChannel.map(([name]) => `#${words(name)}`)],
+          head: ["Channel", ...byChannel.map(([name]) => `#${titleOf(name)}`)],
           rows: byChannel.length
             ? names.map((name, at) => [name, ...byChannel.map(([, row]) => text((row as Row)[at]))])
             : [],
