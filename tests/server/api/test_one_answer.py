@@ -29,14 +29,15 @@ def wait(seconds):
     return {"wait_s": seconds}
 
 
-def recorded(rig, values, before, steps, after=(), **top):
+def recorded(rig, values, before, steps, after=(), settings=None):
     """One session, measured as a whole and again without the steps `before` and `after`."""
     later = {"measure": {"name": "later", "values": values, "steps": steps}}
     whole = {"measure": {"name": "whole", "values": values, "steps": [*before, later, *after]}}
-    first = [{"set": top.pop("settings")}] if "settings" in top else []
-    return {"rig": rig, "seed": 5, "pace": "fast", "steps": [*first, {"record": {"steps": [whole]}}], **top}
+    first = [{"set": settings}] if settings else []
+    return {"rig": rig, "seed": 5, "pace": "fast", "steps": [*first, {"record": {"steps": [whole]}}]}
 
 
+DOSE_AT_ONCE = {"name": "dose", "when": {"kind": "level", "above": -1}, "action": "add_bolus"}
 BOTH_SIGNALS = recorded(
     "multimodal",
     {
@@ -57,10 +58,10 @@ BOTH_SIGNALS = recorded(
         *(wait(6), act("close_eyes"), act("add_bolus"), wait(8), act("open_eyes")),
         *({"set": {"link.separation_mm": 60}}, wait(3)),  # The implant loses its power.
         *({"set": {"link.separation_mm": 25, "potential.gain": 2}}, wait(8)),
-        *(act("induce_seizure", duration_s=4), wait(14)),
+        *({"rules": [DOSE_AT_ONCE]}, wait(0.2), {"rules": []}),
+        *(act("induce_seizure", duration_s=4), wait(13.8)),
     ],
     [act("add_bolus"), wait(2)],
-    rules=[{"name": "dose", "when": {"kind": "seizures"}, "action": "add_bolus"}],
 )
 MANY_CHANNELS = recorded(
     "array16",
