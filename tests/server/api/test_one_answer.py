@@ -10,7 +10,7 @@ from implantlab.analysis.registry import analyses
 from implantlab.protocol import examples, parse
 from implantlab.protocol.meters import meter
 from implantlab.protocol.quantities import MEASURED
-from implantlab.signals import Block, Channel, Segment, Stream
+from implantlab.signals import Block, Channel, Event, Segment, Stream
 from tests.labs import ThreadLab
 
 ALPHA = {"low_hz": 8, "high_hz": 13}
@@ -61,7 +61,7 @@ BOTH_SIGNALS = recorded(
         *({"rules": [DOSE_AT_ONCE]}, wait(0.2), {"rules": []}),
         *(act("induce_seizure", duration_s=4), wait(13.8)),
     ],
-    [act("add_bolus"), wait(2)],
+    [act("add_bolus"), wait(2.1)],
 )
 MANY_CHANNELS = recorded(
     "array16",
@@ -146,3 +146,16 @@ def test_a_nan_in_another_channel_is_no_gap_in_a_measure_step():
     gauge = meter(MEASURED["mean"].model(kind="mean"), Span(0, 0.2, [stream]))
     gauge.feed(Block(Segment(0, stream), 0, counts))
     assert gauge.read() == [2]
+
+
+def test_a_bolus_on_the_last_sample_changes_no_calibration():
+    """The route always sees one that follows a step, and the step itself may have ended by then."""
+    stream = Stream("chemical", 100, (Channel("a", "A", 1),))
+    lines = []
+    for times_s in ([2], [2, 3.99]):
+        gauge = meter(MEASURED["calibration"].model(kind="calibration"), Span(0, 4, [stream]))
+        gauge.feed(Block(Segment(0, stream), 0, np.arange(400, dtype=np.int16)[:, None]))
+        for time_s in times_s:
+            gauge.note(Event(time_s, "add_bolus", "action", data={"concentration_um": 1}))
+        lines.append(gauge.read())
+    assert lines[0] == lines[1]
