@@ -4,7 +4,7 @@ PIP := IMPLANTLAB_SKIP_WEB=1 "$(BIN)/python" -m pip install --quiet --constraint
 NPM := cd web && PATH="$(BIN):$$PATH" npm
 WEB_SOURCES := $(shell find web -name node_modules -prune -o -type f ! -name '*.d.ts' -print)
 
-.PHONY: run test lint web benchmark constraints
+.PHONY: run test coverage lint web benchmark constraints
 
 # Options go in ARGS: make run ARGS="--port 8001"
 run: .venv/installed web
@@ -15,6 +15,9 @@ test: .venv/installed-dev web
 	@# The tests start hundreds of processes, each of which would compile these where Python caches nothing.
 	@"$(BIN)/python" -m compileall -q implantlab server sim_backend hw_backend
 	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+
+coverage:
+	$(MAKE) test ARGS="--cov $(ARGS)"
 
 lint: .venv/installed-dev web/node_modules/.package-lock.json
 	"$(BIN)/ruff" check .
