@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import threading
 import time
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing, suppress
@@ -62,6 +63,7 @@ class Lab:
 
     def __init__(self, config: Config, *, clock: Callable[[], float] = time.time) -> None:
         self.config = config
+        self._stopping, self._stopped = threading.Lock(), False
         lab_file = read_lab_file(config.config)
         with ExitStack() as opened:
             opened.callback(folder.claim(config.data_dir, config.member).release)
@@ -176,6 +178,12 @@ class Lab:
 
     def stop_rigs(self) -> None:
         """Make every rig that runs here safe and stop it, which completes its session."""
+        with self._stopping:
+            if not self._stopped:
+                self._stopped = True
+                self._stop_rigs()
+
+    def _stop_rigs(self) -> None:
         self.execution.starting_runs = False
         if self.cluster is not None:
             self.cluster.stop_rigs()  # Runs on other hosts go on, and the next leader takes them over.
@@ -189,7 +197,7 @@ class Lab:
     def close(self) -> None:
         self.stop_rigs()
         self.jobs.close()
-        if self.context.leading() and self.context.db.catch_up():
+        if self.context.db.catch_up_at_last() and self.context.leading():
             with suppress(Problem, OperationalError):
                 self.turns.settle_all()
         self.background.close()

@@ -3,6 +3,7 @@
 import errno
 import os
 import socket
+import threading
 from types import FrameType
 
 import uvicorn
@@ -49,6 +50,15 @@ def url_of(listener: socket.socket) -> str:
 
 
 class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, lab: Lab) -> None:
+        super().__init__(config)
+        self._lab = lab
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        # The rigs go safe at once, while open requests are still given their time.
+        threading.Thread(target=self._lab.stop_rigs, name="stop rigs").start()
+        await super().shutdown(sockets)
+
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
         # At a second Ctrl-C uvicorn would skip its shutdown, which is brief, and print a traceback.
         if not self.should_exit:
@@ -70,4 +80,4 @@ def web_server(lab: Lab) -> uvicorn.Server:
         log_config=None,
         log_level="warning",
     )
-    return _Server(options)
+    return _Server(options, lab)

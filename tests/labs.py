@@ -221,8 +221,11 @@ class ProcessLab(_AnyLab):
 
     def workers(self):
         """The rigs' processes, and any job's."""
-        children = psutil.Process(self.process.pid).children()
-        return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+        found = []
+        for child in psutil.Process(self.process.pid).children():
+            with suppress(psutil.NoSuchProcess):  # It has just ended.
+                found += [child] * ("spawn_main" in " ".join(child.cmdline()))
+        return found
 
     def kill(self, *, with_workers=False):
         for process in [psutil.Process(self.process.pid), *(self.workers() if with_workers else ())]:

@@ -1,6 +1,7 @@
 """API tokens and sign-ins. Only a digest of each is stored."""
 
 import hashlib
+import math
 import secrets
 from collections.abc import Collection, Sequence
 
@@ -13,10 +14,21 @@ from server.errors import Conflict, NotFound, Unauthorized
 
 MAX_TOKENS = 100
 _USE_NOTED_S = 60
+_RECENT_S = 3600
+_MAX_RECENT = 20_000
 
 # Made once: these run for every request and every sweep, and making one costs more than running it.
 _VALID = (
-    select(Token.id, Token.user_id, Token.kind, Token.read_only, Token.used_at, User.name, User.role)
+    select(
+        Token.id,
+        Token.user_id,
+        Token.kind,
+        Token.read_only,
+        Token.used_at,
+        Token.expires_at,
+        User.name,
+        User.role,
+    )
     .join(User)
     .where(~User.disabled, or_(Token.expires_at.is_(None), Token.expires_at > bindparam("now")))
 )
@@ -37,6 +49,7 @@ def digest(secret: str) -> str:
 class Tokens:
     def __init__(self, context: Context) -> None:
         self._context = context
+        self._recent: dict[str, tuple[Caller, float]] = {}
 
     def authenticate(self, secret: str) -> Caller:
         now = self._context.clock()
@@ -48,9 +61,22 @@ class Tokens:
         if token.used_at is None or now - token.used_at > _USE_NOTED_S:
             used = update(Token).where(Token.id == token.id).values(used_at=now)
             self._context.db.later(lambda tx: tx.execute(used), key=("token", token.id))
-        return Caller(
+        caller = Caller(
             token.user_id, token.name, token.role, token.id, token.kind == "cookie", token.read_only
         )
+        if len(self._recent) >= _MAX_RECENT:
+            self._recent.clear()
+        self._recent[digest(secret)] = (caller, min(now + _RECENT_S, token.expires_at or math.inf))
+        return caller
+
+    def recent(self, secret: str) -> Caller | None:
+        """Whose a token was within the last hour, without the database. Good only for making a rig safe."""
+        caller, until = self._recent.get(digest(secret), (None, 0.0))
+        return caller if self._context.clock() < until else None
+
+    def forget(self, user_id: int) -> None:
+        """After any change to what an account's tokens may do."""
+        self._recent = {key: each for key, each in list(self._recent.items()) if each[0].id != user_id}
 
     def roles(self, token_ids: Collection[str]) -> dict[str, str]:
         """The present role behind each of these tokens that is still valid."""
@@ -66,6 +92,7 @@ class Tokens:
     def sign_out(self, caller: Caller) -> None:
         with self._context.db.write() as tx:
             tx.execute(delete(Token).where(Token.id == caller.token_id, Token.kind == "cookie"))
+        self.forget(caller.id)
 
     def create(
         self, caller: Caller, name: str, *, read_only: bool = False, expires_in_days: float | None = None
@@ -95,6 +122,7 @@ class Tokens:
                 raise NotFound(f"You have no token {token_id!r}. It may have been revoked already.")
             tx.delete(token)
             self._context.audit(tx, caller.name, "token.revoke", token.id, name=token.name)
+        self.forget(token.user_id)
 
     def _add(
         self, tx: Tx, user_id: int, kind: str, name: str, read_only: bool, expires_at: float | None

@@ -59,7 +59,8 @@ class Accounts:
             if user.disabled:
                 tx.execute(delete(Token).where(Token.user_id == user.id, Token.kind == "cookie"))
             self._context.audit(tx, by, "user.change", user.name, **changes)
-            return user
+        self._tokens.forget(user.id)
+        return user
 
     def sign_in(self, name: str, password: str, address: str) -> tuple[User, str]:
         with self._context.db.read() as tx:
@@ -85,6 +86,7 @@ class Accounts:
             others = (Token.user_id == caller.id, Token.kind == "cookie", Token.id != caller.token_id)
             tx.execute(delete(Token).where(*others))
             self._context.audit(tx, caller.name, "password.change", caller.name)
+        self._tokens.forget(caller.id)
 
     def setup_code(self) -> str | None:
         """While the lab has no admin, a code that makes one. It replaces this server's earlier one."""
@@ -138,6 +140,7 @@ class Accounts:
                 if user.password_hash is not None:
                     tx.execute(delete(Token).where(Token.user_id == user.id))
                 user.password_hash = password_hash
+                self._tokens.forget(user.id)
                 self._context.audit(tx, user.name, "password.change", user.name)
             return user, self._tokens.sign_in(tx, user)
 

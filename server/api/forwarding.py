@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from server.api import PREFIX
 from server.api.problems import response_to
+from server.api.safety import makes_safe
 from server.bus import NoAnswer, NobodyThere
 from server.context import Caller
 from server.errors import Unavailable
@@ -24,10 +25,6 @@ WAIT_S = 10.0
 """How long a request waits for there to be a leader."""
 _LIVE = re.compile(rf"{PREFIX}/(rigs(?!/[^/]+/characterization$)|runs|hosts)(/|$)")
 _ANYWHERE = re.compile(rf"{PREFIX}/(auth|me|tokens|invitations|exports|files$|files/[^/]+/session)(/|$)")
-_MAKES_SAFE = re.compile(
-    rf"POST {PREFIX}/(rigs/[^/]+/(stop|evict)|runs/[^/]+/cancel)|DELETE {PREFIX}/rigs/[^/]+/lease"
-)
-"""A leader whose term has lapsed, as when the database is locked, still takes these until another leads."""
 _NOT_LEADING = b"not leading"
 _PASSED_HEADERS = (b"host", b"content-type", b"accept")
 
@@ -95,9 +92,10 @@ class Forwarding:
         await response_to(nobody)(scope, receive, send)
 
     def _takes(self, method: str, path: str) -> bool:
+        """A leader whose term has lapsed, as when the database is locked, still makes rigs safe."""
         leadership = self._member.leadership
         led_last = leadership.leader == self._member.name and leadership.term > 0
-        return leadership.leading() or (led_last and _MAKES_SAFE.fullmatch(f"{method} {path}") is not None)
+        return leadership.leading() or (led_last and makes_safe(method, path))
 
     def _pass_on(self, request: _Request) -> Response | None:
         """None if no leader took the request, so that it is safe to try again."""

@@ -3,6 +3,7 @@
 import ipaddress
 import socket
 import time
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 from sqlalchemy.exc import OperationalError
@@ -16,6 +17,7 @@ from server.api import PREFIX
 from server.api.bodies import limited
 from server.api.common import address_of
 from server.api.problems import response_to
+from server.api.safety import makes_safe, stand_by
 from server.context import Caller
 from server.errors import BadRequest, Forbidden, Problem, Unauthorized
 from server.lab import Lab
@@ -56,9 +58,12 @@ class Guard:
             await self._app(scope, receive, send)
             return
         in_api = scope["path"].startswith("/api/")
+        standing_by = None
 
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
+                if standing_by is not None and message["status"] < 500:
+                    standing_by.cancel()
                 headers = MutableHeaders(scope=message)
                 for name, value in {
                     **_HEADERS,
@@ -70,6 +75,10 @@ class Guard:
         try:
             connection = HTTPConnection(scope)
             self._check_host(connection)
+            if in_api and scope["type"] == "http" and makes_safe(scope["method"], scope["path"]):
+                self._check_origin(connection)
+                with suppress(Unauthorized):
+                    standing_by = stand_by(self._lab, connection, _secret(connection))
             if in_api:
                 await self._admit(connection)
             if in_api and scope["type"] == "http":

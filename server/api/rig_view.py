@@ -73,7 +73,7 @@ class Rig(Reply):
     state: Literal["idle", "acquiring", "recording", "stalled", "offline"]
     problem: str | None = Field(description="Why the rig is stalled or offline, and the remedy.")
     outputs: Literal["safe", "driven", "unknown"] | None = Field(
-        description="Null on a simulated rig. Unknown while a driven rig is offline."
+        description="Null on a simulated rig. Unknown while the lab cannot reach outputs that may be live."
     )
     notice: str | None = Field(description="What the lab has done unasked that the holder must know.")
     disarmed_rules: list[Rule] = Field(description="The holder's rules that the lab has switched off.")
@@ -156,14 +156,15 @@ def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
 def _underway(lab: Lab, standing: Standing, caller: Caller) -> dict[str, Any] | None:
     if (session := standing.session) is None:
         return None
-    with lab.context.db.read() as tx:
-        row = tx.get(models.Session, session.id)  # A run's may still be waiting for the database.
+    try:
+        row = lab.sessions.get(caller, session.id)
+    except NotFound:
+        row = None
     if (owner := row or standing.holder) is None:
         return None
-    readable = row and (row.shared or caller.admin or row.user_id == caller.id)
     return {
-        "id": session.id if readable else None,
-        "name": row.name if row and readable else None,
+        "id": row and row.id,
+        "name": row and row.name,
         "owner": owner.owner,
         "started_at": session.started_at,
         "planned_s": session.planned_s,

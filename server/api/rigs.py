@@ -2,13 +2,14 @@
 
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, Query, Request, Response
 from fastapi import Body as Json
 from fastapi.responses import HTMLResponse
 from pydantic import Field
 
 from server.api.common import Admin, Body, Name, Reply, TheLab, Who
 from server.api.rig_view import Lease, Rig, lease_view, rig_view
+from server.api.safety import HOLDER
 from server.drivers import MODELS
 from server.errors import Conflict
 
@@ -22,7 +23,7 @@ Taker = Annotated[
     Query(
         max_length=64,
         description="Any name for the calling program. A person's lease lasts until each of their programs "
-        "that took it has released it. By default, programs are told apart by their tokens.",
+        "that took it has released it. By default, browsers are one program and tokens another.",
     ),
 ]
 _YEAR_S = 366 * 86400
@@ -129,9 +130,9 @@ def release_lease(id: str, lab: TheLab, caller: Who, lease: LeaseId = None, take
 
 
 @router.post("/{id}/evict", status_code=204)
-def evict_holder(id: str, lab: TheLab, admin: Admin) -> None:
+def evict_holder(id: str, lab: TheLab, admin: Admin, request: Request) -> None:
     """Completes the holder's session, makes the outputs safe and admits the next in line."""
-    lab.leases.evict(admin, id)
+    lab.leases.evict(admin, id, request.scope.get(HOLDER))
 
 
 @router.patch("/{id}/settings")

@@ -23,6 +23,7 @@ Tx: TypeAlias = Session
 
 LOCKED_S = 30.0
 """How long a request waits for a database that someone else has locked."""
+LAST_WAIT_S = 300.0
 _RETRY_S = 0.5
 _WRITERS_LOCK = int.from_bytes(b"implant")
 _PACKAGED = Path(__file__).parents[1] / "migrations"
@@ -88,6 +89,15 @@ class Database:
         """As `catch_up`, but wait as long as a write does, and then raise."""
         with self._in_turn():
             self._backlog.store(self._transaction)
+
+    def catch_up_at_last(self) -> bool:
+        """As `catch_up`, for a shutdown, which would lose what is left."""
+        deadline = time.monotonic() + LAST_WAIT_S
+        if not self.catch_up():
+            log.warning("Results are waiting for the database. The lab waits up to %g s for it.", LAST_WAIT_S)
+        while not (stored := self.catch_up()) and time.monotonic() < deadline:
+            time.sleep(_RETRY_S)
+        return stored
 
     def close(self) -> None:
         self.catch_up()

@@ -15,7 +15,15 @@ class Reach:
     problem: str | None
 
 
-Listener = Callable[[str, m.Report | Reach], None]
+@dataclass(frozen=True)
+class Unsafe:
+    """Why the outputs of a rig with no worker could not be made safe, or None once they have been."""
+
+    problem: str | None
+
+
+News = m.Report | Reach | Unsafe
+Listener = Callable[[str, News], None]
 """Takes each rig's reports in order, and must not block. It may be called from within `Host.send`."""
 
 

@@ -100,8 +100,8 @@ class Child:
         stuck_s = self._silent_s + self._blocked_s
         if self.status is None:
             return START_TIMEOUT_S if stuck_s > START_TIMEOUT_S else None
-        # A device that is offline has been closed, so it is safe, however long it takes to reopen.
-        live = not self.start.simulated and self.status.state != "offline"
+        # A device that is offline is being reopened, which is all that a new process could do.
+        live = self.status.has_outputs and self.status.state != "offline"
         limits = (
             (min(stuck_s, self._unsafe_s) * live, SAFE_TIMEOUT_S),
             (self._silent_s, FROZEN_S),

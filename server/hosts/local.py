@@ -1,6 +1,5 @@
 """Workers on this machine: a process for each active rig, and safe outputs whenever one dies."""
 
-import logging
 import os
 import threading
 from collections import defaultdict
@@ -14,13 +13,11 @@ from server.background import Background
 from server.bus import Bus
 from server.drivers import DeclaredRig, load_driver
 from server.errors import Conflict, Problem, Unavailable
-from server.hosts import Listener, with_no_worker
+from server.hosts import Listener, Unsafe, with_no_worker
 from server.hosts.child import Child
 from server.hosts.firings import FiringLog
 from server.worker import messages as m
 from server.worker.process import open_marker
-
-log = logging.getLogger(__name__)
 
 CLOSE_WAIT_S = 300.0
 """How long a shutdown waits for a disk that has yet to take the ends of sessions."""
@@ -41,6 +38,8 @@ class LocalHost:
         """Processes that only open a rig to make it safe."""
         self._devices: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
         self._unsafe: dict[str, tuple[m.Start, Path | None]] = {}
+        self.problems: dict[str, str] = {}
+        """Why each rig that may have live outputs and no worker is still so."""
         self._changed = threading.Condition()
         self._closed = False
         # A start takes a second of CPU. A whole class at once would starve the server.
@@ -51,12 +50,17 @@ class LocalHost:
             if open_marker(locks_dir, rig.id).exists():
                 with suppress(LookupError, SettingError):
                     self._unsafe[rig.id] = (_default_start(rig, locks_dir), locks_dir)
+                    self.problems[rig.id] = (
+                        "It was left open when the lab last stopped, and is being made safe."
+                    )
         self._retry_unsafe()
         self._background.every(_CHECK_S, self._check)
         self._background.every(_SAFE_AGAIN_S, self._retry_unsafe)
 
     def listen(self, listener: Listener) -> None:
         self._listener = listener
+        for rig, problem in list(self.problems.items()):
+            listener(rig, Unsafe(problem))
 
     def running(self) -> list[str]:
         return list(self._children)
@@ -110,33 +114,37 @@ class LocalHost:
         self._background.soon(child, partial(self._supervise, rig, child))
 
     def _supervise(self, rig: str, child: Child) -> None:
-        with self._devices[rig]:
-            start = child.start
-            # A simulated run follows from its seed alone.
-            if not (start.simulated and start.run):
-                start.fired_ago_s = self._firings.ago_s(rig)
-            if start.simulated:
-                self._starts.acquire()
-                self._background.soon(object(), partial(self._free_start, child))
-            cause = child.run(self._locks_dir)
-            if child.status is not None:
-                self._unsafe.pop(rig, None)
-                if cause is not None and not start.simulated:
-                    self._listener(
-                        rig, child.status.model_copy(update={"state": "offline", "problem": cause})
-                    )
-                    self._unsafe[rig] = (
-                        start.model_copy(update={"settings": child.status.settings or start.settings}),
-                        None,
-                    )
-                    if (problem := self._make_safe(rig)) is not None:
-                        cause += f" Its outputs could not be made safe, and the lab keeps trying. {problem}"
+        cause: str | None = "The rig's process could not be started. The server's log has the details."
+        try:
+            with self._devices[rig]:
+                cause = self._run(rig, child)
+                status, start = child.status, child.start
+                if status is not None and status.has_outputs and (cause is not None or status.unsafe):
+                    start = start.model_copy(update={"settings": status.settings or start.settings})
+                    self._unsafe[rig] = (start, None)
+                    if cause is not None:
+                        self._listener(rig, status.model_copy(update={"state": "offline", "problem": cause}))
+                    self._make_safe(rig)
+        finally:
+            self._report_end(rig, child, cause)
+
+    def _run(self, rig: str, child: Child) -> str | None:
+        # A simulated run follows from its seed alone.
+        if not (child.start.simulated and child.start.run):
+            child.start.fired_ago_s = self._firings.ago_s(rig)
+        if child.start.simulated:
+            self._starts.acquire()
+            self._background.soon(object(), partial(self._free_start, child))
+        try:
+            return child.run(self._locks_dir)
+        finally:
+            child.started.set()
+
+    def _report_end(self, rig: str, child: Child, cause: str | None) -> None:
         with self._changed:
             del self._children[rig]
             unanswered = list(child.unanswered.values())
-        self._listener(
-            rig, m.Status(state="idle") if cause is None else m.Died(cause=cause, unsafe=rig in self._unsafe)
-        )
+        self._listener(rig, m.Status(state="idle") if cause is None else m.Died(cause=cause))
         if child.refusal is not None:
             self._listener(rig, child.refusal)
         for order in unanswered:
@@ -150,36 +158,48 @@ class LocalHost:
         self._starts.release()
 
     def _hear(self, rig: str, report: m.Report | m.Fired) -> None:
+        if isinstance(report, m.Status) and rig in self._unsafe:
+            self._note_unsafe(rig, None)  # A device opens with its outputs safe.
         if not isinstance(report, m.Fired):
             self._listener(rig, report)
         elif not ((start := self._children[rig].start).simulated and start.run):
             self._firings.add(rig, report.rule)
 
-    def _make_safe(self, rig: str) -> str | None:
-        """Open and close a real rig, whose dead worker left its outputs as they were. Gives any fault."""
+    def _make_safe(self, rig: str) -> None:
+        """Open and close a real rig, whose last worker left its outputs as they were."""
         start, locks_dir = self._unsafe[rig]
         bare = {"safe": True, "record": None, "rules": (), "run": None, "lsl_outlet": False}
         order = m.Order(id=0, epoch=0, grant=_NO_LEASE, command=start.model_copy(update=bare))
-        helper = Child(order, report=lambda _: None, frames=lambda _: None)
-        helper.send(order.model_copy(update={"id": 1, "command": m.MakeSafe()}))
-        helper.send(order.model_copy(update={"id": 2, "command": m.Stop()}))
+        try:
+            helper = Child(order, report=lambda _: None, frames=lambda _: None)
+        except OSError as error:
+            return self._note_unsafe(rig, f"No process could be started ({error}).")
+        helper.send(order.model_copy(update={"id": 1, "command": m.Stop()}))
         self._helpers.add(helper)
         cause = helper.run(locks_dir)
         self._helpers.remove(helper)
-        # A conflict means that another host's worker has the rig.
-        if helper.refusal is not None and helper.refusal.status != Conflict.status:
-            return helper.refusal.error
-        if helper.status is not None and helper.status.state == "offline":
-            return helper.status.problem
-        if 1 in helper.unanswered and helper.refusal is None:
-            return cause
-        del self._unsafe[rig]
-        return None
+        if helper.status is not None and 1 not in helper.unanswered:
+            return self._note_unsafe(rig, helper.status.problem if helper.status.unsafe else None)
+        return self._note_unsafe(rig, helper.refusal.error if helper.refusal else cause)
+
+    def _note_unsafe(self, rig: str, problem: str | None) -> None:
+        before = self.problems.get(rig)
+        if problem is None:
+            del self._unsafe[rig]
+            self.problems.pop(rig, None)
+        else:
+            self.problems[rig] = f"Its outputs could not be made safe, and the lab keeps trying. {problem}"
+        if self.problems.get(rig) != before:
+            self._listener(rig, Unsafe(self.problems.get(rig)))
 
     def _retry_unsafe(self) -> None:
         def retry(rig: str) -> None:
             with self._devices[rig]:
-                if rig in self._unsafe and rig not in self._children and not self._closed:
+                if rig not in self._unsafe or rig in self._children or self._closed:
+                    return
+                if self._unsafe[rig][1] is not None and not open_marker(self._locks_dir, rig).exists():
+                    self._note_unsafe(rig, None)  # The worker that outlived the last lab has closed it.
+                else:
                     self._make_safe(rig)
 
         for rig in list(self._unsafe):

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from server.errors import Unavailable, problem_of
 from server.hosts import Host
-from server.rigs.state import Ask, Effect, Event, Input, Reply, State, Touch, Watch, Withdraw
+from server.rigs.state import Ask, Effect, Event, Hold, Input, Reply, State, Touch, Watch, Withdraw
 from server.rigs.transitions import transition
 from server.worker import messages as m
 
@@ -55,10 +55,13 @@ class Controller:
                 self._inputs.popleft()
             self._changed.notify_all()
 
-    def ask(self, lease: str | None, command: Any) -> m.Answer:
+    def hold(self, lease: str) -> Hold:
+        return Hold(lease, self.state.wanted.epoch)
+
+    def ask(self, hold: Hold | None, command: Any) -> m.Answer:
         """Wait for a command's turn and its answer. Raises a refusal as a `Problem`."""
         with self._changed:
-            self.tell(Ask(ticket := next(self._tickets), lease, command))
+            self.tell(Ask(ticket := next(self._tickets), hold, command))
             if not self._changed.wait_for(lambda: ticket in self._answers, SETTLE_S):
                 self.tell(Withdraw(ticket))
                 self._changed.wait_for(lambda: ticket in self._answers)

@@ -28,7 +28,12 @@ def reconcile(state: State, now: float) -> State:
 def correction(state: State) -> m.Command | None:
     wanted, status, session = state.wanted, state.observed.status, state.wanted.session
     if not state.running:
-        if wanted.start is None or session is not None or state.queue:
+        if (
+            wanted.start is None
+            or session is not None
+            or state.queue
+            or not (wanted.holder or state.watchers)
+        ):
             return None
         again = {"seed": (wanted.start.seed + 1) % 2**32, "safe": not wanted.driven, "rules": wanted.rules}
         return wanted.start.model_copy(update=again | {"settings": wanted.settings or wanted.start.settings})
@@ -50,10 +55,10 @@ def _serve(state: State, ask: Ask, now: float) -> State:
             else "is already recording. Stop that session"
         )
         return refuse(state, ask, Conflict(f"The rig {busy} first.", session=wanted.session.id))
-    if isinstance(command, m.Start) and ask.lease is None and wanted.holder is not None:
+    if isinstance(command, m.Start) and ask.hold is None and wanted.holder is not None:
         return _accept(state, ask)  # Whether it runs is the holder's to decide.
     if isinstance(command, m.Start) and not state.running:
-        own = {"safe": ask.lease is None, "rules": wanted.rules}
+        own = {"safe": ask.hold is None, "rules": wanted.rules}
         return _send(state, command.model_copy(update=own), ask, now)
     if isinstance(command, m.Start):
         if command.run is not None:
@@ -69,7 +74,7 @@ def _serve(state: State, ask: Ask, now: float) -> State:
     if not state.running:
         return refuse(state, ask, Conflict("The rig is not running. Start it first."))
     if isinstance(command, m.Configure):
-        command = command.model_copy(update={"safe": ask.lease is None})
+        command = command.model_copy(update={"safe": ask.hold is None})
     return _send(state, command, ask, now)
 
 

@@ -16,7 +16,7 @@ from server.db.models import Lease, Rig, Upload, User
 from server.errors import Conflict, NotFound, Problem
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
-from server.rigs.state import StopRig
+from server.rigs.state import Hold, StopRig
 from server.worker import messages as m
 from server.worker.process import upload_signals
 
@@ -40,7 +40,7 @@ class RigSettings:
                 raise SettingError(str(error), field=f"{group}.file", value=replay.file) from None
         self._rigs.driver(rig).check(settings, partial(upload_signals, self._context.config.files_dir))
 
-    def change(self, caller: Caller, rig: Rig, lease: str, edit: Callable[[Settings], Settings]) -> None:
+    def change(self, caller: Caller, rig: Rig, hold: Hold, edit: Callable[[Settings], Settings]) -> None:
         controller, driver = self._controllers[rig.id], self._rigs.driver(rig)
         with self._editing[rig.id]:
             self.check(caller, rig, settings := edit(before := self._rigs.own_settings(rig)))
@@ -50,19 +50,19 @@ class RigSettings:
                 raise Conflict(
                     f"These settings do not suit the rig's rules, so change those first. {error}"
                 ) from None
-            controller.ask(lease, m.Configure(settings=(values := settings.model_dump(mode="json"))))
+            controller.ask(hold, m.Configure(settings=(values := settings.model_dump(mode="json"))))
         if changed := changes(before.model_dump(mode="json"), values):
             self._context.audit_later(caller.name, "rig.settings", rig.id, changes=changed)
 
-    def set_rules(self, rig: Rig, lease: str, rules: Sequence[Rule]) -> None:
+    def set_rules(self, rig: Rig, hold: Hold, rules: Sequence[Rule]) -> None:
         with self._editing[rig.id]:
             check_rules(self._rigs.driver(rig), rules, self._rigs.streams(rig))
-            self._controllers[rig.id].ask(lease, m.SetRules(rules=tuple(rules)))
+            self._controllers[rig.id].ask(hold, m.SetRules(rules=tuple(rules)))
 
-    def start(self, rig: Rig, lease: str | None, **fields: Any) -> None:
+    def start(self, rig: Rig, hold: Hold | None, **fields: Any) -> None:
         """Start the rig as it is set, unless it is running. `fields` are those of `Start`."""
         with self._editing[rig.id]:
-            self._controllers[rig.id].ask(lease, self._rigs.start_command(rig, **fields))
+            self._controllers[rig.id].ask(hold, self._rigs.start_command(rig, **fields))
 
     def replaying(self, upload_id: str) -> list[tuple[Rig, User | None]]:
         """Each rig that is set to replay a file, with its holder, or else its owner."""

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 from implantlab.protocol.models import Rule
 from implantlab.signals import Stream
-from server.hosts import Reach
+from server.hosts import News
 from server.worker import messages as m
 
 IDLE = m.Status(state="idle")
@@ -54,8 +54,8 @@ class Observed:
     """The latest known. Some devices can only tell once they have run."""
     fault: str | None = None
     """Why there is no worker."""
-    unsafe: bool = False
-    """Its worker died, and the outputs could not be reached."""
+    unsafe: str | None = None
+    """Why its host could not make the outputs safe after the last worker."""
     out_of_reach: str | None = None
     recording: m.Progress | None = None
     progress: m.RunProgress | None = None
@@ -63,7 +63,7 @@ class Observed:
     session_wanted: m.SessionWanted | None = None
 
 
-# What the lab asks of a rig. Its worker's reports and `Reach` are inputs too.
+# What the lab asks of a rig. Its host's `News` are inputs too.
 
 
 @dataclass(frozen=True)
@@ -89,11 +89,19 @@ class Revoke:
 
 
 @dataclass(frozen=True)
+class Hold:
+    """Whose a command is, and in which epoch it was given. A stop overtakes every earlier command."""
+
+    lease: str
+    epoch: int
+
+
+@dataclass(frozen=True)
 class Ask:
-    """A command that the worker may refuse. With no `lease` it is the lab's own, and drives no output."""
+    """A command that the worker may refuse. With no `hold` it is the lab's own, and drives no output."""
 
     ticket: int
-    lease: str | None
+    hold: Hold | None
     command: m.Start | m.Record | m.Configure | m.Act | m.SetRules | m.Mark
 
 
@@ -106,10 +114,11 @@ class Withdraw:
 
 @dataclass(frozen=True)
 class StopRig:
-    """With a `lease`, only if that still holds the rig."""
+    """With a `lease` or an `epoch`, only if that still stands."""
 
     lease: str | None = None
     reason: str | None = None
+    epoch: int | None = None
 
 
 @dataclass(frozen=True)
@@ -147,9 +156,7 @@ class Touch:
     """Something about the rig that its controller does not hold has changed, such as its queue."""
 
 
-Input = (
-    Admit | Revoke | Ask | Withdraw | StopRig | EndSession | Watch | Recall | Tick | Touch | Reach | m.Report
-)
+Input = Admit | Revoke | Ask | Withdraw | StopRig | EndSession | Watch | Recall | Tick | Touch | News
 
 
 # Effects. An `Order` or a `Grant` goes to the rig's host, and an event to whoever has subscribed.
@@ -257,16 +264,15 @@ class State:
 
     @property
     def shown(self) -> StateShown:
-        if problem := self.observed.out_of_reach or self.observed.fault:
+        if problem := self.observed.out_of_reach or self.observed.unsafe or self.observed.fault:
             return StateShown("offline", problem)
         return StateShown(self.observed.status.state, self.observed.status.problem)
 
     @property
     def outputs(self) -> Literal["safe", "driven", "unknown"]:
         status = self.observed.status
-        if self.observed.unsafe or (
-            status.driven and (self.observed.out_of_reach or status.state == "offline")
-        ):
+        lost = status.unsafe or (status.driven and status.state == "offline")
+        if lost or self.observed.unsafe or self.observed.out_of_reach:
             return "unknown"
         return "driven" if status.driven else "safe"
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from implantlab.wire import read_stream
 from server.errors import Conflict, Problem, Unavailable
-from server.hosts import Reach
+from server.hosts import Reach, Unsafe
 from server.rigs.reconcile import NOT_HOLDER, correction, cut_off, grant, reconcile, refuse
 from server.rigs.state import (
     IDLE,
@@ -39,6 +39,9 @@ CONFIRM_S = 1.0
 RETRY_S = 0.5
 LONGEST_RESTART_DELAY_S = 30.0
 MAX_QUEUED = 100
+_UNWANTED_S = 3.0
+"""A dead worker is given up when nobody has wanted it for this long, which a hand-over does not take."""
+_STOPPED = Conflict("The rig was stopped before it got to this command.")
 _BUSY = Unavailable("The rig is still busy with earlier commands, and left this one out. Try again later.")
 
 
@@ -61,8 +64,9 @@ def _apply(state: State, given: Input, now: float) -> State:  # noqa: C901
             return _queue(state, given, now)
         case Withdraw(ticket):
             return _drop(state, lambda ask: ask.ticket == ticket, _BUSY)
-        case StopRig(lease, reason):
-            return _stop(state, reason) if lease is None or state.holds(lease) else state
+        case StopRig(lease, reason, epoch):
+            stands = (lease is None or state.holds(lease)) and epoch in (None, state.wanted.epoch)
+            return _stop(state, reason) if stands else state
         case EndSession(session, ending):
             return _end_session(state, ending) if _is_open(state, session) else state
         case Watch(names, here):
@@ -76,6 +80,8 @@ def _apply(state: State, given: Input, now: float) -> State:  # noqa: C901
             return _recall(state, given, now)
         case Reach(problem):
             return state.observing(out_of_reach=problem)
+        case Unsafe(problem):
+            return state.observing(unsafe=problem)
         case m.Answer():
             return _answered(state, given, now)
         case m.Status(state="idle"):
@@ -83,7 +89,7 @@ def _apply(state: State, given: Input, now: float) -> State:  # noqa: C901
         case m.Status():
             return _observe(state, given)
         case m.Died():
-            return _lose_worker(state.observing(unsafe=given.unsafe), given.cause, now)
+            return _lose_worker(state, given.cause, now)
         case m.Disarmed():
             return _disarm(state, given)
         case m.Progress():
@@ -119,15 +125,15 @@ def _revoke(state: State, given: Revoke, now: float) -> State:
 def _stop(state: State, reason: str | None) -> State:
     """The holder's rules stay, and are armed again at the next start."""
     state = _end_session(state, m.EndRecording(reason=reason))
-    if state.wanted.start is not None and not state.observed.unsafe:
+    if state.wanted.start is not None:
         state = state.observing(fault=None)
     state = state.wanting(start=None, stop_reason=reason)
-    return _make_safe(state, Conflict("The rig was stopped before it got to this command."))
+    return _make_safe(state, _STOPPED)
 
 
 def _make_safe(state: State, refusal: Problem) -> State:
     """No command that the holder gave before this moment is sent after it."""
-    state = _drop(state, lambda ask: ask.lease is not None, refusal)
+    state = _drop(state, lambda ask: ask.hold is not None, refusal)
     epoch = state.wanted.epoch + 1
     return replace(state.wanting(epoch=epoch, driven=False), retry_at=0.0).causing(EpochRaised(epoch))
 
@@ -140,8 +146,10 @@ def _end_session(state: State, ending: m.EndRecording) -> State:
 
 
 def _queue(state: State, ask: Ask, now: float) -> State:
-    if ask.lease is not None and not state.holds(ask.lease):
+    if ask.hold is not None and not state.holds(ask.hold.lease):
         return refuse(state, ask, NOT_HOLDER)
+    if ask.hold is not None and ask.hold.epoch != state.wanted.epoch:
+        return refuse(state, ask, _STOPPED)
     if len(state.queue) >= MAX_QUEUED:
         return refuse(state, ask, _BUSY)
     return replace(state, queue=(*state.queue, ask), used_at=now)
@@ -156,7 +164,9 @@ def _drop(state: State, unwanted: Callable[[Ask], bool], refusal: Problem) -> St
 def _tick(state: State, tick: Tick, now: float) -> State:
     if state.wanted.holder or state.wanted.session or state.watchers:
         state = replace(state, used_at=now)
-    elif state.wanted.start and (state.observed.fault or now >= state.used_at + tick.idle_stop_s):
+    elif state.wanted.start and now >= state.used_at + (
+        _UNWANTED_S if state.observed.fault else tick.idle_stop_s
+    ):
         state = _stop(state, None)
     if (state.running or state.starting) and abs(now - state.confirmed_at) >= CONFIRM_S:
         state = replace(state.causing(grant(state, now)), confirmed_at=now)
@@ -172,7 +182,9 @@ def _recall(state: State, given: Recall, now: float) -> State:
     wanted = Wanted(given.holder, given.epoch, given.start, session=given.session, run=given.run)
     progress = None if given.run is None else m.RunProgress(run=given.run)
     kept = {key: getattr(state, key) for key in ("watchers_here", "orders", "revision", "effects")}
-    state = State(wanted, Observed(status, progress=progress), used_at=now, **kept)
+    state = State(
+        wanted, Observed(status, unsafe=state.observed.unsafe, progress=progress), used_at=now, **kept
+    )
     if given.start is None and given.run is not None:
         state = _end_run(state, "failed", f"{m.SERVER_STOPPED} What was recorded and measured is kept.", now)
     return state if given.start else _orphan_session(state, m.SERVER_STOPPED)
@@ -212,7 +224,7 @@ def _observe(state: State, status: m.Status) -> State:
     """What a worker has accepted since the outputs last went safe is what its holder wants."""
     wanted, session = state.wanted, state.wanted.session
     streams = tuple(map(read_stream, status.streams)) or state.observed.streams
-    state = state.observing(status=status, streams=streams, fault=None, unsafe=False)
+    state = state.observing(status=status, streams=streams, fault=None)
     if wanted.start is not None and status.settings not in (None, wanted.settings):
         assert status.settings is not None
         state = state.wanting(settings=status.settings).causing(SettingsChanged(status.settings))
@@ -229,7 +241,7 @@ def _observe(state: State, status: m.Status) -> State:
 
 def _lose_worker(state: State, cause: str | None, now: float) -> State:
     """With a `cause` it died, and is started again for whoever still wants it."""
-    state = state.observing(status=IDLE, fault=cause if state.wanted.start or state.observed.unsafe else None)
+    state = state.observing(status=IDLE, fault=cause if state.wanted.start else None)
     if state.starting:
         return state  # The answer follows.
     if state.wanted.run is not None:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 
@@ -69,7 +70,11 @@ class Execution:
         """Returns once the run has ended and the rig is safe. A run that has ended already stays as it is."""
         run = self._runs.get(caller, run_id, to_change=True)
         if run.state in OPEN:
-            self._end(run, "cancelled", f"Cancelled by {caller.name}.", by=caller.name)
+            self._end(run, self.cancellation("", caller))
+
+    @staticmethod
+    def cancellation(lease: str, caller: Caller) -> Revoke:
+        return _over(lease, "cancelled", f"Cancelled by {caller.name}.", caller.name)
 
     def check(self, rig_id: str) -> None:
         if self._next_step(self._controllers[rig_id].state) is not None:
@@ -88,13 +93,13 @@ class Execution:
             try:
                 self._rigs.get(_owner(run), run.rig_id)
             except NotFound:
-                self._end(run, "failed", f"The lab no longer has the rig {run.rig_id}.")
+                self._end(run, _over("", "failed", f"The lab no longer has the rig {run.rig_id}."))
 
     def fail_running(self, reason: str) -> None:
         """Without waiting. Queued runs wait for the lab's next start."""
         for controller in self._controllers.all():
             if (wanted := controller.state.wanted).holder is not None and wanted.run is not None:
-                controller.tell(ending(wanted.holder.lease, "run over", outcome=("failed", reason)))
+                controller.tell(_over(wanted.holder.lease, "failed", reason))
 
     def _next_step(self, state: State) -> Callable[[Run, Rig, Holder], None] | None:
         holder = state.wanted.holder
@@ -119,7 +124,7 @@ class Execution:
             if not isinstance(error, Problem):
                 log.exception("Run %s failed", holder.run)
             reason = str(error) if isinstance(error, Problem) else "The lab failed. Its log has the details."
-            controller.tell(ending(holder.lease, "run over", outcome=("failed", reason)))
+            controller.tell(_over(holder.lease, "failed", reason))
 
     def _start(self, run: Run, rig: Rig, holder: Holder) -> None:
         if run.state not in OPEN:
@@ -135,14 +140,16 @@ class Execution:
             if tx.scalar(change.values(**begun, software_version=version("implantlab"))):
                 self._context.audit(tx, None, "run.start", run.id, rig=rig.id)
         order = m.RunOrder(id=run.id, protocol=source, files=checked.files)
-        self._settings.start(rig, holder.lease, seed=run.seed, settings=checked.settings, run=order)
+        self._settings.start(
+            rig, controller.hold(holder.lease), seed=run.seed, settings=checked.settings, run=order
+        )
 
     def _record(self, run: Run, rig: Rig, holder: Holder) -> None:
         if (wanted := self._controllers[rig.id].state.observed.session_wanted) is not None:
             details = {**wanted.details, "shared": run.shared, "run_id": run.id}
             entry = self._recordings.entry(_owner(run), rig, details, duration_s=wanted.duration_s)
-            self._recordings.enter_later(entry)
-            self._recordings.record(rig, holder.lease, entry, run.owner)
+            self._recordings.enter_later(entry, run.user)
+            self._recordings.record(rig, self._controllers[rig.id].hold(holder.lease), entry, run.owner)
 
     def _mind_booking(self, run_id: str) -> None:
         now, queued = self._context.clock(), select(Lease.id).where(Lease.run_id == run_id)
@@ -152,36 +159,37 @@ class Execution:
         if run.state != "queued":
             return
         if booking is None or booking.state == "cancelled":
-            self._end(run, "cancelled", "Its booking was cancelled.")
+            self._end(run, _over("", "cancelled", "Its booking was cancelled."))
         elif not stands(booking, now):
-            self._end(run, "failed", "Its booking passed before it could start.")
+            self._end(run, _over("", "failed", "Its booking passed before it could start."))
         elif waits and now >= booking.starts_at:
             with self._context.db.write() as tx:
                 if tx.get_one(Run, run_id).state == "queued" and tx.scalar(queued) is None:
                     self._leases.enqueue(tx, run.rig_id, run.user_id, run.id)
             self._turns.changed(run.rig_id)
 
-    def _end(self, run: Run, state: m.RunEnd, reason: str, *, by: str | None = None) -> None:
+    def _end(self, run: Run, how: Revoke) -> None:
+        """With whichever lease it has, if any."""
         its_lease = select(Lease).where(Lease.run_id == run.id, Lease.ended_at.is_(None))
         with self._context.db.read() as tx:
             lease = tx.scalar(its_lease)
         if lease is None:
             with self._context.db.write() as tx:
                 if (lease := tx.scalar(its_lease)) is None:
-                    self._store_end(tx, run.id, state, reason, by)
+                    self._store_end(tx, run.id, how)
         if lease is not None:
-            self._turns.end(lease, ending(lease.id, "run over", by, (state, reason)))
+            self._turns.end(lease, replace(how, lease=lease.id))
 
     def _lease_ends(self, tx: Tx, lease: Lease, how: Revoke) -> None:
         if lease.run_id is not None:
-            self._store_end(tx, lease.run_id, *how.run_outcome, how.by)
+            self._store_end(tx, lease.run_id, how)
 
-    def _store_end(self, tx: Tx, run_id: str, state: str, reason: str | None, by: str | None) -> None:
+    def _store_end(self, tx: Tx, run_id: str, how: Revoke) -> None:
         if (run := tx.get(Run, run_id)) is not None and run.state in OPEN:
-            run.state, run.reason, run.ended_at = state, reason, self._context.clock()
+            (run.state, run.reason), run.ended_at = how.run_outcome, self._context.clock()
             if (progress := self.progress(run)) is not None:
                 run.done_s = max(run.done_s, progress.done_s)
-            self._context.audit(tx, by, "run.end", run_id, state=state)
+            self._context.audit(tx, how.by, "run.end", run_id, state=run.state)
 
     def _note(self, rig_id: str, news: m.RunProgress) -> None:
         def store(tx: Tx) -> None:
@@ -195,6 +203,10 @@ class Execution:
         if news.rows or abs(self._context.clock() - self._saved_at.get(rig_id, 0.0)) >= _SAVE_S:
             self._saved_at[rig_id] = self._context.clock()
             self._context.db.later(store, key=None if news.rows else ("run", news.run))
+
+
+def _over(lease: str, state: m.RunEnd, reason: str, by: str | None = None) -> Revoke:
+    return replace(ending(lease, "run over", by), outcome=(state, reason))
 
 
 def _owner(run: Run) -> Caller:

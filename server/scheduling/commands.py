@@ -13,7 +13,7 @@ from server.errors import Conflict, Forbidden, NotFound
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
 from server.rigs.settings import RigSettings
-from server.rigs.state import StopRig
+from server.rigs.state import Hold, StopRig
 from server.scheduling.leases import Leases
 from server.scheduling.turns import Turns, ending
 from server.worker import messages as m
@@ -38,24 +38,24 @@ class Commands:
         self._turns = turns
 
     def configure(self, caller: Caller, rig_id: str, patch: Mapping[str, Any]) -> None:
-        rig, lease = self._held(caller, rig_id)
-        self._settings.change(caller, rig, lease, lambda settings: merge(settings, patch))
+        rig, hold = self._held(caller, rig_id)
+        self._settings.change(caller, rig, hold, lambda settings: merge(settings, patch))
 
     def load_preset(self, caller: Caller, rig_id: str, preset_id: str | None) -> None:
         """Replace all settings with a preset's, or with None the defaults."""
-        (rig, lease), values = self._held(caller, rig_id), {}
+        (rig, hold), values = self._held(caller, rig_id), {}
         if preset_id is not None:
             with self._context.db.read() as tx:
                 preset = find(tx, Preset, preset_id, caller)
             if preset.model != rig.driver:
                 raise Conflict(f"That preset is for {preset.model} rigs, and this is a {rig.driver} rig.")
             values = preset.settings
-        self._settings.change(caller, rig, lease, lambda settings: validate(type(settings), values))
+        self._settings.change(caller, rig, hold, lambda settings: validate(type(settings), values))
 
     def start(self, caller: Caller, rig_id: str, seed: int | None) -> None:
-        (rig, lease), controller = self._held(caller, rig_id), self._controllers[rig_id]
+        (rig, hold), controller = self._held(caller, rig_id), self._controllers[rig_id]
         before = controller.state
-        self._settings.start(rig, lease, seed=seed)
+        self._settings.start(rig, hold, seed=seed)
         if seed not in (None, controller.state.observed.status.seed):
             raise Conflict("The rig is running with another seed. Stop it first.", field="seed")
         if before.stopping or not before.running:
@@ -73,20 +73,20 @@ class Commands:
             self._context.audit_later(caller.name, "rig.start", rig_id)
 
     def stop(self, caller: Caller, rig_id: str) -> None:
-        lease, controller = self._leases.holding(caller, rig_id), self._controllers[rig_id]
+        hold, controller = self._leases.holding(caller, rig_id), self._controllers[rig_id]
         if controller.state.running:
             self._context.audit_later(caller.name, "rig.stop", rig_id)
-        controller.tell(StopRig(lease.id))
+        controller.tell(StopRig(hold.lease))
         controller.wait()
 
     def act(self, caller: Caller, rig_id: str, name: str, values: Mapping[str, Any]) -> None:
-        rig, lease = self._held(caller, rig_id)
+        rig, hold = self._held(caller, rig_id)
         actions = self._rigs.driver(rig).actions
         if name not in actions:
             known = f"Its actions are {', '.join(actions)}." if actions else "It has none."
             raise NotFound(f"The rig {rig_id} has no action {name!r}. {known}")
         parameters = validate(actions[name], values).model_dump(mode="json")
-        self._controllers[rig_id].ask(lease, m.Act(name=name, parameters=parameters))
+        self._controllers[rig_id].ask(hold, m.Act(name=name, parameters=parameters))
         self._context.audit_later(caller.name, "rig.action", rig_id, action=name, parameters=parameters)
 
     def set_rules(self, caller: Caller, rig_id: str, rules: Sequence[Rule]) -> None:
@@ -122,5 +122,5 @@ class Commands:
         if rig.user_id is not None:  # A shared rig may come back, and its host remembers its epoch.
             self._controllers.forget(rig_id)
 
-    def _held(self, caller: Caller, rig_id: str) -> tuple[Rig, str]:
-        return self._rigs.get(caller, rig_id), self._leases.holding(caller, rig_id).id
+    def _held(self, caller: Caller, rig_id: str) -> tuple[Rig, Hold]:
+        return self._rigs.get(caller, rig_id), self._leases.holding(caller, rig_id)

@@ -8,6 +8,7 @@ from server.db.models import Booking, Lease, User
 from server.errors import Conflict
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
+from server.rigs.state import Hold, Revoke
 from server.scheduling.standing import Standing
 from server.scheduling.turns import ENDINGS, PATIENCE_S, Turns, ending
 
@@ -16,7 +17,7 @@ _NEVER = 1e11
 
 
 class Leases:
-    """A `taker` names one of a person's programs. By default it is the caller's token or sign-in."""
+    """A `taker` names one of a person's programs. By default, browsers are one and tokens another."""
 
     def __init__(self, context: Context, rigs: Rigs, controllers: Controllers, turns: Turns) -> None:
         self._context = context
@@ -42,25 +43,30 @@ class Leases:
                 mine = tx.scalar(select(Lease).where(*own, Lease.ended_at.is_(None)))
                 mine = mine or self.enqueue(tx, rig_id, caller.id)
             self._turns.changed(rig_id)
-        self._renew(mine, taker or caller.token_id, taking=lease_id is None)
+        self._renew(mine, taker or _kind(caller), taking=lease_id is None)
         return self._turns.enforce(rig_id) if held else self._turns.settle(rig_id, patience_s=0), held
 
     def release(
         self, caller: Caller, rig_id: str, *, lease_id: str | None = None, taker: str | None = None
     ) -> None:
         """Give up the rig or the place in its queue. A session under way keeps the rig until it ends."""
-        standing = self._turns.enforce(self._rigs.get(caller, rig_id).id)
-        mine, renewals = standing.lease_of(caller.id), self._turns.renewals
-        if mine is None or lease_id not in (None, mine.id):
-            return
+        mine = self._turns.enforce(self._rigs.get(caller, rig_id).id).lease_of(caller.id)
+        if mine is not None and lease_id in (None, mine.id) and (how := self.let_go(caller, mine, taker)):
+            self._turns.end(mine, how)
+
+    def let_go(self, caller: Caller, lease: Lease, taker: str | None) -> Revoke | None:
+        """The part of a release that waits for nothing. Gives the lease's ending, if it ends now."""
+        renewals, controller = self._turns.renewals, self._controllers[lease.rig_id]
         # A person who presses Release means it, whatever their scripts hold.
-        if not caller.cookie and renewals.leave_to_others(mine, taker or caller.token_id):
-            return
-        if mine is standing.holder and standing.recording:
-            renewals.let_go(mine)
-            self._store_expiry(mine, 0)
-        else:
-            self._turns.end(mine, ending(mine.id, "released", caller.name))
+        if not caller.cookie and renewals.leave_to_others(lease, taker or _kind(caller), named=bool(taker)):
+            return None
+        state = controller.state
+        if state.holds(lease.id) and state.wanted.session is not None and state.wanted.session.ending is None:
+            renewals.let_go(lease)
+            self._store_expiry(lease, 0)
+            return None
+        controller.tell(how := ending(lease.id, "released", caller.name))
+        return how
 
     def enqueue(self, tx: Tx, rig_id: str, user_id: int, run_id: str | None = None) -> Lease:
         """Put a person or a run at the end of a rig's queue."""
@@ -71,8 +77,10 @@ class Leases:
         tx.add(lease := Lease(rig_id=rig_id, user_id=user_id, run_id=run_id, **place))
         return lease
 
-    def evict(self, caller: Caller, rig_id: str) -> None:
-        if (holder := self._turns.enforce(self._rigs.get(caller, rig_id).id).holder) is not None:
+    def evict(self, caller: Caller, rig_id: str, lease_id: str | None = None) -> None:
+        """With `lease_id`, only if that lease still holds the rig."""
+        holder = self._turns.enforce(self._rigs.get(caller, rig_id).id).holder
+        if holder is not None and lease_id in (None, holder.id):
             self._turns.end(holder, ending(holder.id, "evicted", caller.name))
 
     def dismiss(self, user: User, *, by: str) -> None:
@@ -89,8 +97,8 @@ class Leases:
         for lease in sorted(leases, key=lambda lease: lease.granted_at is not None):
             self._turns.end(lease, ending(lease.id, "account", by))
 
-    def holding(self, caller: Caller, rig_id: str) -> Lease:
-        """The caller's lease, for a command of the holder's, which also renews it."""
+    def holding(self, caller: Caller, rig_id: str) -> Hold:
+        """For a command of the holder's, which also renews it."""
         holder = self._standing_for(caller, rig_id).holder
         if holder is not None and holder.run_id is not None:
             raise Conflict(
@@ -104,9 +112,9 @@ class Leases:
                 + (self._just_lost(caller, rig_id) or "Take a lease first."),
                 holder=holder.owner if holder else None,
             )
-        self._renew(holder, caller.token_id, taking=False)
+        self._renew(holder, None)
         self._turns.enforce(rig_id)
-        return holder
+        return self._controllers[rig_id].hold(holder.id)
 
     def _standing_for(self, caller: Caller, rig_id: str) -> Standing:
         """The holder waits for nothing. Anyone else waits for what is due, which may let them in or out."""
@@ -116,7 +124,7 @@ class Leases:
             return standing
         return self._turns.settle(rig_id, patience_s=None if mine and mine is standing.holder else PATIENCE_S)
 
-    def _renew(self, lease: Lease, taker: str, *, taking: bool) -> None:
+    def _renew(self, lease: Lease, taker: str | None, *, taking: bool = False) -> None:
         renewals = self._turns.renewals
         was_away = renewals.expires_at(lease) <= self._context.clock()
         renewals.renew(lease, taker, taking=taking)
@@ -145,3 +153,7 @@ class Leases:
         if lease is None or (lease.user_id, lease.rig_id) != (caller.id, rig_id) or not lease.ended_because:
             return f"You have no lease {lease_id!r} on {rig_id}. Ask for the rig again."
         return f"Your lease on {rig_id} has ended: {ENDINGS[lease.ended_because]}. Ask for the rig again."
+
+
+def _kind(caller: Caller) -> str:
+    return "a browser" if caller.cookie else "a token"

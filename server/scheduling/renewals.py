@@ -13,7 +13,9 @@ MAX_TAKERS = 100
 class _Renewal:
     expires_at: float
     takers: dict[str, float] = field(default_factory=dict)
-    """When each one's own claim expires."""
+    """When each one's own claim expires, or 0 once it has released the lease."""
+    unsure_until: float = 0.0
+    """A restart forgets the takers, so for one term whoever renews is taken for one."""
 
 
 class Renewals:
@@ -23,31 +25,33 @@ class Renewals:
         self._context = context
         self._leases: dict[str, _Renewal] = {}
         self._lock = threading.Lock()
+        self._since = 0.0
 
     def expires_at(self, lease: Lease) -> float:
         with self._lock:
             return self._of(lease).expires_at
 
-    def renew(self, lease: Lease, taker: str, *, taking: bool) -> None:
-        """Without `taking`, a page that only keeps up a script's lease does not come to share it."""
+    def renew(self, lease: Lease, taker: str | None, *, taking: bool = False) -> None:
+        """A command has no `taker`. A page that only keeps up a script's lease does not come to share it."""
+        with self._lock:
+            renewal, takers = self._of(lease), self._of(lease).takers
+            renewal.expires_at = self._term()
+            if taker and (taking or takers.get(taker) or self._context.clock() < renewal.unsure_until):
+                takers[taker] = renewal.expires_at
+            if len(takers) > MAX_TAKERS:
+                del takers[min(takers, key=takers.__getitem__)]
+
+    def leave_to_others(self, lease: Lease, taker: str, *, named: bool) -> bool:
+        """Take one taker off a lease, if another still has it.
+
+        A caller that has never taken it, and gives no name, means the lease itself.
+        """
         with self._lock:
             renewal, now = self._of(lease), self._context.clock()
-            renewal.expires_at = now + self._context.config.lease_s
-            takers = renewal.takers = {name: at for name, at in renewal.takers.items() if at > now}
-            # With none, the lab has been restarted, and whoever renews first is taken for the taker.
-            if taker in takers or not takers or (taking and len(takers) < MAX_TAKERS):
-                takers[taker] = renewal.expires_at
-
-    def leave_to_others(self, lease: Lease, taker: str) -> bool:
-        """Take one taker off a lease, if another still has it."""
-        with self._lock:
-            renewal = self._of(lease)
-            others = [
-                at for name, at in renewal.takers.items() if name != taker and at > self._context.clock()
-            ]
-            if not others or renewal.takers.pop(taker, None) is None:
+            others = [at for name, at in renewal.takers.items() if name != taker and at > now]
+            if not others or not (named or taker in renewal.takers):
                 return False
-            renewal.expires_at = max(others)
+            renewal.takers[taker] = 0
             return True
 
     def let_go(self, lease: Lease) -> None:
@@ -62,13 +66,16 @@ class Renewals:
         """Nobody could renew while no server led, so everybody who had not let go gets a full term."""
         with self._lock:
             if afresh:
-                self._leases.clear()
+                self._leases, self._since = {}, self._context.clock()
             for renewal in self._leases.values():
                 renewal.expires_at = renewal.expires_at and max(renewal.expires_at, self._term())
 
     def _of(self, lease: Lease) -> _Renewal:
         if lease.id not in self._leases:
-            self._leases[lease.id] = _Renewal(lease.expires_at and max(lease.expires_at, self._term()))
+            unsure_until = self._term() if lease.created_at < self._since else 0.0
+            self._leases[lease.id] = _Renewal(
+                lease.expires_at and max(lease.expires_at, self._term()), {}, unsure_until
+            )
         return self._leases[lease.id]
 
     def _term(self) -> float:

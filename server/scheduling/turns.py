@@ -5,8 +5,8 @@ Taking a rig away works from a copy of its leases in memory, and so never waits 
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 
 from sqlalchemy import select, update
@@ -14,8 +14,9 @@ from sqlalchemy import select, update
 from server.background import Background
 from server.context import Context
 from server.db import Tx
+from server.db.database import LOCKED_S
 from server.db.models import Booking, Lease, Rig, Run
-from server.errors import Conflict, Problem
+from server.errors import Conflict, Problem, Unavailable
 from server.rigs.controller import Controllers
 from server.rigs.settings import RigSettings
 from server.rigs.state import Admit, Changed, EndSession, Revoke
@@ -37,10 +38,8 @@ PATIENCE_S = 2.0
 """How long someone who asks for a rig waits for a hand-over that is under way, before they are queued."""
 
 
-def ending(
-    lease: str, why: str, by: str | None = None, outcome: tuple[m.RunEnd, str | None] | None = None
-) -> Revoke:
-    return Revoke(lease, why, ENDINGS[why], by, outcome)
+def ending(lease: str, why: str, by: str | None = None) -> Revoke:
+    return Revoke(lease, why, ENDINGS[why], by)
 
 
 class Turns:
@@ -61,6 +60,11 @@ class Turns:
 
     def standing(self, rig_id: str) -> Standing:
         return self._standing(self._stored.get(rig_id) or self.load(rig_id))
+
+    def holders(self) -> list[Lease]:
+        """From memory."""
+        leases = (lease for stored in list(self._stored.values()) for lease in stored.leases)
+        return [lease for lease in leases if lease.granted_at is not None]
 
     def read(self, rig_id: str) -> Standing:
         """From the database, and without acting on it."""
@@ -113,7 +117,7 @@ class Turns:
         self.enforce(rig_id)
         self._controllers[rig_id].wait(lambda state: state.settled or state.wanted.holder, patience_s)
         if self._is_due(rig_id):
-            with self._settling[rig_id]:
+            with self._in_turn(rig_id):
                 if self._is_due(rig_id):
                     self._store(rig_id)
         return self.standing(rig_id)
@@ -123,13 +127,22 @@ class Turns:
         controller = self._controllers[lease.rig_id]
         controller.tell(how)
         if (left := controller.state.left) is None or left.lease != lease.id:
-            with self._settling[lease.rig_id]:
+            with self._in_turn(lease.rig_id):
                 with self._context.db.write() as tx:
                     if (row := tx.get(Lease, lease.id)) and row.granted_at is None and row.ended_at is None:
                         self._end(tx, row, how)
                 controller.tell(how)  # It may just have been let in.
                 self.changed(lease.rig_id)
         self.settle(lease.rig_id)
+
+    @contextmanager
+    def _in_turn(self, rig_id: str) -> Iterator[None]:
+        if not self._settling[rig_id].acquire(timeout=2 * LOCKED_S):
+            raise Unavailable(f"The queue of {rig_id} is waiting for the database. An admin should check it.")
+        try:
+            yield
+        finally:
+            self._settling[rig_id].release()
 
     def _settle_if_due(self, rig_id: str) -> None:
         if rig_id in self._stored and self._context.leading() and self._is_due(rig_id):

@@ -60,13 +60,22 @@ class Sessions:
     def __init__(self, context: Context, jobs: Jobs) -> None:
         self._context = context
         self._jobs = jobs
+        self.unstored: dict[str, dict[str, Any]] = {}
+        self.unstored_ends: dict[str, dict[str, Any]] = {}
+        """The columns of sessions, and of their ends, that the database has yet to take."""
 
     def folder(self, session_id: str) -> Path:
         return self._context.config.recordings_dir / session_id
 
     def get(self, caller: Caller, session_id: str, *, to_change: bool = False) -> Session:
+        entry, end = self.unstored.get(session_id), self.unstored_ends.get(session_id, {})
+        if entry is not None and (caller.admin or entry["user_id"] == caller.id):
+            return Session(**entry | end)
         with self._context.db.read() as tx:
-            return find(tx, Session, session_id, caller, to_change=to_change)
+            session = find(tx, Session, session_id, caller, to_change=to_change)
+        for column, value in end.items() if session.state == "recording" else ():
+            setattr(session, column, value)
+        return session
 
     def open(self, caller: Caller, session_id: str) -> Recording:
         """Raises `RecordingError` if the folder is gone, damaged or of a newer version."""

@@ -16,12 +16,12 @@ from implantlab.recording import RecordingError, recover
 from server.background import Background
 from server.context import Caller, Context
 from server.db import Tx
-from server.db.models import Rig, Session, new_id
+from server.db.models import Rig, Session, User, new_id
 from server.errors import Conflict, Invalid, size_text
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
 from server.rigs.settings import RigSettings
-from server.rigs.state import Changed, EndSession
+from server.rigs.state import Changed, EndSession, Hold
 from server.scheduling.leases import Leases
 from server.scheduling.turns import Turns
 from server.sessions.catalogue import Sessions, describe_folder, index
@@ -70,7 +70,7 @@ class Recordings:
         self, caller: Caller, rig_id: str, details: Mapping[str, Any], *, duration_s: float | None
     ) -> Session:
         """`details` are the session's name, notes, tags, subject and sharing."""
-        lease, rig = self._leases.holding(caller, rig_id), self._rigs.get(caller, rig_id)
+        hold, rig = self._leases.holding(caller, rig_id), self._rigs.get(caller, rig_id)
         if (session := self._controllers[rig_id].state.wanted.session) and session.ending is None:
             raise Conflict(
                 f"The rig {rig_id} is already recording. Stop that session first.", session=session.id
@@ -78,7 +78,7 @@ class Recordings:
         entry = self.entry(caller, rig, details, duration_s=duration_s)
         with self._context.db.write() as tx:
             tx.add(Session(**entry))
-        self.record(rig, lease.id, entry, caller.name)
+        self.record(rig, hold, entry, caller.name)
         return self._sessions.get(caller, entry["id"])
 
     def entry(
@@ -113,15 +113,19 @@ class Recordings:
         index(session := Session(**entry), caller.name)
         return entry | {"search_text": session.search_text}
 
-    def enter_later(self, entry: Mapping[str, Any]) -> None:
+    def enter_later(self, entry: Mapping[str, Any], owner: User) -> None:
         """For a run's session, which must not wait for the database."""
         self._unstored.mkdir(exist_ok=True)
         (file := self._unstored / entry["id"]).write_text(json.dumps(entry), encoding="utf-8")
-        self._context.db.later(
-            lambda tx: tx.add(Session(**entry)), then=partial(file.unlink, missing_ok=True)
-        )
+        self._sessions.unstored[entry["id"]] = {**entry, "user": owner, "duration_s": 0.0, "size_bytes": 0}
 
-    def record(self, rig: Rig, lease: str, entry: Mapping[str, Any], owner: str) -> None:
+        def stored() -> None:
+            self._sessions.unstored.pop(entry["id"])
+            file.unlink(missing_ok=True)
+
+        self._context.db.later(lambda tx: tx.add(Session(**entry)), then=stored)
+
+    def record(self, rig: Rig, hold: Hold, entry: Mapping[str, Any], owner: str) -> None:
         """Have the rig record a session that has been entered, starting it if need be."""
         session, folder = Session(**entry), self._sessions.folder(entry["id"])
         order = m.Record(
@@ -133,9 +137,9 @@ class Recordings:
         )
         try:
             if session.run_id is None:
-                self._settings.start(rig, lease, record=order)
+                self._settings.start(rig, hold, record=order)
             else:
-                self._controllers[rig.id].ask(lease, order)
+                self._controllers[rig.id].ask(hold, order)
         except Exception:
             # It never was. But if its host gave no answer, it stays until that is back.
             never = delete(Session).where(Session.id == session.id, Session.host.is_(None))
@@ -158,8 +162,8 @@ class Recordings:
             controller.tell(EndSession(session.id, m.EndRecording(reason=by)))
             self._turns.enforce(session.rig_id)
             controller.wait(lambda state: not state.wanted.session or state.wanted.session.id != session.id)
-            self._context.db.store_backlog()
-            self._turns.settle(session.rig_id)
+            if self._context.db.catch_up():
+                self._turns.settle(session.rig_id)
         return self._sessions.get(caller, session_id)
 
     def left_open(self) -> list[Session]:
@@ -229,16 +233,25 @@ class Recordings:
                 self._controllers[rig_id].tell(EndSession(report.session, ending))
 
     def _note_end(self, rig_id: str, ending: m.Recorded) -> None:
+        sizes = ending.model_dump(include={"duration_s", "size_bytes"}, exclude_none=True)
+        values = self._sessions.unstored_ends[ending.session] = {
+            "state": ending.state,
+            "reason": ending.reason,
+            **sizes,
+        }
+
+        def stored() -> None:
+            self._sessions.unstored_ends.pop(ending.session, None)
+            self._controllers.touch(rig_id)
+
         def store(tx: Tx) -> None:
             this = (Session.id == ending.session, Session.rig_id == rig_id)
             recording = tx.scalar(select(Session.state).where(*this)) == "recording"
             if recording:
                 self._context.audit(tx, None, "session.end", ending.session, state=ending.state)
             if recording or not ending.provisional:
-                sizes = ending.model_dump(include={"duration_s", "size_bytes"}, exclude_none=True)
-                values = {"state": ending.state, "reason": ending.reason, **sizes}
                 tx.execute(update(Session).where(*this, _OPEN).values(values))
             if not ending.provisional:
                 tx.execute(update(Session).where(*this, ~Session.on_an_agent()).values(host=None))
 
-        self._context.db.later(store, then=partial(self._controllers.touch, rig_id))
+        self._context.db.later(store, then=stored)

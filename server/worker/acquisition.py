@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from implantlab.device import DeviceError, Driver, Files
+from implantlab.device import Device, DeviceError, Driver, Files
 from implantlab.protocol.models import Rule
 from implantlab.recording import RecordingInfo
 from implantlab.settings import Settings, changes, validate
@@ -64,8 +64,18 @@ class Acquisition:
         self.listeners: list[Callable[[Sequence[Item]], None]] = [self.rules.feed]
         """Each gets every item, and may act on the rig."""
         self._parked = False  # the outputs are safe, and stay so until a holder needs them
+        self._maybe_live = True
         if order.safe:
             self.make_safe()
+
+    @property
+    def has_outputs(self) -> bool:
+        return self._connection.has_outputs
+
+    @property
+    def unsafe(self) -> bool:
+        """A device that fails is closed, but may then be past being told to make its outputs safe."""
+        return self.has_outputs and self._maybe_live and self._connection.state == "offline"
 
     @property
     def keeps_the_rig(self) -> bool:
@@ -117,6 +127,8 @@ class Acquisition:
             "problem": connection.problem,
             "epoch": self.epoch,
             "driven": not self._parked,
+            "unsafe": self.unsafe,
+            "has_outputs": self.has_outputs,
             "rules": () if in_a_run else self.rules.armed,
             "session": self._recorder.session if self._recorder and self.recording else None,
             "closing": self.recording and self._closing,
@@ -136,7 +148,7 @@ class Acquisition:
             if not stay_safe:
                 self.drive_outputs()
             return
-        self._connection.use(lambda device: device.configure(settings))
+        self._use(lambda device: device.configure(settings))
         self._parked = False
         if stay_safe:
             self._make_outputs_safe()
@@ -149,7 +161,7 @@ class Acquisition:
 
     def act(self, name: str, values: dict[str, Any]) -> None:
         parameters = validate(self._driver.actions[name], values)
-        self._connection.use(lambda device: device.act(name, parameters))
+        self._use(lambda device: device.act(name, parameters))
         self._parked &= name != "drive_outputs"
         self._log(name, "action", _plain(parameters))
 
@@ -167,15 +179,19 @@ class Acquisition:
 
     def _make_outputs_safe(self) -> None:
         self._parked = True
-        # A device that is or goes offline has been closed, which is safe too.
-        with suppress(DeviceError):
+        with suppress(DeviceError):  # It is tried again when the device is back.
             self._connection.use(lambda device: device.make_safe())
+            self._maybe_live = False
+
+    def _use(self, call: Callable[[Device[Any]], None]) -> None:
+        self._maybe_live |= self._connection.state != "offline"
+        self._connection.use(call)
 
     def drive_outputs(self) -> None:
         if self._parked:
             self._parked = False
             with suppress(DeviceError):
-                self._connection.use(lambda device: device.configure(self._connection.settings))
+                self._use(lambda device: device.configure(self._connection.settings))
 
     def mark(self, mark: Mark) -> float:
         """Show a marker live, and give its time in the session. The lab stores it."""

@@ -93,6 +93,7 @@ class Connection:
     def _open(self) -> None:
         context = DeviceContext(self.timeline, self._files, self._seed, self.time_s)
         self._device = self._driver.open(self.settings, context)
+        self.has_outputs = not self._driver.simulated and type(self._device).make_safe is not Device.make_safe
         self._heard_at = self._clock()
         self._heard_s = self._reached_s()
         self._device_clock = DeviceClock(host_s=self._heard_at, device_s=self.time_s)

@@ -163,7 +163,11 @@ class Status(BaseModel):
     epoch: int = 0
     seed: int | None = None
     settings: dict[str, Any] | None = None
+    has_outputs: bool = False
+    """It is a real device that can be made safe."""
     driven: bool = False
+    unsafe: bool = False
+    """The device failed while its outputs may have been live, and has not been reached since."""
     rules: tuple[Rule, ...] = ()
     session: str | None = None
     closing: bool = False
@@ -204,8 +208,6 @@ class Died(BaseModel):
 
     news: Literal["died"] = "died"
     cause: str
-    unsafe: bool = False
-    """The outputs could not be made safe afterwards."""
 
 
 class RunProgress(BaseModel):

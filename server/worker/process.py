@@ -92,7 +92,7 @@ class _Process:
                     self._serve(worker)
                 finally:
                     worker.rig.close()
-                if locks_dir is not None:
+                if locks_dir is not None and not worker.rig.unsafe:
                     with suppress(OSError):
                         open_marker(locks_dir, self._start.rig).unlink()
             self._report(m.Status(state="idle"))
@@ -115,7 +115,7 @@ class _Process:
             send=self._frames.put,
             report=self._report,
         )
-        if locks_dir is not None and not driver.simulated:
+        if locks_dir is not None and worker.rig.has_outputs:
             with suppress(OSError):
                 open_marker(locks_dir, start.rig).touch()
         if worker.runner is not None and worker.runner.fast and hasattr(os, "nice"):
@@ -144,7 +144,7 @@ class _Process:
             worker.confirm(message)
         else:
             # An order acts on the present, so the rig catches up first. Making safe does not wait for that.
-            if not isinstance(message.command, m.MakeSafe):
+            if not isinstance(message.command, m.MakeSafe | m.Stop):
                 self._step(worker)
             worker.obey(message)
 

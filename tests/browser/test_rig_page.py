@@ -131,7 +131,6 @@ def test_the_holder_is_told_of_a_rule_that_the_lab_disarmed_and_can_arm_it_again
     tab.panel("Closed loop")
     tab.sees("The lab has disarmed 'bolus'. Stopped by root.")
     tab.sees("No rules")
-    tab.page.screenshot(path="/tmp/notice.png")
     tab.click("Arm again")
     expect(tab.page.get_by_role("row", name="bolus")).to_be_visible()
     expect(tab.button("Arm again")).to_be_hidden()

@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ class Switches:
     """`faults` are "silent", "unplugged", "hung", "clock back", "clock forward" and, after
     "slow disk", "disk stalled".
 
-    `output` is what the rig drives.
+    With "holds its level", it cannot be made safe while unplugged. `output` is what the rig drives.
     """
 
     def __init__(self, folder):
@@ -116,10 +117,13 @@ class _Device(Device):
         self._switches.set("live")
 
     def make_safe(self):
+        if "holds its level" in self._switches:
+            self._check_cable()
         self._switches.clear("live")
 
     def close(self):
-        self.make_safe()
+        with suppress(DeviceError):
+            self.make_safe()
         self._switches.clear("open")
 
 

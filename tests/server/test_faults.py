@@ -3,7 +3,8 @@
 import os
 import signal
 import sqlite3
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing, contextmanager
 from unittest.mock import patch
 
@@ -117,6 +118,71 @@ def test_outputs_go_safe_with_the_database_locked_and_all_is_stored_afterwards(l
     until(lambda: root.ok("GET", "/audit", action="rig.action")["total"] == 1)
 
 
+@pytest.mark.parametrize("how", ["POST stop", "POST evict", "DELETE lease"])
+def test_outputs_go_safe_while_the_database_cannot_even_be_read(lab, switches, ada, ben, root, how):
+    ada.take("bench")
+    ada.ok("POST", "/rigs/bench/start")
+    ada.ok("POST", "/rigs/bench/actions/drive")
+    ben.post("/rigs/bench/lease")
+    root.ok("GET", "/me")
+    (method, verb), readable = how.split(), threading.Event()
+    event.listen(lab.lab.context.db.engine, "checkout", lambda *_: readable.wait(60))
+    with ThreadPoolExecutor(2) as pool:
+        try:
+            members = pool.submit(ben.post, "/rigs/bench/evict")
+            assert wait([members], timeout=0.6).not_done
+            assert switches.output == "live"
+            request = pool.submit((root if verb == "evict" else ada).ok, method, f"/rigs/bench/{verb}")
+            until(lambda: switches.output == "safe")
+        finally:
+            readable.set()
+    assert (request.exception(), members.result().status_code) == (None, 403)
+    until(lambda: rig(ben)["holder"] == ("ada" if verb == "stop" else "ben"))
+
+
+def test_a_command_that_was_given_before_a_stop_does_not_undo_it(lab, switches, ada):
+    ada.take("bench")
+    recordings = lab.lab.recordings
+    with ThreadPoolExecutor(1) as pool:
+        with lab.lab.context.db.write(), patch.object(recordings, "entry", wraps=recordings.entry) as entry:
+            session = pool.submit(ada.post, "/sessions", json={"rig": "bench"})
+            until(lambda: entry.called)
+            ada.ok("POST", "/rigs/bench/stop")
+        assert (session.result().status_code, rig(ada)["state"]) == (409, "idle")
+    assert ada.ok("GET", "/sessions")["total"] == 0
+
+
+def test_a_device_that_failed_while_driven_is_not_called_safe_until_it_is(make_lab, switches, monkeypatch):
+    monkeypatch.setattr("server.hosts.local._SAFE_AGAIN_S", 0.3)
+    switches.set("holds its level")
+    lab = make_lab(switches.lab_file)
+    driving(ada := lab.person("ada"), switches)
+    switches.set("unplugged")
+    until(lambda: rig(ada)["outputs"] == "unknown")
+    ada.ok("POST", "/rigs/bench/stop")
+    assert (switches.output, rig(ada)["outputs"], rig(ada)["state"]) == ("live", "unknown", "offline")
+    lab.restart()
+    assert rig(ada)["outputs"] == "unknown"
+    until(lambda: "The cable is out" in rig(ada)["problem"])
+    switches.clear("unplugged")
+    until(lambda: rig(ada)["outputs"] == "safe")
+    assert (switches.output, rig(ada)["state"]) == ("safe", "idle")
+
+
+def test_a_shutdown_waits_for_the_database_to_take_what_a_run_has_measured(lab, ada, caplog):
+    steps = [{"repeat": {"times": 1000, "steps": [{"measure": {"duration_s": 0.1}}]}}]
+    run = ada.ok("POST", "/runs", {"protocol": {"rig": "pattern", "steps": steps}})
+    until(lambda: ada.ok("GET", f"/runs/{run['id']}")["done_s"])
+    with ThreadPoolExecutor(1) as pool, locked(lab):
+        stored = ada.ok("GET", f"/runs/{run['id']}")["results"]["total"]
+        until(lambda: ada.ok("GET", f"/runs/{run['id']}")["done_s"] > 0.1 * stored + 1)
+        pool.submit(lab.stop)
+        until(lambda: "The lab waits up to" in caplog.text)
+    lab.start()
+    run = ada.ok("GET", f"/runs/{run['id']}")
+    assert (run["reason"], run["results"]["total"] > stored + 8) == ("The lab was shut down.", True)
+
+
 def test_a_run_and_its_markers_need_no_database_and_its_rows_are_stored_when_that_is_back(lab, switches, ada):
     measuring = {"record": {"steps": [{"repeat": {"times": 5, "steps": [{"measure": {"duration_s": 0.2}}]}}]}}
     steps = [{"record": {"duration_s": 2}}, measuring, {"action": "drive"}]
@@ -125,6 +191,11 @@ def test_a_run_and_its_markers_need_no_database_and_its_rows_are_stored_when_tha
     first = rig(ada)["session"]["id"]
     with locked(lab):
         ada.ok("POST", f"/sessions/{first}/events", {"label": "meanwhile"})
+        second = until(
+            lambda: (each := rig(ada)["session"]) and each["id"] not in (None, first) and each["id"]
+        )
+        assert ada.ok("GET", f"/sessions/{first}")["state"] == "complete"
+        assert ada.ok("GET", f"/sessions/{second}")["run"] == run["id"]
         until(lambda: rig(ada)["state"] == "idle")
         assert ada.ok("GET", f"/runs/{run['id']}")["results"]["total"] == 0
     until(lambda: ada.ok("GET", f"/runs/{run['id']}")["ended_at"])

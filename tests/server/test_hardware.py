@@ -6,6 +6,7 @@ import threading
 import tomllib
 from contextlib import closing
 from datetime import UTC, datetime
+from itertools import groupby
 from typing import ClassVar
 
 import numpy as np
@@ -173,7 +174,8 @@ class Stepped:
 
     @property
     def states(self):
-        return [report.state for report in self.reports if isinstance(report, Status)]
+        shown = ((each.state, each.problem) for each in self.reports if isinstance(each, Status))
+        return [state for (state, _), _ in groupby(shown)]
 
     def run(self, seconds):
         for _ in range(round(seconds / 0.25)):
@@ -204,7 +206,7 @@ def test_a_session_outlasts_unplugging_and_silence_and_can_be_stopped_while_sile
     stepped.run(2)
     acquisition.end_recording("complete", None)
     stepped.run(2)
-    until(lambda: not acquisition.recording)
+    acquisition.recorder.join()
 
     assert stepped.states == [
         "acquiring",
@@ -231,10 +233,12 @@ def test_a_hand_over_during_an_outage_leaves_the_outputs_safe_when_the_card_is_b
     stepped.card.plugged = False
     stepped.run(0.25)
     stepped.acquisition.make_safe()
+    assert stepped.acquisition.unsafe
     stepped.card.plugged, stepped.card.writes = True, []
     stepped.run(3)
     assert stepped.states == ["acquiring", "offline", "acquiring"]
     assert {volts for _, volts in stepped.card.writes} == {0}
+    assert not stepped.acquisition.unsafe
     stepped.acquisition.configure(stepped.settings)
     assert stepped.card.levels["Dev1/ao0"] == pytest.approx(0.6)
 

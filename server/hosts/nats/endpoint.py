@@ -13,7 +13,7 @@ from server.bus.local import LocalBus
 from server.bus.nats import NatsBus
 from server.drivers import DeclaredRig
 from server.errors import Conflict, Problem, Unavailable
-from server.hosts import Reach
+from server.hosts import News, Reach, Unsafe
 from server.hosts.local import LocalHost
 from server.hosts.nats.frames import FramesOut
 from server.hosts.nats.messages import BEAT_S, SILENT_S, Dispatch, HeartbeatReply
@@ -47,6 +47,9 @@ class Endpoint:
 
     def spooled(self) -> list[str]:
         return self._spool.sessions() if self._spool else []
+
+    def unsafe(self) -> dict[str, str]:
+        return dict(self._local.problems)
 
     def beating(self, number: int) -> None:
         """A heartbeat is about to be sent."""
@@ -105,8 +108,9 @@ class Endpoint:
         except OSError as error:
             self._hear(rig, m.refusal(order.id, Unavailable(f"The disk of the rig's host failed: {error}.")))
 
-    def _hear(self, rig: str, report: m.Report | Reach) -> None:
-        assert not isinstance(report, Reach)
+    def _hear(self, rig: str, report: News) -> None:
+        if isinstance(report, Reach | Unsafe):
+            return  # Each heartbeat tells of it.
         if self._spool is not None:
             self._spool.note(rig, report)
         self.reports.send(rig, report)

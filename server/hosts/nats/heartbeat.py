@@ -68,6 +68,7 @@ class HeartbeatSender:
                 self._beat.model_copy(
                     update={
                         "number": number,
+                        "unsafe": self._endpoint.unsafe(),
                         "watchers": self._watchers(),
                         "spooled": self._endpoint.spooled()[:MAX_SPOOLED],
                     }

@@ -20,7 +20,7 @@ from server.bus.nats import NatsBus
 from server.context import Context
 from server.db.models import Rig, Session
 from server.errors import Conflict, Problem, Unavailable
-from server.hosts import Listener, Reach, with_no_worker
+from server.hosts import Listener, Reach, Unsafe, with_no_worker
 from server.hosts.nats.collector import Collector
 from server.hosts.nats.leadership import Leadership
 from server.hosts.nats.messages import Batch, Dispatch, host_of, is_agent, named
@@ -61,6 +61,7 @@ class NatsHost:
         self._epochs: dict[str, int] = {}
         self._starting: set[str] = set()
         self._reach: dict[str, str | None] = {}
+        self._unsafe: dict[str, str | None] = {}
         self._reaching = threading.Lock()
         self._read: OrderedDict[tuple[str, str], int] = OrderedDict()
         self.receiver = Receiver(bus.link, "from.*.*.report", self._receive, active=leadership.leading)
@@ -88,6 +89,13 @@ class NatsHost:
         hosts = dict.fromkeys(self._reach) | {row.id: row.offered_by for row in homes} | registry.placed
         for rig, host in hosts.items():
             self._show_reach(rig, host if host and registry.is_silent(host) else None)
+            if (
+                host
+                and (peer := registry.peers.get(host))
+                and peer.beat.unsafe.get(rig) != self._unsafe.get(rig)
+            ):
+                self._unsafe[rig] = peer.beat.unsafe.get(rig)
+                self._listener(rig, Unsafe(self._unsafe[rig]))
         for key, each in list(self._pending.items()):
             gone = not each.peer.alive or registry.peers.get(each.host) is not each.peer
             if gone or time.monotonic() - each.sent_at > _ANSWER_S:

@@ -46,6 +46,8 @@ class Heartbeat(BaseModel):
     simulators: int
     watchers: dict[str, list[str]] = {}
     spooled: list[RowId] = Field([], max_length=MAX_SPOOLED)
+    unsafe: dict[str, str] = {}
+    """Its rigs whose outputs could not be made safe, and why."""
     last: bool = False
 
 

@@ -170,9 +170,14 @@ def test_a_lease_stands_until_each_program_that_took_it_has_released_it(lab):
         with first.rig("pattern").lease():
             pass
         ada.take("pattern")
-        ada.ok("DELETE", "/rigs/pattern/lease")
+        for _ in range(2):
+            ada.ok("DELETE", "/rigs/pattern/lease")
         assert browser.ok("POST", "/rigs/pattern/lease", lease=lease)["state"] == "held"
         assert len(browser.ok("GET", "/rigs/pattern/rules")["rules"]) == 1
+        with second.rig("pattern").lease():
+            lab.restart()
+            browser.ok("POST", "/rigs/pattern/lease", lease=lease)
+        assert holder(ada, "pattern") == "ada"
         browser.ok("DELETE", "/rigs/pattern/lease")
 
         with first.rig("pattern").lease():

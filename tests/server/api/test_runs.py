@@ -306,6 +306,7 @@ def test_a_holders_rules_act_until_the_rig_changes_hands(make_lab, switches):
     lab = make_lab(switches.lab_file)
     ada, ben = lab.person("ada"), lab.person("ben")
     rule = {"name": "high", "lowpass_hz": 100, "when": {"kind": "level", "above": 0}, "action": "drive"}
+    rule["refractory_s"] = 0  # It would outlast the stop and the start below.
     ada.refused(409, "PUT", "/rigs/bench/rules", {"rules": [rule]})
     with ada.script() as script, (rig := script.rig("bench")).lease():
         problem = ada.refused(422, "PUT", "/rigs/bench/rules", {"rules": [rule | {"action": "burn"}]})

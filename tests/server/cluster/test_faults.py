@@ -194,7 +194,7 @@ def test_cutting_an_agent_off_until_its_connection_is_lost(cluster):
 def test_a_run_outlives_its_leader(cluster):
     leader, other = roles(cluster)
     ada = cluster.people[other]["ada"]
-    patiently(cluster.people[other]["root"], "POST", "/rigs/one/evict")
+    patiently(ada, "DELETE", "/rigs/one/lease")
     step = {"record": {"steps": [{"wait_s": 1.5}]}}
     run = ada.ok("POST", "/runs", {"protocol": {"name": "three", "rig": "one", "steps": [step] * 3}})
     until(lambda: ada.ok("GET", f"/runs/{run['id']}")["sessions"])

@@ -10,12 +10,13 @@ import psutil
 import pytest
 
 from implantlab import open_recording
+from server.background import Background
 from server.bus.local import LocalBus
 from server.config import Config
 from server.context import Context
 from server.db import Database
 from server.db.models import Rig
-from server.hosts import Reach
+from server.hosts import Reach, Unsafe
 from server.hosts.local import LocalHost
 from server.hosts.nats.connecting import connect
 from server.hosts.nats.endpoint import Endpoint
@@ -36,7 +37,9 @@ def _over_nats(stack, config, frames):
     config = config.model_copy(update={"nats_url": stack.enter_context(Nats(config.data_dir.parent)).url()})
     database = stack.enter_context(closing(Database(config)))
     with database.write() as tx:
-        tx.add(Rig(id="bench", name="bench", driver="faulty", settings={}, created_at=0))
+        tx.add(
+            Rig(id="bench", name="bench", driver="faulty", settings={}, created_at=0, offered_by="server.a")
+        )
     bus = stack.enter_context(closing(connect(config, "server.a")))
     bus.link.wait(30)
     leadership = stack.enter_context(closing(Leadership(database, "server.a")))
@@ -50,6 +53,7 @@ def _over_nats(stack, config, frames):
     )
     stack.callback(endpoint.close, "The test is over.")
     assert heartbeat.accepted.wait(30)
+    stack.enter_context(closing(Background())).every(0.1, host.review)
     return host
 
 
@@ -102,7 +106,8 @@ class Caller:
 
 
 @pytest.fixture(params=["local", "nats"])
-def caller(request, tmp_path, switches):
+def caller(request, tmp_path, switches, monkeypatch):
+    monkeypatch.setattr("server.hosts.local._SAFE_AGAIN_S", 0.3)
     config, frames = Config(data_dir=tmp_path / "lab"), LocalBus()
     config.locks_dir.mkdir(parents=True)
     with ExitStack() as stack:
@@ -157,7 +162,7 @@ def test_a_killed_workers_outputs_are_safe_when_it_is_reported_and_its_rules_kee
     caller.ask(caller.start(rules=[RULE]))
     until(lambda: switches.output == "live")
     caller.worker.kill()
-    assert (caller.next(m.Died).unsafe, switches.output) == (False, "safe")
+    assert ("ended unexpectedly" in caller.next(m.Died).cause, switches.output) == (True, "safe")
 
     caller.ask(caller.start(rules=[RULE, RULE | {"name": "new", "action": None}], record=caller.record()))
     until(lambda: open_recording(caller.folder / "s").events())
@@ -182,10 +187,9 @@ def test_outputs_that_cannot_be_reached_after_a_death_are_said_to_be_unsafe_and_
     (worker := caller.worker).suspend()
     switches.set("unplugged")
     worker.kill()
-    death = caller.next(m.Died)
-    assert (death.unsafe, "The cable is out" in death.cause, switches.output) == (True, True, "live")
+    assert ("The cable is out" in caller.next(Unsafe).problem, switches.output) == (True, "live")
     switches.clear("unplugged")
-    until(lambda: switches.output == "safe")
+    assert (caller.next(Unsafe).problem, switches.output) == (None, "safe")
 
 
 def test_a_worker_whose_lab_falls_silent_goes_safe_as_its_lease_runs_out(caller, switches):

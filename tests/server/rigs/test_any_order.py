@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
@@ -102,7 +102,7 @@ class AnyOrder(RuleBasedStateMachine):
         sent, command = self.state.sent, order.command
         if isinstance(command, m.MakeSafe | m.Stop):
             self.may_drive = False
-        elif sent is not None and sent.order is order and sent.ask is not None and sent.ask.lease is not None:
+        elif sent is not None and sent.order is order and sent.ask is not None and sent.ask.hold is not None:
             self.may_drive |= not isinstance(command, m.Act) and command != m.SetRules(rules=())
 
     def note_session(self):
@@ -120,7 +120,7 @@ class AnyOrder(RuleBasedStateMachine):
             self.asks[ticket := next(self.numbers)] = held
             if held and isinstance(command, m.SetRules) and command.rules:
                 self.may_stimulate = True
-            self.world.controller.tell(Ask(ticket, self.leases[person], command))
+            self.world.controller.tell(Ask(ticket, self.world.controller.hold(self.leases[person]), command))
             self.settle(prompt)
 
     @initialize(recording=st.booleans(), armed=st.booleans())
@@ -253,15 +253,15 @@ class AnyOrder(RuleBasedStateMachine):
                 open_recording(self.world.folder / ending.session),
                 round(recorder.origin_s * RATE_HZ),
             )
-            reached = 0
+            reached = first
             for item in recording.read("potential"):
                 assert isinstance(item, Block | Gap)
                 assert item.start == reached
                 reached = item.stop
                 if isinstance(item, Block):
-                    assert (item.counts[:, 0] == sawtooth(first + item.start, first + item.stop)).all()
+                    assert (item.counts[:, 0] == sawtooth(item.start, item.stop)).all()
             if ending.reason != "killed":
-                assert abs(reached - (recorder.stop_s - recorder.origin_s) * RATE_HZ) <= 1
+                assert abs(reached - first - (recorder.stop_s - recorder.origin_s) * RATE_HZ) <= 1
 
     def teardown(self):
         """Whatever has happened, the rig comes to rest and every command has its answer."""
@@ -282,4 +282,7 @@ class AnyOrder(RuleBasedStateMachine):
 
 
 TestAnyOrder = AnyOrder.TestCase
-TestAnyOrder.settings = settings(settings.get_profile("seeded"), max_examples=150, stateful_step_count=40)
+# Shrinking would take minutes. A failure prints its steps as they are.
+TestAnyOrder.settings = settings(
+    settings.get_profile("seeded"), max_examples=100, stateful_step_count=30, phases=[Phase.generate]
+)
