@@ -125,20 +125,21 @@ class Lab:
         self.leases = Leases(context, self.rigs, controllers, self.turns)
         self.bookings = Bookings(context, self.rigs, self.turns)
         parts: dict[str, Any] = {
+            "context": context,
             "rigs": self.rigs,
             "settings": settings,
             "leases": self.leases,
             "turns": self.turns,
         }
-        self.commands = Commands(context, controllers=controllers, **parts)
-        self.runs = Runs(context, storage=storage, **parts)
+        self.commands = Commands(controllers=controllers, **parts)
+        self.runs = Runs(storage=storage, **parts)
         parts |= {"controllers": controllers, "background": background}
         self.sessions = Sessions(context, self.jobs)
-        self.recordings = Recordings(context, sessions=self.sessions, storage=storage, **parts)
+        self.recordings = Recordings(sessions=self.sessions, storage=storage, **parts)
         self.markers = Markers(context, controllers, self.sessions)
         self.exports = Exports(context, self.sessions, storage, self.jobs)
         self.uploads = Uploads(context, self.sessions, storage, self.jobs, settings)
-        self.execution = Execution(context, recordings=self.recordings, runs=self.runs, **parts)
+        self.execution = Execution(recordings=self.recordings, runs=self.runs, **parts)
 
     def take_charge(self, *, running: Collection[str]) -> None:
         """Go on from what the last server left. `running` are the rigs whose workers may still be alive."""

@@ -247,7 +247,7 @@ def _lose_worker(state: State, cause: str | None, now: float) -> State:
     if state.wanted.run is not None:
         state = _end_run(state, "failed", cause or "Its rig was stopped.", now)
     if state.wanted.session is not None and cause is not None:
-        state = _disarm(state, m.Disarmed(names=m.acting(state.wanted.rules), reason=cause))
+        state = _disarm(state, m.Disarmed(names=m.acting(state.wanted.rules), reason=f"{m.CUT_OFF} {cause}"))
     state = _orphan_session(state, cause or m.SERVER_STOPPED)
     return state.wanting(start=None, driven=False) if cause is None else _delay_restart(state, now)
 

@@ -43,30 +43,21 @@ class Checked:
         return round(sum(length_s * bytes_per_s(streams) for length_s, streams in self.plan.recordings))
 
 
+@dataclass(kw_only=True)
 class Runs:
-    def __init__(
-        self,
-        context: Context,
-        *,
-        rigs: Rigs,
-        settings: RigSettings,
-        leases: Leases,
-        turns: Turns,
-        storage: Storage,
-    ) -> None:
-        self._context = context
-        self._rigs = rigs
-        self._settings = settings
-        self._leases = leases
-        self._turns = turns
-        self._storage = storage
+    context: Context
+    rigs: Rigs
+    settings: RigSettings
+    leases: Leases
+    turns: Turns
+    storage: Storage
 
     def check_new(self, caller: Caller, source: Any, rig_id: str | None) -> Checked:
         """All that a new run must pass."""
         checked = self.check(caller, source, rig_id)
         if checked.plan.recordings:
-            self._storage.require(checked.size_bytes, "This run", user_id=caller.id)
-        with self._context.db.read() as tx:
+            self.storage.require(checked.size_bytes, "This run", user_id=caller.id)
+        with self.context.db.read() as tx:
             _check_room(tx, caller)
         return checked
 
@@ -82,10 +73,10 @@ class Runs:
     ) -> Run:
         checked = self.check_new(caller, source, rig_id)
         protocol, rig = checked.parsed.protocol, checked.rig
-        simulated = self._rigs.driver(rig).simulated
+        simulated = self.rigs.driver(rig).simulated
         run = Run(
             user_id=caller.id,
-            created_at=self._context.clock(),
+            created_at=self.context.clock(),
             name=protocol.name,
             shared=shared,
             rig_id=rig.id,
@@ -97,21 +88,21 @@ class Runs:
             software_version=version("implantlab"),
             duration_s=checked.plan.duration_s,
         )
-        with self._context.db.write() as tx:
+        with self.context.db.write() as tx:
             _check_room(tx, caller)
-            self._rigs.find(tx, caller, rig.id)
+            self.rigs.find(tx, caller, rig.id)
             if booking_id is not None:
                 self._check_booking(tx, run, fast=simulated and protocol.pace == "fast")
             tx.add(run)
             tx.flush()
             if booking_id is None:
-                self._leases.enqueue(tx, rig.id, caller.id, run.id)
-            self._context.audit(tx, caller.name, "run.submit", run.id, rig=rig.id)
-        self._turns.changed(rig.id)
+                self.leases.enqueue(tx, rig.id, caller.id, run.id)
+            self.context.audit(tx, caller.name, "run.submit", run.id, rig=rig.id)
+        self.turns.changed(rig.id)
         return self.get(caller, run.id)
 
     def get(self, caller: Caller, run_id: str, *, to_change: bool = False) -> Run:
-        with self._context.db.read() as tx:
+        with self.context.db.read() as tx:
             return find(tx, Run, run_id, caller, to_change=to_change)
 
     def search(
@@ -125,56 +116,56 @@ class Runs:
             (Run.user_id, caller.id if mine else None),
         ):
             query = query if value is None else query.where(column == value)
-        with self._context.db.read() as tx:
+        with self.context.db.read() as tx:
             return page(tx, query.order_by(Run.created_at.desc(), Run.id), offset=offset, limit=limit)
 
     def sessions(self, caller: Caller, run: Run) -> Sequence[str]:
         """The ids of those of its sessions that the caller may read, in order."""
         query = select(Session.id).where(Session.run_id == run.id, visible(Session, caller))
-        with self._context.db.read() as tx:
+        with self.context.db.read() as tx:
             return tx.scalars(query.order_by(Session.created_at)).all()
 
     def results(self, run: Run, *, offset: int, limit: int) -> tuple[list[dict[str, Any]], int]:
         query = select(Result).where(Result.run_id == run.id).order_by(Result.id)
-        with self._context.db.read() as tx:
+        with self.context.db.read() as tx:
             rows, total = page(tx, query, offset=offset, limit=limit)
             return [row.cells for row in rows], total
 
     def share(self, caller: Caller, run_id: str, shared: bool) -> None:
         """Share a run and its sessions with the lab, or make them private."""
-        with self._context.db.write() as tx:
+        with self.context.db.write() as tx:
             find(tx, Run, run_id, caller, to_change=True).shared = shared
             tx.execute(update(Session).where(Session.run_id == run_id).values(shared=shared))
-            self._context.audit(tx, caller.name, "run.change", run_id, shared=shared)
+            self.context.audit(tx, caller.name, "run.change", run_id, shared=shared)
 
     def delete(self, caller: Caller, run_id: str) -> None:
         """Remove a run that has ended, with its results. Its sessions stay."""
-        with self._context.db.write() as tx:
+        with self.context.db.write() as tx:
             run = find(tx, Run, run_id, caller, to_change=True)
             if run.state in OPEN:
                 raise Conflict(f"The run is still {run.state}. Cancel it first.")
             tx.execute(update(Session).where(Session.run_id == run_id).values(run_id=None))
             tx.execute(delete(Result).where(Result.run_id == run_id))
             tx.delete(run)
-            self._context.audit(tx, caller.name, "run.delete", run_id)
+            self.context.audit(tx, caller.name, "run.delete", run_id)
 
     def _check(self, caller: Caller, parsed: Parsed, rig_id: str | None) -> Checked:
         protocol = parsed.protocol
         if (wanted := rig_id or protocol.rig) is None:
             raise ProtocolError("The protocol names no rig. Add one, such as rig: multimodal.", field="rig")
         try:
-            rig = self._rigs.get(caller, wanted)
+            rig = self.rigs.get(caller, wanted)
         except NotFound as error:
             raise (
                 Invalid(str(error), field="rig") if rig_id else parsed.document.error(str(error), ("rig",))
             ) from None
-        driver = self._rigs.driver(rig)
+        driver = self.rigs.driver(rig)
         # A simulated run must not depend on what the rig's last holder left. A real one is set up by hand.
-        settings = driver.settings_model() if driver.simulated else self._rigs.own_settings(rig)
+        settings = driver.settings_model() if driver.simulated else self.rigs.own_settings(rig)
         files: set[str] = set()
 
         def check(each: Settings) -> None:
-            self._settings.check(caller, rig, each)
+            self.settings.check(caller, rig, each)
             files.update(replay.file for _, replay in replays(each))
 
         planned = plan(parsed, driver, settings, check)
@@ -192,7 +183,7 @@ class Runs:
         return Checked(parsed, planned, rig, settings.model_dump(mode="json"), notices, sorted(files))
 
     def _check_booking(self, tx: Tx, run: Run, *, fast: bool) -> None:
-        booking, now = tx.get(Booking, run.booking_id), self._context.clock()
+        booking, now = tx.get(Booking, run.booking_id), self.context.clock()
         if booking is None or (booking.user_id, booking.rig_id) != (run.user_id, run.rig_id):
             raise Invalid(
                 f"You have no booking {run.booking_id!r} of {run.rig_id}. Book it first.", field="booking"

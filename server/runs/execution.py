@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import version
 
@@ -30,45 +30,35 @@ _SAVE_S = 5.0
 _BOOKED = select(Run.id, Run.rig_id).where(Run.state == "queued", Run.booking_id.is_not(None))
 
 
+@dataclass(kw_only=True)
 class Execution:
     """A run ends with its lease, in one transaction, and only once its rig is safe."""
 
-    def __init__(
-        self,
-        context: Context,
-        *,
-        rigs: Rigs,
-        controllers: Controllers,
-        settings: RigSettings,
-        leases: Leases,
-        turns: Turns,
-        recordings: Recordings,
-        runs: Runs,
-        background: Background,
-    ) -> None:
-        self._context = context
-        self._rigs = rigs
-        self._controllers = controllers
-        self._settings = settings
-        self._leases = leases
-        self._turns = turns
-        self._recordings = recordings
-        self._runs = runs
-        self._background = background
+    context: Context
+    rigs: Rigs
+    controllers: Controllers
+    settings: RigSettings
+    leases: Leases
+    turns: Turns
+    recordings: Recordings
+    runs: Runs
+    background: Background
+
+    def __post_init__(self) -> None:
         self._saved_at: dict[str, float] = {}
         self.starting_runs = False
         """False until the last server's runs are settled, and again once the lab shuts down."""
-        turns.on_end.append(self._lease_ends)
-        controllers.subscribe(m.RunProgress, self._note)
-        controllers.subscribe(Changed, lambda rig, _: self.check(rig))
+        self.turns.on_end.append(self._lease_ends)
+        self.controllers.subscribe(m.RunProgress, self._note)
+        self.controllers.subscribe(Changed, lambda rig, _: self.check(rig))
 
     def progress(self, run: Run) -> m.RunProgress | None:
-        progress = self._controllers[run.rig_id].state.observed.progress
+        progress = self.controllers[run.rig_id].state.observed.progress
         return progress if progress and progress.run == run.id else None
 
     def cancel(self, caller: Caller, run_id: str) -> None:
         """Returns once the run has ended and the rig is safe. A run that has ended already stays as it is."""
-        run = self._runs.get(caller, run_id, to_change=True)
+        run = self.runs.get(caller, run_id, to_change=True)
         if run.state in OPEN:
             self._end(run, self.cancellation("", caller))
 
@@ -77,45 +67,45 @@ class Execution:
         return _over(lease, "cancelled", f"Cancelled by {caller.name}.", caller.name)
 
     def check(self, rig_id: str) -> None:
-        if self._next_step(self._controllers[rig_id].state) is not None:
-            self._background.soon(("run", rig_id), partial(self._serve, rig_id))
+        if self._next_step(self.controllers[rig_id].state) is not None:
+            self.background.soon(("run", rig_id), partial(self._serve, rig_id))
 
     def check_bookings(self) -> None:
         """A booked run joins the queue as its slot begins, and the scheduler then puts it first."""
-        for row in self._context.db.rows(_BOOKED):
-            self._background.soon(("booked", row.id), partial(self._mind_booking, row.id))
+        for row in self.context.db.rows(_BOOKED):
+            self.background.soon(("booked", row.id), partial(self._mind_booking, row.id))
 
     def fail_homeless(self) -> None:
         """At the lab's start, for runs whose rigs have been taken out of lab.toml."""
-        with self._context.db.read() as tx:
+        with self.context.db.read() as tx:
             runs = tx.scalars(select(Run).where(Run.state.in_(OPEN))).all()
         for run in runs:
             try:
-                self._rigs.get(_owner(run), run.rig_id)
+                self.rigs.get(_owner(run), run.rig_id)
             except NotFound:
                 self._end(run, _over("", "failed", f"The lab no longer has the rig {run.rig_id}."))
 
     def fail_running(self, reason: str) -> None:
         """Without waiting. Queued runs wait for the lab's next start."""
-        for controller in self._controllers.all():
+        for controller in self.controllers.all():
             if (wanted := controller.state.wanted).holder is not None and wanted.run is not None:
                 controller.tell(_over(wanted.holder.lease, "failed", reason))
 
     def _next_step(self, state: State) -> Callable[[Run, Rig, Holder], None] | None:
         holder = state.wanted.holder
-        if holder is None or holder.run is None or state.observed.out_of_reach or not self._context.leading():
+        if holder is None or holder.run is None or state.observed.out_of_reach or not self.context.leading():
             return None
         if state.wanted.run is None:
             return self._start if self.starting_runs else None
         return self._record if state.observed.session_wanted and state.wanted.session is None else None
 
     def _serve(self, rig_id: str) -> None:
-        controller = self._controllers[rig_id]
+        controller = self.controllers[rig_id]
         state = controller.state
         if (step := self._next_step(state)) is None or (holder := state.wanted.holder) is None:
             return
         try:
-            with self._context.db.read() as tx:
+            with self.context.db.read() as tx:
                 run, rig = tx.get_one(Run, holder.run), tx.get_one(Rig, rig_id)
             step(run, rig, holder)
         except OperationalError:
@@ -131,29 +121,29 @@ class Execution:
             raise Conflict("The run has ended already.")
         # Checked again: files, limits and a real rig's settings may have changed while it waited.
         source = run.protocol if run.source is None else run.source
-        checked, controller = self._runs.check(_owner(run), source, rig.id), self._controllers[rig.id]
+        checked, controller = self.runs.check(_owner(run), source, rig.id), self.controllers[rig.id]
         controller.tell(StopRig(holder.lease))
         controller.wait()
-        begun = {"state": "running", "started_at": self._context.clock(), "settings": checked.settings}
-        with self._context.db.write() as tx:
+        begun = {"state": "running", "started_at": self.context.clock(), "settings": checked.settings}
+        with self.context.db.write() as tx:
             change = update(Run).where(Run.id == run.id, Run.state == "queued").returning(Run.id)
             if tx.scalar(change.values(**begun, software_version=version("implantlab"))):
-                self._context.audit(tx, None, "run.start", run.id, rig=rig.id)
+                self.context.audit(tx, None, "run.start", run.id, rig=rig.id)
         order = m.RunOrder(id=run.id, protocol=source, files=checked.files)
-        self._settings.start(
+        self.settings.start(
             rig, controller.hold(holder.lease), seed=run.seed, settings=checked.settings, run=order
         )
 
     def _record(self, run: Run, rig: Rig, holder: Holder) -> None:
-        if (wanted := self._controllers[rig.id].state.observed.session_wanted) is not None:
+        if (wanted := self.controllers[rig.id].state.observed.session_wanted) is not None:
             details = {**wanted.details, "shared": run.shared, "run_id": run.id}
-            entry = self._recordings.entry(_owner(run), rig, details, duration_s=wanted.duration_s)
-            self._recordings.enter_later(entry, run.user)
-            self._recordings.record(rig, self._controllers[rig.id].hold(holder.lease), entry, run.owner)
+            entry = self.recordings.entry(_owner(run), rig, details, duration_s=wanted.duration_s)
+            self.recordings.enter_later(entry, run.user)
+            self.recordings.record(rig, self.controllers[rig.id].hold(holder.lease), entry, run.owner)
 
     def _mind_booking(self, run_id: str) -> None:
-        now, queued = self._context.clock(), select(Lease.id).where(Lease.run_id == run_id)
-        with self._context.db.read() as tx:
+        now, queued = self.context.clock(), select(Lease.id).where(Lease.run_id == run_id)
+        with self.context.db.read() as tx:
             run = tx.get_one(Run, run_id)
             booking, waits = tx.get(Booking, run.booking_id), tx.scalar(queued) is None
         if run.state != "queued":
@@ -163,22 +153,22 @@ class Execution:
         elif not stands(booking, now):
             self._end(run, _over("", "failed", "Its booking passed before it could start."))
         elif waits and now >= booking.starts_at:
-            with self._context.db.write() as tx:
+            with self.context.db.write() as tx:
                 if tx.get_one(Run, run_id).state == "queued" and tx.scalar(queued) is None:
-                    self._leases.enqueue(tx, run.rig_id, run.user_id, run.id)
-            self._turns.changed(run.rig_id)
+                    self.leases.enqueue(tx, run.rig_id, run.user_id, run.id)
+            self.turns.changed(run.rig_id)
 
     def _end(self, run: Run, how: Revoke) -> None:
         """With whichever lease it has, if any."""
         its_lease = select(Lease).where(Lease.run_id == run.id, Lease.ended_at.is_(None))
-        with self._context.db.read() as tx:
+        with self.context.db.read() as tx:
             lease = tx.scalar(its_lease)
         if lease is None:
-            with self._context.db.write() as tx:
+            with self.context.db.write() as tx:
                 if (lease := tx.scalar(its_lease)) is None:
                     self._store_end(tx, run.id, how)
         if lease is not None:
-            self._turns.end(lease, replace(how, lease=lease.id))
+            self.turns.end(lease, replace(how, lease=lease.id))
 
     def _lease_ends(self, tx: Tx, lease: Lease, how: Revoke) -> None:
         if lease.run_id is not None:
@@ -186,10 +176,10 @@ class Execution:
 
     def _store_end(self, tx: Tx, run_id: str, how: Revoke) -> None:
         if (run := tx.get(Run, run_id)) is not None and run.state in OPEN:
-            (run.state, run.reason), run.ended_at = how.run_outcome, self._context.clock()
+            (run.state, run.reason), run.ended_at = how.run_outcome, self.context.clock()
             if (progress := self.progress(run)) is not None:
                 run.done_s = max(run.done_s, progress.done_s)
-            self._context.audit(tx, how.by, "run.end", run_id, state=run.state)
+            self.context.audit(tx, how.by, "run.end", run_id, state=run.state)
 
     def _note(self, rig_id: str, news: m.RunProgress) -> None:
         def store(tx: Tx) -> None:
@@ -200,9 +190,9 @@ class Execution:
                 fresh = news.rows[max(0, stored - news.rows_before) :]
                 tx.add_all(Result(run_id=run.id, cells=row) for row in fresh)
 
-        if news.rows or abs(self._context.clock() - self._saved_at.get(rig_id, 0.0)) >= _SAVE_S:
-            self._saved_at[rig_id] = self._context.clock()
-            self._context.db.later(store, key=None if news.rows else ("run", news.run))
+        if news.rows or abs(self.context.clock() - self._saved_at.get(rig_id, 0.0)) >= _SAVE_S:
+            self._saved_at[rig_id] = self.context.clock()
+            self.context.db.later(store, key=None if news.rows else ("run", news.run))
 
 
 def _over(lease: str, state: m.RunEnd, reason: str, by: str | None = None) -> Revoke:

@@ -1,6 +1,7 @@
 """What people do with a rig: set it up, start and stop it, act on it, and wake or delete it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import delete, select
@@ -19,92 +20,83 @@ from server.scheduling.turns import Turns, ending
 from server.worker import messages as m
 
 
+@dataclass(kw_only=True)
 class Commands:
-    def __init__(
-        self,
-        context: Context,
-        *,
-        rigs: Rigs,
-        controllers: Controllers,
-        settings: RigSettings,
-        leases: Leases,
-        turns: Turns,
-    ) -> None:
-        self._context = context
-        self._rigs = rigs
-        self._controllers = controllers
-        self._settings = settings
-        self._leases = leases
-        self._turns = turns
+    context: Context
+    rigs: Rigs
+    controllers: Controllers
+    settings: RigSettings
+    leases: Leases
+    turns: Turns
 
     def configure(self, caller: Caller, rig_id: str, patch: Mapping[str, Any]) -> None:
         rig, hold = self._held(caller, rig_id)
-        self._settings.change(caller, rig, hold, lambda settings: merge(settings, patch))
+        self.settings.change(caller, rig, hold, lambda settings: merge(settings, patch))
 
     def load_preset(self, caller: Caller, rig_id: str, preset_id: str | None) -> None:
         """Replace all settings with a preset's, or with None the defaults."""
         (rig, hold), values = self._held(caller, rig_id), {}
         if preset_id is not None:
-            with self._context.db.read() as tx:
+            with self.context.db.read() as tx:
                 preset = find(tx, Preset, preset_id, caller)
             if preset.model != rig.driver:
                 raise Conflict(f"That preset is for {preset.model} rigs, and this is a {rig.driver} rig.")
             values = preset.settings
-        self._settings.change(caller, rig, hold, lambda settings: validate(type(settings), values))
+        self.settings.change(caller, rig, hold, lambda settings: validate(type(settings), values))
 
     def start(self, caller: Caller, rig_id: str, seed: int | None) -> None:
-        (rig, hold), controller = self._held(caller, rig_id), self._controllers[rig_id]
+        (rig, hold), controller = self._held(caller, rig_id), self.controllers[rig_id]
         before = controller.state
-        self._settings.start(rig, hold, seed=seed)
+        self.settings.start(rig, hold, seed=seed)
         if seed not in (None, controller.state.observed.status.seed):
             raise Conflict("The rig is running with another seed. Stop it first.", field="seed")
         if before.stopping or not before.running:
-            self._context.audit_later(caller.name, "rig.start", rig_id)
+            self.context.audit_later(caller.name, "rig.start", rig_id)
 
     def wake(self, caller: Caller, rig_id: str) -> None:
         """Start a simulated rig for a watcher, unless someone holds it: then that is theirs to decide."""
-        rig = self._rigs.get(caller, rig_id)
-        free = self._turns.settle(rig_id, patience_s=0).holder is None
-        if self._rigs.driver(rig).simulated and free and not self._controllers[rig_id].state.running:
-            with self._context.db.read() as tx:
+        rig = self.rigs.get(caller, rig_id)
+        free = self.turns.settle(rig_id, patience_s=0).holder is None
+        if self.rigs.driver(rig).simulated and free and not self.controllers[rig_id].state.running:
+            with self.context.db.read() as tx:
                 watcher = tx.get_one(User, caller.id)
-            self._settings.keep_readable(rig, watcher)
-            self._settings.start(rig, None)
-            self._context.audit_later(caller.name, "rig.start", rig_id)
+            self.settings.keep_readable(rig, watcher)
+            self.settings.start(rig, None)
+            self.context.audit_later(caller.name, "rig.start", rig_id)
 
     def stop(self, caller: Caller, rig_id: str) -> None:
-        hold, controller = self._leases.holding(caller, rig_id), self._controllers[rig_id]
+        hold, controller = self.leases.holding(caller, rig_id), self.controllers[rig_id]
         if controller.state.running:
-            self._context.audit_later(caller.name, "rig.stop", rig_id)
+            self.context.audit_later(caller.name, "rig.stop", rig_id)
         controller.tell(StopRig(hold.lease))
         controller.wait()
 
     def act(self, caller: Caller, rig_id: str, name: str, values: Mapping[str, Any]) -> None:
         rig, hold = self._held(caller, rig_id)
-        actions = self._rigs.driver(rig).actions
+        actions = self.rigs.driver(rig).actions
         if name not in actions:
             known = f"Its actions are {', '.join(actions)}." if actions else "It has none."
             raise NotFound(f"The rig {rig_id} has no action {name!r}. {known}")
         parameters = validate(actions[name], values).model_dump(mode="json")
-        self._controllers[rig_id].ask(hold, m.Act(name=name, parameters=parameters))
-        self._context.audit_later(caller.name, "rig.action", rig_id, action=name, parameters=parameters)
+        self.controllers[rig_id].ask(hold, m.Act(name=name, parameters=parameters))
+        self.context.audit_later(caller.name, "rig.action", rig_id, action=name, parameters=parameters)
 
     def set_rules(self, caller: Caller, rig_id: str, rules: Sequence[Rule]) -> None:
         """Replace the closed-loop rules. They hold until the rig changes hands."""
-        self._settings.set_rules(*self._held(caller, rig_id), rules)
+        self.settings.set_rules(*self._held(caller, rig_id), rules)
         described = [rule.model_dump(mode="json") for rule in rules]
-        self._context.audit_later(caller.name, "rig.rules", rig_id, rules=described)
+        self.context.audit_later(caller.name, "rig.rules", rig_id, rules=described)
 
     def delete(self, caller: Caller, rig_id: str) -> None:
         """Remove a private rig, or as an admin one whose host has gone. Its sessions stay."""
-        rig, controller = self._rigs.get(caller, rig_id), self._controllers[rig_id]
+        rig, controller = self.rigs.get(caller, rig_id), self.controllers[rig_id]
         if rig.user_id is None and not (
             caller.admin and rig.offered_by and controller.state.observed.out_of_reach
         ):
             raise Forbidden(
                 "Only private rigs can be deleted. A real rig goes when it is taken out of lab.toml."
             )
-        with self._context.db.write() as tx:
+        with self.context.db.write() as tx:
             if tx.scalar(select(Run.id).where(Run.rig_id == rig_id, Run.state.in_(("queued", "running")))):
                 raise Conflict("A run holds the rig or waits for it. Cancel it first.")
             if controller.state.wanted.session is not None:
@@ -113,14 +105,14 @@ class Commands:
                 select(Lease.id).where(Lease.rig_id == rig_id, Lease.ended_at.is_(None))
             ).all()
             tx.execute(delete(Rig).where(Rig.id == rig_id))
-            self._context.audit(tx, caller.name, "rig.delete", rig_id)
-        self._turns.forget(rig_id)
+            self.context.audit(tx, caller.name, "rig.delete", rig_id)
+        self.turns.forget(rig_id)
         for lease in leases:
             controller.tell(ending(lease, "released"))
         controller.tell(StopRig())
         controller.wait()
         if rig.user_id is not None:  # A shared rig may come back, and its host remembers its epoch.
-            self._controllers.forget(rig_id)
+            self.controllers.forget(rig_id)
 
     def _held(self, caller: Caller, rig_id: str) -> tuple[Rig, Hold]:
-        return self._rigs.get(caller, rig_id), self._leases.holding(caller, rig_id)
+        return self.rigs.get(caller, rig_id), self.leases.holding(caller, rig_id)

@@ -5,6 +5,7 @@ import logging
 import shutil
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any
@@ -37,49 +38,39 @@ OPEN_ENDED_S = 60
 _OPEN = (Session.state == "recording") | Session.host.is_not(None)
 
 
+@dataclass(kw_only=True)
 class Recordings:
-    def __init__(
-        self,
-        context: Context,
-        *,
-        rigs: Rigs,
-        controllers: Controllers,
-        settings: RigSettings,
-        leases: Leases,
-        turns: Turns,
-        sessions: Sessions,
-        storage: Storage,
-        background: Background,
-    ) -> None:
-        self._context = context
-        self._rigs = rigs
-        self._controllers = controllers
-        self._settings = settings
-        self._leases = leases
-        self._turns = turns
-        self._sessions = sessions
-        self._storage = storage
-        self._background = background
-        self._unstored = context.config.data_dir / "unstored"
+    context: Context
+    rigs: Rigs
+    controllers: Controllers
+    settings: RigSettings
+    leases: Leases
+    turns: Turns
+    sessions: Sessions
+    storage: Storage
+    background: Background
+
+    def __post_init__(self) -> None:
+        self._unstored = self.context.config.data_dir / "unstored"
         """Entries of sessions that began while the database was away, so that no crash can orphan them."""
-        controllers.subscribe(m.Progress, self._note_progress)
-        controllers.subscribe(m.Recorded, self._note_end)
-        controllers.subscribe(Changed, lambda rig, _: self.check(rig))
+        self.controllers.subscribe(m.Progress, self._note_progress)
+        self.controllers.subscribe(m.Recorded, self._note_end)
+        self.controllers.subscribe(Changed, lambda rig, _: self.check(rig))
 
     def start(
         self, caller: Caller, rig_id: str, details: Mapping[str, Any], *, duration_s: float | None
     ) -> Session:
         """`details` are the session's name, notes, tags, subject and sharing."""
-        hold, rig = self._leases.holding(caller, rig_id), self._rigs.get(caller, rig_id)
-        if (session := self._controllers[rig_id].state.wanted.session) and session.ending is None:
+        hold, rig = self.leases.holding(caller, rig_id), self.rigs.get(caller, rig_id)
+        if (session := self.controllers[rig_id].state.wanted.session) and session.ending is None:
             raise Conflict(
                 f"The rig {rig_id} is already recording. Stop that session first.", session=session.id
             )
         entry = self.entry(caller, rig, details, duration_s=duration_s)
-        with self._context.db.write() as tx:
+        with self.context.db.write() as tx:
             tx.add(Session(**entry))
         self.record(rig, hold, entry, caller.name)
-        return self._sessions.get(caller, entry["id"])
+        return self.sessions.get(caller, entry["id"])
 
     def entry(
         self, caller: Caller, rig: Rig, details: Mapping[str, Any], *, duration_s: float | None
@@ -94,17 +85,17 @@ class Recordings:
                 limit=rig.max_recording_s,
             )
         length_s = OPEN_ENDED_S if duration_s is None else duration_s
-        needed = bytes_per_s(self._rigs.streams(rig)) * length_s
-        self._storage.require(needed, f"Recording for {length_s:g} s", user_id=caller.id)
-        started_at = datetime.fromtimestamp(self._context.clock(), UTC)
+        needed = bytes_per_s(self.rigs.streams(rig)) * length_s
+        self.storage.require(needed, f"Recording for {length_s:g} s", user_id=caller.id)
+        started_at = datetime.fromtimestamp(self.context.clock(), UTC)
         entry: dict[str, Any] = {
             "id": new_id(),
             "user_id": caller.id,
             "rig_id": rig.id,
             "model": rig.driver,
-            "simulated": self._rigs.driver(rig).simulated,
+            "simulated": self.rigs.driver(rig).simulated,
             "state": "recording",
-            "settings": self._rigs.settings(rig).model_dump(mode="json"),
+            "settings": self.rigs.settings(rig).model_dump(mode="json"),
             "planned_s": duration_s,
             "created_at": started_at.timestamp(),
             "name": f"{rig.name} {started_at:%Y-%m-%d %H:%M} UTC",
@@ -117,95 +108,93 @@ class Recordings:
         """For a run's session, which must not wait for the database."""
         self._unstored.mkdir(exist_ok=True)
         (file := self._unstored / entry["id"]).write_text(json.dumps(entry), encoding="utf-8")
-        self._sessions.unstored[entry["id"]] = {**entry, "user": owner, "duration_s": 0.0, "size_bytes": 0}
+        self.sessions.unstored[entry["id"]] = {**entry, "user": owner, "duration_s": 0.0, "size_bytes": 0}
 
         def stored() -> None:
-            self._sessions.unstored.pop(entry["id"])
+            self.sessions.unstored.pop(entry["id"])
             file.unlink(missing_ok=True)
 
-        self._context.db.later(lambda tx: tx.add(Session(**entry)), then=stored)
+        self.context.db.later(lambda tx: tx.add(Session(**entry)), then=stored)
 
     def record(self, rig: Rig, hold: Hold, entry: Mapping[str, Any], owner: str) -> None:
         """Have the rig record a session that has been entered, starting it if need be."""
-        session, folder = Session(**entry), self._sessions.folder(entry["id"])
+        session, folder = Session(**entry), self.sessions.folder(entry["id"])
         order = m.Record(
             session=session.id,
             folder=folder,
             started_at=datetime.fromtimestamp(session.created_at, UTC),
             duration_s=session.planned_s,
-            reserve_bytes=self._storage.reserve_bytes,
+            reserve_bytes=self.storage.reserve_bytes,
         )
         try:
             if session.run_id is None:
-                self._settings.start(rig, hold, record=order)
+                self.settings.start(rig, hold, record=order)
             else:
-                self._controllers[rig.id].ask(hold, order)
+                self.controllers[rig.id].ask(hold, order)
         except Exception:
             # It never was. But if its host gave no answer, it stays until that is back.
             never = delete(Session).where(Session.id == session.id, Session.host.is_(None))
-            self._context.db.later(lambda tx: tx.execute(never))
-            if self._context.config.member is None:
+            self.context.db.later(lambda tx: tx.execute(never))
+            if self.context.config.member is None:
                 shutil.rmtree(folder, ignore_errors=True)
             raise
-        self._context.audit_later(owner, "session.start", session.id, rig=rig.id)
+        self.context.audit_later(owner, "session.start", session.id, rig=rig.id)
         with suppress(RecordingError, OSError):  # The worker reports a disk that fails this early.
             describe_folder(folder, session, owner)
 
     def stop(self, caller: Caller, session_id: str) -> Session:
         """Returns once the session is closed. The rig goes on acquiring."""
-        session = self._sessions.get(caller, session_id, to_change=True)
+        session = self.sessions.get(caller, session_id, to_change=True)
         if session.state == "recording" and session.rig_id is not None:
             by = None if session.user_id == caller.id else f"Stopped by {caller.name}."
-            controller = self._controllers[session.rig_id]
+            controller = self.controllers[session.rig_id]
             if (under_way := controller.state.wanted.session) and under_way.id == session.id:
-                self._context.audit_later(caller.name, "session.stop", session.id)
+                self.context.audit_later(caller.name, "session.stop", session.id)
             controller.tell(EndSession(session.id, m.EndRecording(reason=by)))
-            self._turns.enforce(session.rig_id)
+            self.turns.enforce(session.rig_id)
             controller.wait(lambda state: not state.wanted.session or state.wanted.session.id != session.id)
-            if self._context.db.catch_up():
-                self._turns.settle(session.rig_id)
-        return self._sessions.get(caller, session_id)
+            if self.context.db.catch_up():
+                self.turns.settle(session.rig_id)
+        return self.sessions.get(caller, session_id)
 
     def left_open(self) -> list[Session]:
         """For a server that takes charge: the sessions that the last one left recording."""
         self._enter_unstored()
-        with self._context.db.read() as tx:
+        with self.context.db.read() as tx:
             return list(
                 tx.scalars(select(Session).where(Session.state == "recording").order_by(Session.created_at))
             )
 
     def _enter_unstored(self) -> None:
         for file in self._unstored.glob("*"):
-            with suppress(ValueError), self._context.db.write() as tx:
-                if tx.get(Session, file.name) is None and self._sessions.folder(file.name).exists():
+            with suppress(ValueError), self.context.db.write() as tx:
+                if tx.get(Session, file.name) is None and self.sessions.folder(file.name).exists():
                     tx.add(Session(**json.loads(file.read_bytes())))
             file.unlink()
 
     def check(self, rig_id: str) -> None:
-        if (session := self._controllers[rig_id].state.wanted.session) is not None and session.lost:
-            self._background.soon(
-                ("recover", rig_id), partial(self.recover, rig_id, session.id, session.lost)
-            )
+        if (session := self.controllers[rig_id].state.wanted.session) is not None and session.lost:
+            self.background.soon(("recover", rig_id), partial(self.recover, rig_id, session.id, session.lost))
 
     def recover_cut_off(self) -> None:
         """In a cluster: sessions that were ended while their server was out of reach, should it have died."""
         ended = (Session.state != "recording", Session.host.is_not(None), ~Session.on_an_agent())
-        for row in self._context.db.rows(select(Session.id, Session.rig_id).where(*ended)):
-            state = self._controllers[row.rig_id].state
+        for row in self.context.db.rows(select(Session.id, Session.rig_id).where(*ended)):
+            state = self.controllers[row.rig_id].state
             if state.observed.out_of_reach is None and state.observed.status.session != row.id:
                 self.recover(row.rig_id, row.id, m.SERVER_STOPPED)
 
     def recover(self, rig_id: str, session_id: str, reason: str, wait_s: float = 0) -> None:
         """Close a recording that has no worker. An agent does that for its own."""
-        if self._context.config.member is not None:
-            self._context.db.catch_up()
-            if self._context.db.rows(
+        if self.context.config.member is not None:
+            self.context.db.catch_up()
+            if self.context.db.rows(
                 select(Session.id).where(Session.id == session_id, Session.on_an_agent())
             ):
                 return
-        controller, folder = self._controllers[rig_id], self._sessions.folder(session_id)
+        controller, folder = self.controllers[rig_id], self.sessions.folder(session_id)
         # A worker that has lost its server holds the rig's lock until it has closed the recording itself.
-        lock = rig_lock(self._context.config.locks_dir, rig_id)
+        lock = rig_lock(self.context.config.locks_dir, rig_id)
         with suppress(Timeout), nullcontext() if controller.state.running else lock.acquire(timeout=wait_s):
             ending = None
             try:
@@ -219,39 +208,39 @@ class Recordings:
     def _note_progress(self, rig_id: str, report: m.Progress) -> None:
         change = update(Session).where(Session.id == report.session, Session.state == "recording")
         change = change.values(duration_s=report.duration_s, size_bytes=report.size_bytes)
-        check = partial(self._background.soon, ("quota", rig_id), partial(self._check_quota, rig_id, report))
-        self._context.db.later(lambda tx: tx.execute(change), key=("progress", report.session), then=check)
+        check = partial(self.background.soon, ("quota", rig_id), partial(self._check_quota, rig_id, report))
+        self.context.db.later(lambda tx: tx.execute(change), key=("progress", report.session), then=check)
 
     def _check_quota(self, rig_id: str, report: m.Progress) -> None:
-        for row in self._context.db.rows(select(Session.user_id).where(Session.id == report.session)):
-            used, quota = self._storage.usage(row.user_id)
+        for row in self.context.db.rows(select(Session.user_id).where(Session.id == report.session)):
+            used, quota = self.storage.usage(row.user_id)
             if used > quota:
                 reason = (
                     f"Its owner's disk quota of {size_text(quota)} was used up. What was written is kept."
                 )
                 ending = m.EndRecording(state="interrupted", reason=reason)
-                self._controllers[rig_id].tell(EndSession(report.session, ending))
+                self.controllers[rig_id].tell(EndSession(report.session, ending))
 
     def _note_end(self, rig_id: str, ending: m.Recorded) -> None:
         sizes = ending.model_dump(include={"duration_s", "size_bytes"}, exclude_none=True)
-        values = self._sessions.unstored_ends[ending.session] = {
+        values = self.sessions.unstored_ends[ending.session] = {
             "state": ending.state,
             "reason": ending.reason,
             **sizes,
         }
 
         def stored() -> None:
-            self._sessions.unstored_ends.pop(ending.session, None)
-            self._controllers.touch(rig_id)
+            self.sessions.unstored_ends.pop(ending.session, None)
+            self.controllers.touch(rig_id)
 
         def store(tx: Tx) -> None:
             this = (Session.id == ending.session, Session.rig_id == rig_id)
             recording = tx.scalar(select(Session.state).where(*this)) == "recording"
             if recording:
-                self._context.audit(tx, None, "session.end", ending.session, state=ending.state)
+                self.context.audit(tx, None, "session.end", ending.session, state=ending.state)
             if recording or not ending.provisional:
                 tx.execute(update(Session).where(*this, _OPEN).values(values))
             if not ending.provisional:
                 tx.execute(update(Session).where(*this, ~Session.on_an_agent()).values(host=None))
 
-        self._context.db.later(store, then=stored)
+        self.context.db.later(store, then=stored)

@@ -14,7 +14,7 @@ from implantlab.signals import Event, Gap, Item, Stream
 from server.errors import Conflict, Invalid
 from server.worker.connection import Connection
 from server.worker.firings import Firings
-from server.worker.messages import EndState, Fired, Mark, Record, Report, Start, Status, acting
+from server.worker.messages import CUT_OFF, EndState, Fired, Mark, Record, Report, Start, Status, acting
 from server.worker.publisher import Publisher
 from server.worker.recorder import Recorder
 from server.worker.rules import Rules
@@ -265,7 +265,7 @@ class Acquisition:
         self._closing = True
         # Only an end that its owner did not ask for has a reason. They would not know that rules act unseen.
         if recorder.reason is not None:
-            self.rules.disarm(acting(self.rules.armed), recorder.reason)
+            self.rules.disarm(acting(self.rules.armed), f"{CUT_OFF} {recorder.reason}")
 
     def _log(self, label: str, kind: str, data: dict[str, Any]) -> None:
         self._timeline.mark(Event(self._present_sample_s(), label, kind, data=data))

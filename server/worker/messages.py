@@ -16,6 +16,7 @@ from implantlab.protocol.models import Rule
 from server.errors import Problem
 
 SERVER_STOPPED = "The server stopped unexpectedly."
+CUT_OFF = "The session was cut off, and no rule acts unrecorded after that."
 
 _LENGTH = struct.Struct("<I")
 

@@ -129,7 +129,7 @@ def test_the_holder_is_told_of_a_rule_that_the_lab_disarmed_and_can_arm_it_again
     session = ada.ok("POST", "/sessions", {"rig": "multimodal"})
     lab.person("root", "admin").ok("POST", f"/sessions/{session['id']}/stop")
     tab.panel("Closed loop")
-    tab.sees("The lab has disarmed 'bolus'. Stopped by root.")
+    tab.sees("The lab has disarmed 'bolus'. The session was cut off")
     tab.sees("No rules")
     tab.click("Arm again")
     expect(tab.page.get_by_role("row", name="bolus")).to_be_visible()

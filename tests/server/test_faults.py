@@ -1,6 +1,7 @@
 """Outputs go safe and recordings go on while the disk stalls, the database is locked or a process dies."""
 
 import os
+import re
 import signal
 import sqlite3
 import threading
@@ -262,7 +263,7 @@ def test_rules_that_act_are_disarmed_when_their_session_is_cut_off_and_the_holde
     view = rig(ada)
     assert ada.ended(session)["state"] == "interrupted"
     assert [rule["name"] for rule in ada.ok("GET", "/rigs/bench/rules")["rules"]] == ["note"]
-    assert "disarmed 'stim'. The rig's process ended unexpectedly" in view["notice"]
+    assert re.search("disarmed 'stim'.* was cut off.* process ended unexpectedly", view["notice"])
     assert root.ok("GET", "/audit", action="rig.disarm")["items"][0]["detail"]["rules"] == ["stim"]
 
     session = ada.record("bench")

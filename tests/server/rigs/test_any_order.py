@@ -25,7 +25,7 @@ RULE = Rule(
     name="r", when={"kind": "level", "above": 0}, action="stimulate", refractory_s=0.7, max_per_minute=6
 )
 people = st.sampled_from([1, 2])
-promptly = st.sampled_from([True, True, False])
+mostly = st.sampled_from([True, True, False])
 
 
 class AnyOrder(RuleBasedStateMachine):
@@ -41,7 +41,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.claims, self.leases = [], {}
         """The queue, and each person's latest lease, which may have ended."""
         self.asks, self.stimuli, self.ended, self.spans = {}, [], [], {}
-        self.frozen = False
+        self.frozen, self.unwanted_stimuli = False, 0
         self.may_drive = self.may_stimulate = False
         """What the present holder has asked for, as far as the worker can know."""
 
@@ -55,7 +55,7 @@ class AnyOrder(RuleBasedStateMachine):
 
     def stimulated(self):
         self.stimuli.append(self.world.now)
-        assert self.may_stimulate, "A rule stimulated for nobody, or unrecorded after a session was cut off."
+        self.unwanted_stimuli += not self.may_stimulate
 
     def schedule(self):
         """What `Turns` does, with a list in place of the database."""
@@ -123,15 +123,19 @@ class AnyOrder(RuleBasedStateMachine):
             self.world.controller.tell(Ask(ticket, self.world.controller.hold(self.leases[person]), command))
             self.settle(prompt)
 
-    @initialize(recording=st.booleans(), armed=st.booleans())
-    def begin(self, recording, armed):
+    @initialize(recording=st.booleans(), armed=mostly, seconds=st.sampled_from([1, 5]), crash=st.booleans())
+    def begin(self, recording, armed, seconds, crash):
+        """Most of what can go wrong needs a rule that has fired, which chance alone would rarely give."""
         self.take(1, True)
         self.start(1, True)
         if recording:
             self.record(1, None, True)
         self.set_rules(1, armed, True)
+        self.pass_time(seconds)
+        if crash:
+            self.kill_worker(1.5)
 
-    @rule(person=people, prompt=promptly)
+    @rule(person=people, prompt=mostly)
     def take(self, person, prompt):
         if all(claim.user != person for claim in self.claims):
             self.claims.append(Claim(person, self.world.now, 0))
@@ -142,13 +146,13 @@ class AnyOrder(RuleBasedStateMachine):
         self.settle(prompt)
 
     @precondition(lambda self: self.holder)
-    @rule(prompt=promptly)
+    @rule(prompt=mostly)
     def evict(self, prompt):
         self.revoke(self.holder)
         self.safe_at_once()
         self.settle(prompt)
 
-    @rule(person=people, prompt=promptly)
+    @rule(person=people, prompt=mostly)
     def stop(self, person, prompt):
         held = self.state.holds(self.leases.get(person))
         self.world.controller.tell(StopRig(self.leases.get(person, "none")))
@@ -164,42 +168,42 @@ class AnyOrder(RuleBasedStateMachine):
             assert not self.world.driven
             assert self.world.worker is None or not self.world.worker.rig.rules.armed
 
-    @rule(person=people, prompt=promptly)
+    @rule(person=people, prompt=mostly)
     def start(self, person, prompt):
         self.ask(person, self.world.start_command(), prompt)
 
-    @rule(person=people, duration_s=st.sampled_from([None, None, 1.0]), prompt=promptly)
+    @rule(person=people, duration_s=st.sampled_from([None, None, 1.0]), prompt=mostly)
     def record(self, person, duration_s, prompt):
         record = self.world.record_command(f"s{next(self.numbers)}", duration_s)
         self.ask(person, self.world.start_command(record=record), prompt)
 
-    @rule(person=people, level=st.integers(0, 2), prompt=promptly)
+    @rule(person=people, level=st.integers(0, 2), prompt=mostly)
     def configure(self, person, level, prompt):
         self.ask(person, m.Configure(settings={"level": level}), prompt)
 
-    @rule(person=people, prompt=promptly)
+    @rule(person=people, prompt=mostly)
     def refused_action(self, person, prompt):
         self.ask(person, m.Act(name="refused", parameters={}), prompt)
 
-    @rule(person=people, armed=st.booleans(), prompt=promptly)
+    @rule(person=people, armed=mostly, prompt=mostly)
     def set_rules(self, person, armed, prompt):
         self.ask(person, m.SetRules(rules=(RULE,) * armed), prompt)
 
     @precondition(lambda self: self.state.wanted.session)
-    @rule(reason=st.sampled_from([None, "The quota is used up."]), prompt=promptly)
+    @rule(reason=st.sampled_from([None, "The quota is used up."]), prompt=mostly)
     def end_session(self, reason, prompt):
         self.world.controller.tell(EndSession(self.state.wanted.session.id, m.EndRecording(reason=reason)))
         self.settle(prompt)
 
-    @rule(watching=st.booleans(), prompt=promptly)
+    @rule(watching=st.booleans(), prompt=mostly)
     def watch_and_wake(self, watching, prompt):
         self.world.controller.tell(Watch(frozenset(["cy"] * watching), here=True))
         self.world.controller.tell(Ask(next(self.numbers), None, self.world.start_command()))
         self.settle(prompt)
 
     @precondition(lambda self: self.world.worker)
-    @rule(prompt=promptly)
-    def kill_worker(self, prompt):
+    @rule(seconds=st.sampled_from([0, 1.5, 1.5]))
+    def kill_worker(self, seconds):
         waiting = [ask.command for ask in self.state.queue] + [
             getattr(o, "command", o) for o in self.world.to_worker
         ]
@@ -208,7 +212,7 @@ class AnyOrder(RuleBasedStateMachine):
             self.may_stimulate = False
         self.frozen = False
         self.world.kill()
-        self.settle(prompt)
+        self.pass_time(seconds)
 
     @rule(fault=st.sampled_from(["disk", "worker", "link", None, None]))
     def stall(self, fault):
@@ -239,6 +243,7 @@ class AnyOrder(RuleBasedStateMachine):
 
     @invariant()
     def a_rule_never_exceeds_its_limits(self):
+        assert not self.unwanted_stimuli, "It stimulated unrecorded after a session was cut off."
         times = np.array(self.stimuli)
         assert (np.diff(times) >= RULE.refractory_s - 1e-6).all()
         assert (times[RULE.max_per_minute :] - times[: -RULE.max_per_minute] >= 60 - 1e-6).all()
