@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
-from sqlalchemy.exc import OperationalError
+from sqlalchemy import exc
 from sqlalchemy.orm import Session
 
 log = logging.getLogger(__name__)
@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 MAX_WAITING = 200_000
 """Past this, further writes are dropped, and the log says so."""
 STUCK_S = 2.0
+OUTAGES = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
+"""Failures of the database or of the way to it, rather than of what is written."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Backlog:
                     each.write(tx)
                 if each.then is not None:
                     each.then()
-            except OperationalError:
+            except OUTAGES:
                 raise
             except Exception:
                 log.exception("A write was refused by the database, and dropped")

@@ -14,7 +14,7 @@ from sqlalchemy.orm import Session
 
 from server import folder
 from server.config import Config, require_cluster_extra
-from server.db.backlog import Backlog
+from server.db.backlog import OUTAGES, Backlog
 from server.errors import Invalid, Unavailable
 
 log = logging.getLogger(__name__)
@@ -129,7 +129,7 @@ class Database:
             try:
                 self.store_backlog()
                 rest_s = 0.0
-            except OperationalError:
+            except OUTAGES:
                 log.exception("Writes are waiting for the database")
                 rest_s = _RETRY_S
 

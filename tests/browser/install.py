@@ -7,7 +7,9 @@ import sys
 
 
 def chromium_on_path():
-    return next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+    """The headless shell comes first, since a page costs it about half the CPU."""
+    names = ("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
+    return next(filter(None, map(shutil.which, names)), None)
 
 
 def _from_debian():
@@ -16,7 +18,16 @@ def _from_debian():
     quiet = os.environ | {"DEBIAN_FRONTEND": "noninteractive"}
     subprocess.run(["apt-get", "update", "-qq"], env=quiet, check=False)
     subprocess.run(
-        ["apt-get", "install", "-qq", "--no-install-recommends", "chromium"], env=quiet, check=False
+        [
+            "apt-get",
+            "install",
+            "-qq",
+            "--no-install-recommends",
+            "chromium-headless-shell",
+            "fonts-dejavu-core",
+        ],
+        env=quiet,
+        check=False,
     )
     return chromium_on_path() is not None
 

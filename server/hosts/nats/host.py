@@ -245,6 +245,8 @@ class NatsHost:
         elif isinstance(report, m.Recorded):
             self._listener(rig, report)
         elif self.registry.placed.get(rig) == host:
+            if not self.registry.is_silent(host):
+                self._show_reach(rig, None)  # What it says now is the truth, so nothing is guessed.
             over = isinstance(report, m.Died) or (isinstance(report, m.Status) and report.state == "idle")
             if over and rig not in self._starting:
                 self.registry.remove(rig)
