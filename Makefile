@@ -17,7 +17,7 @@ test: .venv/installed-dev web
 	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 coverage:
-	$(MAKE) test ARGS="--cov $(ARGS)"
+	$(MAKE) test ARGS="$(ARGS) --cov"
 
 lint: .venv/installed-dev web/node_modules/.package-lock.json
 	"$(BIN)/ruff" check .

@@ -82,7 +82,7 @@ class Worker:
         match command := order.command:
             case m.MakeSafe():
                 self.rig.epoch = order.epoch
-                self._answer(order, lambda: self._let_go("The rig was made safe."))
+                self._answer(order, lambda: self._let_go(None))
             case m.Stop():
                 self._answer(order, lambda: self.stop("complete", command.reason))
             case m.EndRecording():
@@ -107,7 +107,6 @@ class Worker:
         kept = self.rig.keeps_the_rig or (self.runner is not None and not self.runner.over)
         if self._clock() >= (self._kept_until if kept else self._held_until):
             self._kept_until = self._held_until = math.inf
-            self.rig.rules.disarm([rule.name for rule in self.rig.rules.armed], LAPSED)
             self._let_go(LAPSED)
             self.rig.end_recording("complete", LAPSED)
         if self._deferred is not None and self._deferred[1]():
@@ -121,10 +120,13 @@ class Worker:
         self.rig.end_recording(state, reason)
 
     def _let_go(self, reason: str | None) -> None:
-        if self.runner is None:
-            self.rig.make_safe()
-        else:
-            self.runner.end("failed", reason)
+        """With a `reason`, the holder has not asked for this, and is told of the rules that it ends."""
+        if self.runner is not None:
+            self.runner.end("failed", reason or "The rig was made safe.")
+            return
+        if reason is not None:
+            self.rig.rules.disarm([rule.name for rule in self.rig.rules.armed], reason)
+        self.rig.make_safe()
 
     def _set_rules(self, order: m.Order, command: m.SetRules) -> None:
         def arm() -> None:

@@ -10,8 +10,8 @@ from tests.labs import PASSWORD
 RATE_HZ = 976.5625
 
 
-def first_session(lab, browser, folder, eeg_file=None):
-    """`eeg_file` is an EDF file with a channel "O1..". Without one, the download itself is replayed."""
+def first_session(lab, browser, folder, eeg_file):
+    """`eeg_file` is an EDF file with a channel "O1.."."""
     with Tab(browser, lab.url) as tab:
         _set_up_and_sign_in(tab, lab.setup_link())
         ada = lab.person("ada")
@@ -31,7 +31,7 @@ def first_session(lab, browser, folder, eeg_file=None):
         tab.click("Done")
         _check(edf, session, marker)
 
-        replay(tab, ada, eeg_file or edf, "O1.." if eeg_file else "ch0")
+        replay(tab, ada, eeg_file, "O1..")
 
 
 def _set_up_and_sign_in(tab, link):
