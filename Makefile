@@ -4,7 +4,13 @@ PIP := IMPLANTLAB_SKIP_WEB=1 "$(BIN)/python" -m pip install --quiet --constraint
 NPM := cd web && PATH="$(BIN):$$PATH" npm
 WEB_SOURCES := $(shell find web -name node_modules -prune -o -type f ! -name '*.d.ts' -print)
 
-.PHONY: run test coverage lint web benchmark constraints
+PYTEST := -m pytest
+ifdef COVERAGE
+# coverage.py would double the time that the tests take on Python 3.11. SlipCover adds little.
+PYTEST := -m slipcover --branch --skip-covered --missing-width 40 --source implantlab,server,sim_backend,hw_backend -m pytest -p slipcover
+endif
+
+.PHONY: run test lint web benchmark constraints
 
 # Options go in ARGS: make run ARGS="--port 8001"
 run: .venv/installed web
@@ -14,10 +20,7 @@ test: .venv/installed-dev web
 	"$(BIN)/python" -m tests.browser.install
 	@# The tests start hundreds of processes, each of which would compile these where Python caches nothing.
 	@"$(BIN)/python" -m compileall -q implantlab server sim_backend hw_backend
-	"$(BIN)/python" -m pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
-
-coverage:
-	$(MAKE) test ARGS="$(ARGS) --cov"
+	"$(BIN)/python" $(PYTEST) --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/installed-dev web/node_modules/.package-lock.json
 	"$(BIN)/ruff" check .
