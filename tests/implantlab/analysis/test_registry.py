@@ -47,7 +47,7 @@ from implantlab.protocol.meters import Span, meter
 from implantlab.protocol.quantities import MEASURED
 from implantlab.signals import Channel, Stream
 
-streams = [Stream("chemical", 1000, (Channel("a", "A", 1),))]
+streams = [Stream("chemical", 1000, (Channel("a", "V", 1),))]
 for kind, each in MEASURED.items():
     needed = {name: 100 for name, field in each.analysis.options.model_fields.items() if field.is_required()}
     meter(each.model(kind=kind, notch_hz=50, **needed), Span(0, 10, streams))
