@@ -10,12 +10,14 @@ from pydantic import Field
 
 from implantlab.device import Driver
 from implantlab.implants.registry import DRIVERS_GROUP, find_implant, implant_names
-from implantlab.settings import SettingError, Settings, validate
+from implantlab.settings import Settings, validate
 from server.errors import Invalid
 
 GROUP = DRIVERS_GROUP
 MODELS = (*implant_names(), "pattern")
 """The simulated rigs of every lab, each named after its driver: the implants' twins and the test pattern."""
+TWIN = "twin"
+"""The driver of a chip that a file describes."""
 RIG_ID = r"^[a-z0-9][a-z0-9_-]{0,47}$"
 
 
@@ -32,11 +34,12 @@ class LabFile(Settings):
 
 
 def driver_names() -> list[str]:
-    return sorted({*implant_names(), *entry_points(group=GROUP).names})
+    return sorted({*implant_names(), TWIN, *entry_points(group=GROUP).names})
 
 
 def driver_class(name: str) -> type[Driver[Any]]:
     """`name` is an implant's, an entry point's, or `module:Class`. Raises `LookupError`."""
+    name = "sim_backend.chip.driver:TwinDriver" if name == TWIN else name
     implant = find_implant(name) if name in implant_names() else None
     if implant is None and ":" not in name and name not in (installed := entry_points(group=GROUP)).names:
         raise LookupError(
@@ -76,8 +79,12 @@ def read_lab_file(path: Path | None) -> LabFile:
             raise Invalid(f"{path}: rigs.{number}.id is {rig.id!r}, which another rig has. Choose another.")
         taken.add(rig.id)
         try:
+            if rig.driver == TWIN and isinstance(file := rig.options.get("file"), str):
+                from sim_backend.chip.files import read_text
+
+                rig.options.setdefault("text", read_text(path.parent / Path(file).expanduser()))
             load_driver(rig.driver, rig.options)
-        except SettingError as error:
+        except ValueError as error:
             raise Invalid(f"{path}: in rigs.{number}.options (rig {rig.id!r}), {error}") from None
         except LookupError:
             continue

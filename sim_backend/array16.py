@@ -3,22 +3,26 @@
 import numpy as np
 
 from implantlab.implants.array16 import INPUTS, ArrayPotential
-from implantlab.settings import Settings
 from sim_backend.circuits.amplifier import AmplifierDesign
-from sim_backend.circuits.channels import PotentialPath, amplifier_design
+from sim_backend.circuits.channels import PotentialPath, amplifier_design, converter_design
 from sim_backend.circuits.converter import OffsetPump
-from sim_backend.links.inductive import ARRAY16_REACH
+from sim_backend.circuits.input_pair import INPUT_F
+from sim_backend.links.inductive import ARRAY16_READER, Reach
 from sim_backend.readout import ReadoutTwin, Register
 from sim_backend.seeds import die
 from sim_backend.settings import Array16Settings
 
 # Calibrated to a THD of 0.5% at 1 mV, a mismatch under 5% and crosstalk under -55 dB.
 _LINEAR_RANGE = 3.62
-_MISMATCH = tuple(die("array16 gains").permutation(np.linspace(0.978, 1.022, INPUTS)).tolist())
+_GAIN_SPREAD = 0.044
+_MISMATCH = tuple(
+    (1 + _GAIN_SPREAD * die("array16 gains").permutation(np.linspace(-0.5, 0.5, INPUTS))).tolist()
+)
 _CROSSTALK = 10 ** (-56.5 / 20)
 
 # Assumed, and referred to the electrode.
-_OFFSETS_V = die("array16 offsets").normal(0, 15e-6, INPUTS)
+_OFFSET_RMS_V = 15e-6
+_OFFSETS_V = die("array16 offsets").normal(0, _OFFSET_RMS_V, INPUTS)
 _PUMP_STEP_V = 0.25e-6
 _PUMP_INTERVAL_S = 0.125
 
@@ -31,14 +35,18 @@ def array_amplifier(settings: ArrayPotential) -> AmplifierDesign:
 
 class Array16Twin(ReadoutTwin[Array16Settings]):
     inputs = INPUTS
-    reach = ARRAY16_REACH
+    reach = Reach(40, 0)
+    _reader = ARRAY16_READER
 
     def _build(self) -> None:
-        self._path = PotentialPath(self._electrodes, self._seed, linear_range=_LINEAR_RANGE)
+        self._path = PotentialPath(self._electrodes, self._seed)
         super()._build()
 
     def _plug_sources(self) -> None:
-        self._electrodes.plug(self.settings.source, read_out=self.settings.potential.channels)
+        settings = self.settings
+        self._electrodes.plug(
+            settings.source, settings.electrodes, input_f=INPUT_F, read_out=settings.potential.channels
+        )
 
     def _begin(self, name: str, start_s: float) -> Register:
         potential = self.settings.potential
@@ -50,13 +58,9 @@ class Array16Twin(ReadoutTwin[Array16Settings]):
             interval=max(round(_PUMP_INTERVAL_S * stream.rate_hz), 1),
             enabled=potential.offset_cancellation,
         )
-        self._path.begin(potential, start_s, pump=self._pump)
+        self._path.begin(converter_design(potential, linear_range=_LINEAR_RANGE), start_s, pump=self._pump)
         return Register(self._path, INPUTS, potential.channels)
 
-    def _tune(self, supply_noise_lsb: float) -> None:
-        self._path.tune(array_amplifier(self.settings.potential), supply_noise_lsb=supply_noise_lsb)
+    def _tune(self) -> None:
+        self._path.tune(self._in_place(array_amplifier(self.settings.potential)))
         self._pump.enable(self.settings.potential.offset_cancellation)
-
-    def act(self, parameters: Settings) -> None:
-        self._catch_up()
-        super().act(parameters)

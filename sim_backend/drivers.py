@@ -6,33 +6,27 @@ from typing import Any
 
 from implantlab.device import Device, DeviceContext, Driver, Figure, Files
 from implantlab.implants import winer7
-from implantlab.implants.stimulation import Stimulate
-from implantlab.settings import Replay, Settings
+from implantlab.implants.stimulation import ChargeLimits, Stimulate, check_electrode, stimulating_figures
+from implantlab.settings import Replay, Settings, setting
 from implantlab.signals import Stream
 from sim_backend.actions import BRAIN_ACTIONS, CHEMISTRY_ACTIONS
 from sim_backend.links import inductive, radios
-from sim_backend.settings import Array16Settings, FmSettings, MultimodalSettings, Winer7Settings
+from sim_backend.settings import Array16Settings, FmSettings, MultimodalSettings, Sourced, Winer7Settings
 from sim_backend.sources.files import replayed_signals
-from sim_backend.sources.settings import ANALYTES, Fibre
+from sim_backend.sources.settings import Brain, Fibre
 
 
-def _check_source(source: Settings, files: Files, inputs: int) -> None:
+def check_source(source: Settings, files: Files, inputs: int) -> None:
     if isinstance(source, Replay):
         replayed_signals(source, files, group="source", unit="V", inputs=inputs)
 
 
-def _twin_options(context: DeviceContext) -> dict[str, Any]:
+def electrode_figures(settings: Sourced) -> list[Figure]:
+    return settings.electrodes.figures() if isinstance(settings.source, Brain) else []
+
+
+def twin_options(context: DeviceContext) -> dict[str, Any]:
     return {"seed": context.seed, "files": context.files, "start_s": context.start_s}
-
-
-def _coil_figures(coils: inductive.Coils, reach: inductive.Reach) -> list[Figure]:
-    if coils.mode == "wired":
-        return []
-    state = inductive.link_state(coils, reach)
-    return [
-        Figure("Power", "Mutual inductance", state.mutual_h, "H"),
-        Figure("Power", "Supply", state.supply_v, "V"),
-    ]
 
 
 class MultimodalDriver(Driver[MultimodalSettings]):
@@ -46,16 +40,16 @@ class MultimodalDriver(Driver[MultimodalSettings]):
         return (*settings.streams(), inductive.HOUSEKEEPING)
 
     def figures(self, settings: MultimodalSettings) -> Sequence[Figure]:
-        figures = [*settings.figures(), *_coil_figures(settings.link, inductive.MULTIMODAL_REACH)]
+        coils = inductive.coil_figures(settings.link, inductive.MULTIMODAL_READER, settings.power_w)
+        figures = [*electrode_figures(settings), *settings.figures(), *coils]
         if isinstance(settings.chemistry, Fibre):
-            analyte = ANALYTES[settings.chemistry.analyte]
-            sensitivity = analyte.sensitivity_a_per_um(settings.chemical.holding_mv)
+            sensitivity = settings.chemistry.sensitivity_a_per_um(settings.chemical.holding_mv)
             place = [figure.stage for figure in figures].index("Potentiostat")
             figures.insert(place, Figure("Potentiostat", "Current for 1 µM", sensitivity, "A"))
         return figures
 
     def check(self, settings: MultimodalSettings, files: Files) -> None:
-        _check_source(settings.source, files, 1)
+        check_source(settings.source, files, 1)
         if isinstance(settings.chemistry, Replay):
             replayed_signals(settings.chemistry, files, group="chemistry", unit="A", inputs=1)
 
@@ -63,7 +57,7 @@ class MultimodalDriver(Driver[MultimodalSettings]):
         from sim_backend.multimodal import MultimodalTwin
         from sim_backend.readout import ReadoutDevice
 
-        return ReadoutDevice(MultimodalTwin(settings, **_twin_options(context)), context)
+        return ReadoutDevice(MultimodalTwin(settings, **twin_options(context)), context)
 
 
 class Array16Driver(Driver[Array16Settings]):
@@ -77,22 +71,29 @@ class Array16Driver(Driver[Array16Settings]):
         return (*settings.streams(), inductive.HOUSEKEEPING)
 
     def figures(self, settings: Array16Settings) -> Sequence[Figure]:
-        return [*settings.figures(), *_coil_figures(settings.link, inductive.ARRAY16_REACH)]
+        coils = inductive.coil_figures(settings.link, inductive.ARRAY16_READER, settings.power_w)
+        return [*electrode_figures(settings), *settings.figures(), *coils]
 
     def check(self, settings: Array16Settings, files: Files) -> None:
-        _check_source(settings.source, files, len(settings.potential.channels))
+        check_source(settings.source, files, len(settings.potential.channels))
 
     def open(self, settings: Array16Settings, context: DeviceContext) -> Device[Array16Settings]:
         from sim_backend.array16 import Array16Twin
         from sim_backend.readout import ReadoutDevice
 
-        return ReadoutDevice(Array16Twin(settings, **_twin_options(context)), context)
+        return ReadoutDevice(Array16Twin(settings, **twin_options(context)), context)
+
+
+class Winer7Options(Settings):
+    stimulator: ChargeLimits = setting(ChargeLimits(), title="Stimulator", description="Its limits.")
 
 
 class Winer7Driver(Driver[Winer7Settings]):
     title = "WINeR-7"
     description = "Eight channels sent as pulse widths from a rat in a powered home cage (Lee 2016)."
     simulated = True
+    options_model = Winer7Options
+    options: Winer7Options
     settings_model = Winer7Settings
     actions = {"stimulate": Stimulate} | BRAIN_ACTIONS
 
@@ -105,18 +106,25 @@ class Winer7Driver(Driver[Winer7Settings]):
             ratio = radios.winer_signal(link.distance_cm) / (1 + radios.winer_interference(link))
             figures.append(Figure("Link", "Signal to noise", 10 * math.log10(ratio), "dB"))
         return [
+            *stimulating_figures(settings.electrodes),
             *figures,
             Figure("Power", "Drawn", winer7.POWER_W, "W"),
             Figure("Power", "Each channel", winer7.CHANNEL_POWER_W, "W"),
         ]
 
     def check(self, settings: Winer7Settings, files: Files) -> None:
-        _check_source(settings.source, files, settings.inputs)
+        check_source(settings.source, files, settings.inputs)
+
+    def check_action(self, name: str, parameters: Settings) -> None:
+        if isinstance(parameters, Stimulate):
+            check_electrode(parameters, winer7.INPUTS)
+            # The electrodes are a setting, so only the device can check the density.
+            self.options.stimulator.check_dose(parameters, None)
 
     def open(self, settings: Winer7Settings, context: DeviceContext) -> Device[Winer7Settings]:
         from sim_backend.winer7 import Winer7Device, Winer7Twin
 
-        return Winer7Device(Winer7Twin(settings, **_twin_options(context)), context)
+        return Winer7Device(Winer7Twin(settings, **twin_options(context)), context, self.options.stimulator)
 
 
 class FmDriver(Driver[FmSettings]):
@@ -134,15 +142,17 @@ class FmDriver(Driver[FmSettings]):
         if link.powered:
             figures.append(Figure("Link", "Carrier to noise", 10 * math.log10(link.carrier_to_noise), "dB"))
         return [
+            *electrode_figures(settings),
             *figures,
             Figure("Power", "Supply", link.supply_v, "V"),
-            Figure("Power", "Drawn", link.drawn_w, "W"),
+            Figure("Power", "Drawn", settings.potential.channels * link.drawn_w, "W"),
+            Figure("Power", "Sent as radio", 100 * link.efficiency, "%"),
         ]
 
     def check(self, settings: FmSettings, files: Files) -> None:
-        _check_source(settings.source, files, settings.inputs)
+        check_source(settings.source, files, settings.potential.channels)
 
     def open(self, settings: FmSettings, context: DeviceContext) -> Device[FmSettings]:
         from sim_backend.fm import FmDevice, FmTwin
 
-        return FmDevice(FmTwin(settings, **_twin_options(context)), context)
+        return FmDevice(FmTwin(settings, **twin_options(context)), context)

@@ -1,4 +1,7 @@
-"""The twin of the FM implant. Its telemetry is complex baseband, in units of the receiver's noise."""
+"""The twin of the FM implant. Its telemetry is complex baseband, in units of the receiver's noise.
+
+That is `(points,)` for one channel, and `(channels, points)` for several, each about its own carrier.
+"""
 
 import math
 
@@ -9,13 +12,31 @@ from implantlab.device import DeviceContext
 from implantlab.implants.fm import FULL_RATE_HZ
 from implantlab.implants.fm_receiver import BASEBAND_RATE_HZ, OVERSAMPLING, AnalogReceiver, Demodulator
 from implantlab.signals import Event, Stream
-from sim_backend.circuits.transmitter import FmAmplifier, Oscillator
+from sim_backend.circuits.transmitter import INPUT_F, FmAmplifier, Oscillator
 from sim_backend.links.radios import FM_HOUSEKEEPING
 from sim_backend.seeds import generator
 from sim_backend.settings import FmSettings
+from sim_backend.sources.electrodes import Electrodes
+from sim_backend.sources.source import Drive
 from sim_backend.twin import Transmission, Twin, TwinDevice
 
 _SAMPLES_AT_ONCE = 4000  # at the full rate; keeps the arrays in the processor's cache
+
+
+class _Channel:
+    """One transmitter, and the receiver's noise about its carrier."""
+
+    def __init__(self, seed: int, number: int) -> None:
+        keys = (number,) if number else ()
+        self.amplifier = FmAmplifier(BASEBAND_RATE_HZ, generator(seed, "amplifier", *keys))
+        self._oscillator = Oscillator(generator(seed, "phase noise", *keys))
+        self._noise_rng = generator(seed, "receiver noise", *keys)
+
+    def baseband(self, drive: Drive, carrier_to_noise: float) -> NDArray[np.complex128]:
+        baseband = self._oscillator.process(self.amplifier.process(drive)[0])
+        baseband *= math.sqrt(carrier_to_noise)
+        baseband += math.sqrt(0.5) * self._noise_rng.standard_normal(2 * len(baseband)).view(np.complex128)
+        return baseband
 
 
 class FmTwin(Twin[FmSettings]):
@@ -26,9 +47,7 @@ class FmTwin(Twin[FmSettings]):
     def _build(self) -> None:
         self._start_s = self.now_s
         self._sent, self._powered = 0, True
-        self._amplifier = FmAmplifier(BASEBAND_RATE_HZ, generator(self._seed, "amplifier"))
-        self._oscillator = Oscillator(generator(self._seed, "phase noise"))
-        self._noise_rng = generator(self._seed, "receiver noise")
+        self._channels: list[_Channel] = []
         self.configure(self.settings)
 
     def streams(self) -> tuple[Stream, ...]:
@@ -36,15 +55,21 @@ class FmTwin(Twin[FmSettings]):
 
     def configure(self, settings: FmSettings) -> None:
         self.settings = settings
-        self._electrodes.plug(settings.source)
+        if (count := settings.potential.channels) != self._electrodes.inputs:
+            self._electrodes = Electrodes(count, self._subject, self._files)
+            self._sockets = [self._electrodes]
+        self._channels += [_Channel(self._seed, number) for number in range(len(self._channels), count)]
+        self._electrodes.plug(settings.source, settings.electrodes, input_f=INPUT_F)
+        for channel in self._channels:
+            channel.amplifier.connect(self._electrodes.noise_v2_per_hz)
         if settings.link.powered != self._powered:
             self._powered = settings.link.powered
             label = "power restored" if self._powered else "brown-out"
             self._events.append(Event(self.now_s, label, "device", data={"supply_v": settings.link.supply_v}))
 
     def housekeeping(self, samples: int) -> NDArray[np.float32]:
-        link = self.settings.link
-        power = (link.supply_v, link.harvested_w, link.drawn_w)
+        link, count = self.settings.link, self.settings.potential.channels
+        power = (link.supply_v, count * link.harvested_w, count * link.drawn_w)
         row = (*power, link.received_w, link.carrier_to_noise, link.distance_cm / 100)
         return np.array([row] * samples, dtype=np.float32)
 
@@ -54,26 +79,31 @@ class FmTwin(Twin[FmSettings]):
         while (samples := min(due - self._sent, _SAMPLES_AT_ONCE)) > 0:
             points = np.arange(self._sent * OVERSAMPLING, (self._sent + samples) * OVERSAMPLING)
             drive = self._electrodes.at(self._start_s + (points + 0.5) / BASEBAND_RATE_HZ)
-            baseband = self._oscillator.process(self._amplifier.process(drive)[0])
-            baseband *= math.sqrt(self.settings.link.carrier_to_noise)
-            baseband += math.sqrt(0.5) * self._noise_rng.standard_normal(2 * len(points)).view(np.complex128)
-            sent.append(Transmission(baseband, {"potential": samples}))
+            ratio = self.settings.link.carrier_to_noise
+            rows = [
+                self._channels[n].baseband(drive.of_input(n), ratio) for n in range(self._electrodes.inputs)
+            ]
+            sent.append(Transmission(rows[0] if len(rows) == 1 else np.array(rows), {"potential": samples}))
             self._sent += samples
         return sent
 
 
 class FmDevice(TwinDevice[FmSettings]):
     def __init__(self, twin: FmTwin, context: DeviceContext) -> None:
-        self._demodulator = Demodulator()
+        self._demodulators = [Demodulator()]
         self._tuned = twin.settings.potential
         self._receiver = AnalogReceiver(context.timeline, self._tuned)
         super().__init__(twin, context)
 
     def _listen(self) -> None:
+        count, first = self._twin.settings.potential.channels, self._demodulators[0]
+        kept = self._demodulators[:count]
+        self._demodulators = kept + [first.alongside() for _ in range(count - len(kept))]
         if self._twin.settings.potential != self._tuned:
             self._tuned = self._twin.settings.potential
             self._receiver.tune(self._tuned)
 
     def _receive(self, transmission: Transmission) -> None:
         # Whole squelch windows come out, which end on a sample at every rate that the filter can ask for.
-        self._receiver.feed(self._demodulator.process(transmission.telemetry))
+        pairs = zip(self._demodulators, np.atleast_2d(transmission.telemetry), strict=True)
+        self._receiver.feed(np.column_stack([demodulator.process(row) for demodulator, row in pairs]))

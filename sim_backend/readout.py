@@ -3,7 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,9 @@ from implantlab.device import DeviceContext
 from implantlab.implants.bare import BareLayout, BareReceiver, encode_bare
 from implantlab.implants.framed import DAMAGED, FramedReceiver, FrameLayout, encode_frames
 from implantlab.implants.words import BitArray
+from implantlab.settings import Settings
 from implantlab.signals import Event, Stream
+from sim_backend.circuits.amplifier import AmplifierDesign
 from sim_backend.circuits.channels import Path
 from sim_backend.links import inductive
 from sim_backend.links.load_shift import BitErrors
@@ -20,13 +23,16 @@ from sim_backend.seeds import generator
 from sim_backend.settings import Array16Settings, MultimodalSettings
 from sim_backend.twin import Transmission, Twin, TwinDevice
 
+if TYPE_CHECKING:
+    from sim_backend.chip.settings import FileChipSettings
+
 BROWN_OUT = "brown-out: the coils are too far apart"
 RESTARTING = "implant restarting after a brown-out"
 
 # A slow converter's analog side is kept within this of the clock, so that no step has much to do.
 _LONGEST_LAG_S = 0.25
 
-ChipT = TypeVar("ChipT", MultimodalSettings, Array16Settings)
+ChipT = TypeVar("ChipT", MultimodalSettings, Array16Settings, "FileChipSettings")
 
 
 class Lines(NamedTuple):
@@ -62,7 +68,7 @@ class Register:
 class ReadoutTwin(Twin[ChipT]):
     """Wired, its telemetry is `Lines`. Wireless, it is framed bits with the streams interleaved."""
 
-    reach: inductive.Reach
+    _reader: inductive.Reader
 
     def _build(self) -> None:
         self.registers: dict[str, Register] = {}
@@ -78,11 +84,16 @@ class ReadoutTwin(Twin[ChipT]):
 
     @abstractmethod
     def _begin(self, name: str, start_s: float) -> Register:
-        """Set a stream's converters up afresh."""
+        """Set a stream's converters up afresh, with their first sample at `start_s`."""
 
     @abstractmethod
-    def _tune(self, supply_noise_lsb: float) -> None:
+    def _tune(self) -> None:
         """Apply the settings that leave the streams' forms alone."""
+
+    def _in_place(self, design: AmplifierDesign) -> AmplifierDesign:
+        """An amplifier on this link's supply, and on these electrodes."""
+        electrode, supply = self._electrodes.noise_v2_per_hz, self.link.supply_v2_per_hz
+        return replace(design, electrode_v2_per_hz=electrode, supply_v2_per_hz=supply)
 
     def streams(self) -> tuple[Stream, ...]:
         return (*self.settings.streams(), inductive.HOUSEKEEPING)
@@ -90,7 +101,7 @@ class ReadoutTwin(Twin[ChipT]):
     def configure(self, settings: ChipT) -> None:
         self.settings = settings
         self._plug_sources()
-        self.link = inductive.link_state(settings.link, self.reach)
+        self.link = inductive.link_state(settings.link, self._reader, settings.power_w)
         streams = settings.streams()
         for stream, layout in zip(streams, settings.link.layouts(streams), strict=True):
             if stream != self._forms.get(stream.name):
@@ -99,15 +110,13 @@ class ReadoutTwin(Twin[ChipT]):
             register = self.registers[stream.name]
             register.layout = layout
             register.errors = BitErrors(self._errors_rng[stream.name], self.link.bit_error_rate)
-        self._tune(self.link.noise_lsb)
+        self._tune()
         self._follow_supply()
 
     def _next_start_s(self, name: str) -> float:
-        """Now, abandoning the conversion under way; but never so late in it that it would count as lost."""
-        if (old := self.registers.get(name)) is None:
-            return self.now_s
-        begun_s, ends_s = old.path.time_of(old.sent), old.path.time_of(old.sent + 1)
-        return max(begun_s, min(self.now_s, begun_s + 0.98 * (ends_s - begun_s)))
+        """Now, abandoning the conversion under way; but never before that one's sample would have fallen."""
+        old = self.registers.get(name)
+        return self.now_s if old is None else max(self.now_s, old.path.time_of(old.sent))
 
     def _follow_supply(self) -> None:
         supply_v, was_down = self.link.supply_v, self._alive_from_s == math.inf
@@ -124,11 +133,13 @@ class ReadoutTwin(Twin[ChipT]):
         link, coils, down = self.link, self.settings.link, self._alive_from_s == math.inf
         row = (
             link.supply_v,
-            link.received_w,
+            0.0 if down else link.received_w,
             0.5 if down else link.bit_error_rate,
             coils.separation_mm * 1e-3,
             coils.offset_mm * 1e-3,
-            0.0 if down else self.settings.power_w,
+            0.0 if down else link.drawn_w,
+            link.coil_v,
+            link.clamp_heat_w,
         )
         return np.array([row] * samples, dtype=np.float32)
 
@@ -136,6 +147,10 @@ class ReadoutTwin(Twin[ChipT]):
         """Run the analog side to the present, before something is done to it."""
         for register in self.registers.values():
             register.run(self.now_s)
+
+    def act(self, parameters: Settings) -> None:
+        self._catch_up()
+        super().act(parameters)
 
     def flush(self) -> list[Transmission]:
         self._catch_up()
@@ -147,7 +162,7 @@ class ReadoutTwin(Twin[ChipT]):
         framed: dict[str, int] = {}
         for number, (name, register) in enumerate(self.registers.items()):
             due = register.path.conversions_at(self.now_s) - register.sent
-            if whole_frames:
+            if whole_frames and due > 0:
                 due -= due % register.layout.samples
             if due > 0 or self.now_s - register.run_until_s > _LONGEST_LAG_S:
                 register.run(self.now_s)
@@ -171,7 +186,7 @@ class ReadoutTwin(Twin[ChipT]):
     def _unpowered(self, register: Register, due: int) -> int:
         """How many of the samples due belong to frames that began before the implant was up."""
         lost = 0
-        while lost < due and register.path.time_of(register.sent + lost) < self._alive_from_s:
+        while lost < due and register.path.begins_s(register.sent + lost) < self._alive_from_s:
             lost += register.layout.samples
         return max(min(lost, due), 0)
 
@@ -181,7 +196,7 @@ class ReadoutTwin(Twin[ChipT]):
         counts = register.take(samples).take(register.bare.keep or (), axis=1)
         frames = encode_frames(counts, register.layout, number=number, counter=counter)
         return [
-            (register.path.time_of(counter + (index + 1) * size), register.errors.apply(frame))
+            (register.path.begins_s(counter + (index + 1) * size), register.errors.apply(frame))
             for index, frame in enumerate(frames)
         ]
 

@@ -7,25 +7,27 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
+from implantlab.device import DeviceContext
 from implantlab.implants.pulses import NO_SIGNAL, PulseReceiver, Ticks
-from implantlab.implants.stimulation import Stimulate
+from implantlab.implants.stimulation import ChargeLimits, Stimulate, check_electrode, dose
 from implantlab.implants.winer7 import INPUTS, RATE_HZ, TICK_S
 from implantlab.settings import Settings
 from implantlab.signals import Event, Floats, Stream
 from sim_backend.circuits.amplifier import Amplifier
 from sim_backend.circuits.charge_sampling import (
+    INPUT_F,
     ROW_PULSES,
     ChargeSampler,
     first_preamble,
     lna_design,
     multiplex,
 )
-from sim_backend.circuits.stimulator import Stimulator, pulses_to_pass
+from sim_backend.circuits.stimulator import Stimulator, within_compliance
 from sim_backend.links import cage
 from sim_backend.links.radios import WINER_BANDWIDTH_HZ, WINER_HOUSEKEEPING
 from sim_backend.seeds import generator
 from sim_backend.settings import Winer7Settings
-from sim_backend.sources.subject import ABORTING_CHARGE_C
+from sim_backend.sources.settings import Brain
 from sim_backend.twin import Transmission, Twin, TwinDevice
 
 BROWN_OUT = "brown-out: the coupling is too weak"
@@ -62,23 +64,37 @@ class Winer7Twin(Twin[Winer7Settings]):
 
     def configure(self, settings: Winer7Settings) -> None:
         self.settings = settings
-        self._electrodes.plug(settings.source)
+        asleep = isinstance(settings.source, Brain) and settings.source.asleep
+        self._link = settings.link.model_copy(update={"rat_moves": False}) if asleep else settings.link
+        self._electrodes.plug(settings.source, settings.electrodes, input_f=INPUT_F)
         self._oversampling = min(max(math.ceil(self._electrodes.grid_hz / RATE_HZ), 1), _MAX_OVERSAMPLING)
         grid_hz = self._oversampling * RATE_HZ
-        self._amplifier.tune(lna_design(settings.potential, sampled_at_hz=grid_hz), grid_hz)
+        noise = self._electrodes.noise_v2_per_hz
+        self._amplifier.tune(
+            lna_design(settings.potential, sampled_at_hz=grid_hz, electrode_v2_per_hz=noise), grid_hz
+        )
         self._sampler.tune(settings.potential, oversampling=self._oversampling, mode=settings.link.mode)
 
     def act(self, parameters: Settings) -> None:
         if not isinstance(parameters, Stimulate):
             super().act(parameters)
             return
-        starts_s = self._stimulator.start(parameters, self.now_s)
-        lasts_s = starts_s[-1] - starts_s[0] + 2e-6 * parameters.phase_us
+        check_electrode(parameters, INPUTS)
+        electrodes = self.settings.electrodes
+        train = within_compliance(parameters, electrodes, electrodes.compliance_v)
+        starts_s = self._stimulator.start(train, electrodes, self.now_s)
+        if train != parameters:
+            data = {"asked_ua": parameters.current_ua, "delivered_ua": train.current_ua}
+            self._events.append(Event(self.now_s, "stimulator at its compliance", "device", data=data))
+        chance = self._subject.stimulate(train, starts_s)
         self._subject.log(
-            "stimulus", after_s=starts_s[0] - self.now_s, duration_s=lasts_s, **dict(parameters)
+            "stimulus",
+            after_s=starts_s[0] - self.now_s,
+            duration_s=starts_s[-1] - starts_s[0] + 2e-6 * train.phase_us,
+            **dict(train),
+            **dose(train, electrodes),
+            chance_of_ending_seizure=chance,
         )
-        if (needed := pulses_to_pass(parameters, ABORTING_CHARGE_C)) <= len(starts_s):
-            self._subject.stimulate(at_s=starts_s[needed - 1])
 
     def make_safe(self) -> None:
         if cancelled := self._stimulator.stop(self.now_s):
@@ -100,7 +116,7 @@ class Winer7Twin(Twin[Winer7Settings]):
         return sent
 
     def _tick(self) -> None:
-        link, time_s = self.settings.link, self._start_s + self._ticks * cage.TICK_S
+        link, time_s = self._link, self._start_s + self._ticks * cage.TICK_S
         self._ticks += 1
         state = self._cage.step(time_s, link)
         self._unreported.append(state)
@@ -167,6 +183,15 @@ class Winer7Twin(Twin[Winer7Settings]):
 
 class Winer7Device(TwinDevice[Winer7Settings]):
     _receiver: PulseReceiver | None = None
+
+    def __init__(self, twin: Winer7Twin, context: DeviceContext, limits: ChargeLimits) -> None:
+        self._limits = limits
+        super().__init__(twin, context)
+
+    def act(self, name: str, parameters: Settings) -> None:
+        if isinstance(parameters, Stimulate):
+            self._limits.check_dose(parameters, self._twin.settings.electrodes)
+        super().act(name, parameters)
 
     def _listen(self) -> None:
         self._receiver = self._receiver or PulseReceiver(self._timeline, origin=0)

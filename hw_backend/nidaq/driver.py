@@ -37,11 +37,12 @@ class NidaqDriver(Driver[Any]):
         return streams_of(self.options, settings)
 
     def figures(self, settings: Any) -> Sequence[Figure]:
+        electrode = self.options.stimulator.figures() if self.options.stimulator else []
         card = Figure("Card", "Sample clock", nominal_rate_hz(self.options, settings), "Hz")
         if self.options.chip and isinstance(self.options.input, Analog):
             rate = Figure("Receiver", "Sample rate", self.streams(settings)[0].rate_hz, "S/s")
-            return [*(f for f in settings.figures() if f.name != rate.name), rate, card]
-        return [*(settings.figures() if self.options.chip else ()), card]
+            return [*electrode, *(f for f in settings.figures() if f.name != rate.name), rate, card]
+        return [*electrode, *(settings.figures() if self.options.chip else ()), card]
 
     def check(self, settings: Any, files: Files) -> None:
         check_outputs(self.options.outputs, settings)

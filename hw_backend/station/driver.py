@@ -34,7 +34,8 @@ class SerialDriver(Driver[Any]):
         return tuple(settings.streams())
 
     def figures(self, settings: Any) -> Sequence[Figure]:
-        return list(settings.figures())
+        stimulator = self.options.stimulator
+        return [*(stimulator.figures() if stimulator else ()), *settings.figures()]
 
     def check(self, settings: Any, files: Files) -> None:
         if self.options.holding is not None:

@@ -65,7 +65,11 @@ class Potential(Settings):
 
     @property
     def lowpass_hz(self) -> float:
-        return self._at_bias(_LOWPASS_HZ)
+        """Between the published ends. The bias that a bandwidth needs is linear in it, plus a square."""
+        low, high = (bias / hz for bias, hz in zip(BIAS_UA, _LOWPASS_HZ, strict=True))
+        square = (high - low) / (_LOWPASS_HZ[1] - _LOWPASS_HZ[0])
+        linear = low - square * _LOWPASS_HZ[0]
+        return 2 * self.bias_ua / (linear + math.sqrt(linear**2 + 4 * square * self.bias_ua))
 
     @property
     def noise_v(self) -> float:

@@ -35,6 +35,12 @@ class Demodulator:
         self._baseband = np.zeros(_REACH * OVERSAMPLING + 2, dtype=np.complex128)
         self._open = True
 
+    def alongside(self) -> "Demodulator":
+        """One for another carrier, in step with this one. It has heard nothing so far."""
+        other = Demodulator()
+        other._baseband = np.zeros_like(self._baseband)
+        return other
+
     def process(self, baseband: NDArray[np.complex128]) -> Floats:
         """The next `(n,)` volts at `FULL_RATE_HZ`, NaN where the squelch was closed."""
         held = np.concatenate((self._baseband, baseband))
@@ -72,7 +78,7 @@ class AnalogReceiver:
     ) -> None:
         self._timeline, self._name, self._rate_hz = timeline, stream, rate_hz
         self._decimation = self._phase = 0
-        self._last_v = 0.0
+        self._last_v: Floats = np.zeros(1)
         self.tune(settings)
 
     def tune(self, settings: FmPotential) -> None:
@@ -85,22 +91,25 @@ class AnalogReceiver:
         if (decimation := settings.decimation(self._rate_hz)) != self._decimation:
             self._decimation, self._phase = decimation, 0
         self._stream = settings.stream(self._rate_hz)
+        if len(self._last_v) != len(self._stream.channels):
+            self._last_v = np.zeros(len(self._stream.channels))
         self._sections = None
         if settings.filter_hz is not None:
             self._sections = cheby1(2, _RIPPLE_DB, settings.filter_hz, fs=self._rate_hz, output="sos")
             # An even order starts at the bottom of its ripple. Slow waves should read true.
             self._sections[0, :3] *= 10 ** (_RIPPLE_DB / 20)
-            self._state = sosfilt_zi(self._sections) * self._last_v
+            self._state = sosfilt_zi(self._sections)[..., None] * self._last_v
 
     def feed(self, volts: Floats) -> None:
-        """Take `(n,)` volts referred to the electrode, NaN where there was no signal."""
+        """Take `(n,)` or `(n, channels)` volts referred to the electrode, NaN where there was no signal."""
         if not len(volts):
             return
-        missing = np.isnan(volts)
-        volts = np.where(missing, 0.0, volts)
+        volts = volts.reshape(len(volts), -1)
+        missing = np.isnan(volts.sum(axis=1))
+        volts = np.where(missing[:, None], 0.0, volts)
         if self._sections is not None:
-            volts, self._state = sosfilt(self._sections, volts, zi=self._state)
-        self._last_v = float(volts[-1])
+            volts, self._state = sosfilt(self._sections, volts, axis=0, zi=self._state)
+        self._last_v = volts[-1].copy()
         kept = slice(self._phase, None, self._decimation)
         self._phase = (self._phase - len(volts)) % self._decimation
 
@@ -108,5 +117,5 @@ class AnalogReceiver:
         counts = np.clip(np.rint(volts[kept] / self._stream.channels[0].scale), *self._stream.limits)
         rows = np.flatnonzero(~missing[kept])
         lost = np.diff(rows, prepend=-1) - 1
-        write_around_gaps(self._timeline, self._name, counts[rows, None].astype(np.int16), lost, NO_CARRIER)
+        write_around_gaps(self._timeline, self._name, counts[rows].astype(np.int16), lost, NO_CARRIER)
         self._timeline.skip(self._name, len(counts) - len(rows) - int(lost.sum()), NO_CARRIER)

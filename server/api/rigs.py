@@ -96,8 +96,9 @@ def get_rig_schema(id: str, lab: TheLab, caller: Who) -> RigSchema:
 def get_characterization(id: str, lab: TheLab, caller: Who) -> HTMLResponse:
     """The twin measured beside its paper, as a page. The first request takes some seconds."""
     policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'self'"
+    rig = lab.rigs.get(caller, id)
     return HTMLResponse(
-        lab.reports.page(lab.rigs.get(caller, id)), headers={"Content-Security-Policy": policy}
+        lab.reports.page(rig, lab.rigs.driver(rig)), headers={"Content-Security-Policy": policy}
     )
 
 

@@ -10,7 +10,7 @@ from implantlab.formats.catalog import readable
 from implantlab.implants.registry import names_with_bench_tests
 from server.api.bodies import MAX_NESTING
 from server.api.common import Instant, Reply, TheLab
-from server.drivers import MODELS
+from server.drivers import MODELS, TWIN
 
 router = APIRouter(tags=["lab"])
 
@@ -62,7 +62,7 @@ def get_lab(lab: TheLab) -> LabStatus:
             "disk_free_bytes": free,
             "disk_total_bytes": total,
             "models": MODELS,
-            "characterized_models": names_with_bench_tests(),
+            "characterized_models": (*names_with_bench_tests(), TWIN),
             "export_formats": {key: each.title for key, each in EXPORT_FORMATS.items()},
             "import_formats": {each.name: each.read_title for each in readable()},
             "limits": lab.config.model_dump(include=_LIMITS) | {"max_nesting": MAX_NESTING},

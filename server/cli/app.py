@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from server.cli import accounts, agent, backup, characterize, doctor, files, run, serve, simulate
+from server.cli import accounts, agent, backup, characterize, doctor, files, fit, run, serve, simulate
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -29,6 +29,7 @@ app.command()(serve.serve)
 app.command(cls=files.WritingCommand)(simulate.simulate)
 app.command()(run.run)
 app.command()(characterize.characterize)
+app.command()(fit.fit)
 app.command()(files.inspect)
 app.command(cls=files.WritingCommand)(files.convert)
 app.command()(files.verify)

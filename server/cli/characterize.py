@@ -1,6 +1,7 @@
 """`implantlab characterize`: the simulated implants, measured beside their papers."""
 
 import json
+import sys
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
@@ -10,23 +11,31 @@ import typer
 if TYPE_CHECKING:
     from sim_backend.characterization import Report
 
-_COLOURS = {"pass": "green", "miss": "bold red", "contradicted": "yellow"}
-
 
 def characterize(
     model: Annotated[
         str | None,
-        typer.Argument(help="An implant, such as multimodal. All that have bench tests if left out."),
+        typer.Argument(
+            help="An implant, or a chip's .toml file. All implants if left out. With --rig, its twin."
+        ),
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of the tables.")] = False,
     out: Annotated[Path | None, typer.Option(help="Also write an HTML report with the plots.")] = None,
     seed: Annotated[int, typer.Option(min=0, help="Seeds the noise.")] = 0,
+    rig: Annotated[str | None, typer.Option(help="Measure this rig of a lab, with IMPLANTLAB_TOKEN.")] = None,
+    url: Annotated[str | None, typer.Option(help="The lab of --rig. By default IMPLANTLAB_URL.")] = None,
+    ca_file: Annotated[Path | None, typer.Option(help="The certificate of a lab that has its own.")] = None,
+    current_ua: Annotated[
+        float | None, typer.Option(min=1e-6, max=1e6, help="One amplifier's, for the NEF of --rig.")
+    ] = None,
 ) -> None:
-    """Run the papers' bench tests on the simulated implants. Exits with 1 if a figure is missed."""
+    """Run the bench tests on the twins, or on a rig. Exits with 1 if a figure is missed."""
     from implantlab.implants.registry import names_with_bench_tests
     from sim_backend.characterization import find_suite, render_html
+    from sim_backend.characterization.results import summary
+    from sim_backend.characterization.terminal import render_text
 
-    models = names_with_bench_tests() if model is None else (model,)
+    models = (model,) if model is not None else () if rig else names_with_bench_tests()
     try:
         for each in models:
             find_suite(each)
@@ -37,14 +46,16 @@ def characterize(
     if out is not None and not out.parent.is_dir():
         _refuse(f"Cannot write {out}: there is no folder {out.parent}. Create it, or choose another.")
 
-    reports = _measure(models, seed)
+    reports = [_measure_rig(rig, url, ca_file, model, current_ua, seed)] if rig else _measure(models, seed)
     passed = not any(report.misses for report in reports)
     if as_json:
         document = {"seed": seed, "passed": passed, "models": [report.to_json() for report in reports]}
         typer.echo(json.dumps(document, indent=2, allow_nan=False))
     else:
         for report in reports:
-            _print_table(report)
+            typer.echo(render_text(report), nl=False)
+        if len(reports) > 1:
+            typer.echo(f"In all: {summary([result for each in reports for result in each.results])}.")
     if out is not None:
         try:
             out.write_text(render_html(reports), encoding="utf-8")
@@ -79,26 +90,21 @@ def _measure(models: tuple[str, ...], seed: int) -> list["Report"]:
         return [characterization.characterize(m, seed=seed, progress=partial(show, m)) for m in models]
 
 
-def _print_table(report: "Report") -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Column, Table
+def _measure_rig(
+    rig: str, url: str | None, ca_file: Path | None, twin: str | None, current_ua: float | None, seed: int
+) -> "Report":
+    from implantlab.client import Client, LabError
+    from sim_backend.characterization.live import characterize_rig
 
-    from sim_backend.characterization.results import COLUMNS
+    def ask(instruction: str) -> None:
+        typer.echo(f"{instruction}, and press Enter.", err=True)
+        if not sys.stdin.readline():
+            _refuse(
+                "This rig's generator is set by hand, and there is no one to ask. Run this in a terminal."
+            )
 
-    console = Console(markup=False, highlight=False)
-    if not console.is_terminal:
-        console.width = 130
-    columns = [Column(title, no_wrap=place > 0, overflow="fold") for place, title in enumerate(COLUMNS)]
-    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for result in report.results:
-        *cells, verdict = result.cells()
-        table.add_row(*cells, console.render_str(verdict, style=_COLOURS[verdict]))
-    notes = [f"{r.name}: {r.contradiction}" for r in report.results if r.verdict == "contradicted"]
-    with console.capture() as captured:
-        console.print(f"{report.model}: {report.suite.paper}", style="bold")
-        console.print(table, *notes, sep="\n")
-        console.print(f"Taken from the paper and not measured: {'; '.join(report.suite.given)}.")
-        console.print(f"Seed {report.seed}: {report.summary}.\n", style="bold")
-    # A pipe on Windows may have no √ or −.
-    typer.echo(captured.get().encode(console.encoding, "replace").decode(console.encoding), nl=False)
+    try:
+        with Client(url, ca_file=ca_file) as lab:
+            return characterize_rig(lab, rig, ask=ask, twin=twin, current_ua=current_ua, seed=seed)
+    except (LabError, ValueError) as error:
+        _refuse(str(error))

@@ -46,7 +46,7 @@ def _signals(stack: ExitStack, path: str) -> "Sequence[Signal]":
 
 
 def simulate(
-    model: Annotated[str, typer.Argument(help="A model, such as multimodal. implantlab doctor lists them.")],
+    model: Annotated[str, typer.Argument(help="A model, such as multimodal, or a chip's .toml file.")],
     seconds: Annotated[float, typer.Option(help="How much to simulate.")],
     out: Annotated[Path, typer.Option(help="The file to write. Its extension chooses the format.")],
     settings: Annotated[str, typer.Option(help="JSON, merged into the model's defaults.")] = "{}",
@@ -56,17 +56,21 @@ def simulate(
     from implantlab.formats import export, format_of
     from implantlab.recording import open_recording
     from implantlab.settings import merge
-    from server.drivers import MODELS, load_driver
+    from server.drivers import MODELS, TWIN, load_driver
     from server.worker.offline import record_offline
+    from sim_backend.chip import is_chip_file
 
-    if model not in MODELS:
-        raise NotFound(f"There is no model {model!r}. The models are {', '.join(MODELS)}.")
+    model, options = (TWIN, {"file": model}) if is_chip_file(model) else (model, {})
+    if model not in MODELS and not options:
+        raise NotFound(
+            f"There is no model {model!r}. The models are {', '.join(MODELS)}, and any chip's .toml file."
+        )
     if not (math.isfinite(seconds) and 0 < seconds <= MAX_SECONDS):
         raise Invalid(f"--seconds is {seconds:g}, but must be more than 0 and at most {MAX_SECONDS}.")
     if not out.parent.is_dir():
         raise NotFound(f"There is no folder {out.parent}. Make it first.")
     try:
-        driver = load_driver(model, {})
+        driver = load_driver(model, options)
     except LookupError as error:
         raise NotFound(str(error)) from None
     file_format = format_of(out)

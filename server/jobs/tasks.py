@@ -60,7 +60,7 @@ def encode(analyse: Callable[[], Any], _: Progress | None = None) -> bytes:
     return to_json(analyse(), inf_nan_mode="null")
 
 
-def measure_report(model: str, _: Progress) -> str:
+def measure_report(model: str, text: str | None, _: Progress) -> str:
     from sim_backend.characterization import report_html
 
-    return report_html(model)
+    return report_html(model, text=text)

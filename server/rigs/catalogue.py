@@ -13,7 +13,7 @@ from implantlab.signals import Stream
 from server.context import Caller, Context
 from server.db import Tx
 from server.db.models import Rig
-from server.drivers import MODELS, DeclaredRig, LabFile, load_driver
+from server.drivers import MODELS, TWIN, DeclaredRig, LabFile, load_driver
 from server.errors import Conflict, Forbidden, NotFound, Unavailable
 from server.rigs.controller import Controllers
 from server.rigs.state import EpochRaised, SettingsChanged
@@ -55,6 +55,9 @@ class Rigs:
                     refusals.append(
                         f"The driver of {rig.id!r} must be an installed one, named by its entry point."
                     )
+                elif rig.driver == TWIN and rig.options.get("text") is None:
+                    # Nor do they read a file that an agent names.
+                    refusals.append(f"The rig {rig.id!r} came without the text of its chip file.")
                 else:
                     self._enter(tx, rig, host)
         return refusals

@@ -2,9 +2,12 @@
 
 import threading
 from functools import partial
+from typing import Any
 
+from implantlab.device import Driver
 from implantlab.implants.registry import implant_names, names_with_bench_tests
 from server.db.models import Rig
+from server.drivers import TWIN
 from server.errors import NotFound
 from server.jobs import Jobs
 from server.jobs.tasks import measure_report
@@ -13,13 +16,15 @@ from server.jobs.tasks import measure_report
 class Reports:
     def __init__(self, jobs: Jobs) -> None:
         self._jobs = jobs
-        self._pages: dict[str, str] = {}
-        self._measuring = {model: threading.Lock() for model in implant_names()}
+        self._pages: dict[tuple[str, str | None], str] = {}
+        self._measuring = {model: threading.Lock() for model in (*implant_names(), TWIN)}
 
-    def page(self, rig: Rig) -> str:
-        if rig.driver not in (models := names_with_bench_tests()):
+    def page(self, rig: Rig, driver: Driver[Any]) -> str:
+        if rig.driver not in (models := (*names_with_bench_tests(), TWIN)):
             raise NotFound(f"Only the twins of implants with bench tests have a report: {', '.join(models)}.")
+        options = dict(driver.options)
+        key = (options["file"], options["text"]) if rig.driver == TWIN else (rig.driver, None)
         with self._measuring[rig.driver]:
-            if rig.driver not in self._pages:
-                self._pages[rig.driver] = self._jobs.run(partial(measure_report, rig.driver))
-        return self._pages[rig.driver]
+            if key not in self._pages:
+                self._pages[key] = self._jobs.run(partial(measure_report, *key))
+        return self._pages[key]

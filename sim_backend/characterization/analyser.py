@@ -34,6 +34,8 @@ def decades(low: float, high: float, *, per_decade: int = 6) -> Floats:
 class Analyser:
     """`build` makes the stage afresh for a sample rate, which is never below `slowest_hz`."""
 
+    peak_v = 1e-3  # of the tone that measures the gain
+
     def __init__(
         self, build: Callable[[float], Stage], *, slowest_hz: float = 0.0, offset_v: float = 0.0
     ) -> None:
@@ -64,7 +66,10 @@ class Analyser:
         return self._build(rate_hz).process(drive)[0, cycles >= _SETTLING_CYCLES], rate_hz
 
     def gain(self, frequency_hz: float) -> float:
-        return bench.tone_amplitude(*self.tone(frequency_hz, 1e-3, "differential"), frequency_hz) / 1e-3
+        return (
+            bench.tone_amplitude(*self.tone(frequency_hz, self.peak_v, "differential"), frequency_hz)
+            / self.peak_v
+        )
 
     def response(self, low_hz: float, high_hz: float) -> tuple[Floats, Floats]:
         frequencies_hz = decades(low_hz, high_hz)
@@ -82,12 +87,12 @@ class Analyser:
 
     def noise(self, gain: float, top_hz: float) -> tuple[Floats, Floats]:
         """Frequencies, and the output's power density over the midband gain, from two spans."""
-        spans = []
-        for rate_hz, resolution_hz in ((1e3, 0.05), (2.5 * top_hz, 5.0)):
-            volts = self._build(rate_hz).process(Drive(np.zeros((1, 500_000))))[0] / gain
-            spans.append(np.array(bench.noise_density(volts, rate_hz, resolution_hz=resolution_hz)))
-        slow, fast = spans
-        both = np.hstack((slow[:, slow[0] < 50], fast[:, (fast[0] >= 50) & (fast[0] <= top_hz)]))
+        slow_hz, spans = max(1e3, self._slowest_hz), []
+        for rate_hz in (slow_hz, max(2.5 * top_hz, slow_hz)):
+            volts = self._build(rate_hz).process(Drive(np.zeros((1, 400_000))))[0] / gain
+            spans.append(np.array(bench.noise_density(volts, rate_hz, resolution_hz=rate_hz / 20_000)))
+        (slow, fast), join_hz = spans, slow_hz / 20
+        both = np.hstack((slow[:, slow[0] < join_hz], fast[:, (fast[0] >= join_hz) & (fast[0] <= top_hz)]))
         return both[0], both[1]
 
 

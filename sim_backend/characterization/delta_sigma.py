@@ -1,16 +1,16 @@
 """The bench tests that `multimodal` and `array16` share: their amplifier, their link and the EEG."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from implantlab.analysis import bench
 from implantlab.implants.delta_sigma import Potential
-from sim_backend.characterization.analyser import Analyser, decibels, noise_plot, response_plot
+from implantlab.signals import Floats
+from sim_backend.characterization.analyser import Analyser, decibels, response_plot
 from sim_backend.characterization.probe import GROUNDED, Probe, Trace
 from sim_backend.characterization.results import (
-    OWN_BOUND,
     Curve,
     Findings,
     Plot,
@@ -25,59 +25,86 @@ from sim_backend.circuits.amplifier import AmplifierDesign
 Design = Callable[[float], AmplifierDesign]
 """A chip's amplifier at a bias, in µA."""
 
-# At 12 bits the papers' 1.1 LSB needs a step well above the amplifier's noise.
-TWELVE_BITS = {"bits": 12, "full_scale_mv": 20}
-FULL_SPEED = {"bias_ua": 8, "bits": 8, "gain": 1, "clock_mhz": 4}
-BUDGET = "The link stream's power: a sum of currents that were fitted to it."
+BUDGET = "The link stream's power, which is a sum of currents."
+TEN_BITS = "The paper gives no resolution here. It is taken as the 10 bits of the 2009 paper's channel test."
 
 
-def response(design: Design, highpass_hz: float, seed: int) -> Findings:
+def response(design: Design, highpass_hz: float, place: str, seed: int, *, repeats: bool = False) -> Findings:
     sweeps = {f"{bias:g} µA": Analyser.of(design(bias), seed).response(0.03, 3e4) for bias in (0.1, 1, 8)}
     lowest, _, highest = (bench.fit_band(*sweep) for sweep in sweeps.values())
-    yield Result("Midband gain", near_db(39.6), decibels(highest.gain), "dB", "calibrated")
-    yield Result("Lowest high-pass corner", near(highpass_hz), highest.highpass_hz, "Hz", "calibrated")
-    yield Result("Low-pass corner at 0.1 µA", near(140), lowest.lowpass_hz, "Hz", "calibrated")
-    yield Result("Low-pass corner at 8 µA", near(8.2), highest.lowpass_hz / 1e3, "kHz", "calibrated")
+    alone, gain_db = "the amplifier alone", decibels(highest.gain)
+    yield Result("Midband gain", near_db(39.6), gain_db, "dB", "entered", place, alone, repeats=repeats)
+    yield Result(
+        "Lowest high-pass corner", near(highpass_hz), highest.highpass_hz, "Hz", "entered", place, alone
+    )
+    yield Result(
+        "Low-pass corner at 0.1 µA",
+        near(140),
+        lowest.lowpass_hz,
+        "Hz",
+        "calibrated",
+        place,
+        alone,
+        repeats=repeats,
+    )
+    note = "From the published capacitors and transistor size, as the input pair leaves weak inversion."
+    yield Result(
+        "Low-pass corner at 8 µA",
+        near(8.2),
+        highest.lowpass_hz / 1e3,
+        "kHz",
+        "predicted",
+        place,
+        alone,
+        note=note,
+        repeats=repeats,
+    )
     yield response_plot(sweeps)
 
 
-def amplifier_noise(design: Design, seed: int) -> Findings:
-    densities, noise_uv, nef = {}, {}, {}
-    for bias in (0.1, 1, 8):
-        analyser = Analyser.of(design(bias), seed)
-        band = bench.fit_band(*analyser.response(0.1, 3e4))
-        densities[f"{bias:g} µA"] = spectrum = analyser.noise(band.gain, 30 * band.lowpass_hz)
-        noise_v = bench.integrated_noise(*spectrum, 0.1, np.inf)
-        current_a = Potential(bias_ua=bias).amplifier_current_a
-        noise_uv[bias], nef[bias] = (
-            noise_v * 1e6,
-            bench.noise_efficiency_factor(noise_v, current_a, band.lowpass_hz),
-        )
-    for bias, paper_uv, paper_nef in ((0.1, 1.65, 3.2), (8, 1.94, 2.9)):
-        yield Result(f"Amplifier noise at {bias:g} µA", near(paper_uv), noise_uv[bias], "µVrms", "calibrated")
-        yield Result(f"NEF at {bias:g} µA", near(paper_nef), nef[bias], "", "calibrated")
-    yield Result("Amplifier noise, worst bias", at_most(2), max(noise_uv.values()), "µVrms", "calibrated")
-    hz, density = spectrum
-    flat = (hz > 2e3) & (hz < 2e4)
-    unfiltered = density[flat] * (1 + (hz[flat] / band.lowpass_hz) ** 2)
-    yield Result(
-        "Thermal noise density at 8 µA",
-        near(18),
-        1e9 * np.sqrt(np.polyfit(1 / hz[flat], unfiltered, 1)[1]),
-        "nV/√Hz",
-        "predicted",
-        contradiction="With the paper's 1 kHz flicker corner this sums to 2.8 µV, not its 1.94 µV.",
+class AmplifierNoise(NamedTuple):
+    spectrum: tuple[Floats, Floats]
+    rms_uv: float
+    nef: float
+    thermal_nv: float
+    corner_hz: float
+
+
+def amplifier_noise(design: Design, bias_ua: float, seed: int, *, top_hz: float = np.inf) -> AmplifierNoise:
+    """The total from 0.1 Hz to `top_hz`, and the white and flicker parts fitted to the density."""
+    analyser = Analyser.of(design(bias_ua), seed)
+    band = bench.fit_band(*analyser.response(0.1, 3e4))
+    hz, density = spectrum = analyser.noise(band.gain, 30 * band.lowpass_hz)
+    noise_v = bench.integrated_noise(hz, density, 0.1, top_hz)
+    nef = bench.noise_efficiency_factor(
+        noise_v, Potential(bias_ua=bias_ua).amplifier_current_a, band.lowpass_hz
     )
-    yield noise_plot(densities)
+    fitted = (hz > band.lowpass_hz / 200) & (hz < 2 * band.lowpass_hz)
+    unfiltered = density[fitted] * (1 + (hz[fitted] / band.lowpass_hz) ** 2)
+    inverse = 1 / hz[fitted]
+    # A density's scatter is in proportion to it, so a first fit gives the weights of the second.
+    rough = np.polyval(np.polyfit(inverse, unfiltered, 1), inverse)
+    flicker, white = np.polyfit(inverse, unfiltered, 1, w=1 / np.abs(rough)).tolist()
+    return AmplifierNoise(spectrum, 1e6 * noise_v, nef, 1e9 * max(white, 0) ** 0.5, flicker / white)
 
 
-def rejection_and_distortion(design: Design, seed: int) -> Findings:
-    analyser = Analyser.of(design(8), seed)
-    note = "The worst from 1 Hz to 10 kHz, with an electrode offset of 50 mV."
-    yield Result("CMRR", at_least(76), analyser.worst_rejection_db("common_mode"), "dB", "calibrated", note)
-    yield Result("PSRR", at_least(76), analyser.worst_rejection_db("supply"), "dB", "calibrated", note)
+def rejection_and_distortion(design: Design, place: str, seed: int, *, repeats: bool = False) -> Findings:
+    analyser, condition = Analyser.of(design(8), seed), "the worst from 1 Hz to 10 kHz, with 50 mV of offset"
+    common_db, supply_db = analyser.worst_rejection_db("common_mode"), analyser.worst_rejection_db("supply")
+    yield Result("CMRR", at_least(76), common_db, "dB", "entered", place, condition, repeats=repeats)
+    yield Result("PSRR", at_least(76), supply_db, "dB", "entered", place, condition, repeats=repeats)
     thd = {mv: 100 * analyser.thd(1e3, mv * 1e-3 / 2) for mv in (2, 4, 6, 8, 9.4, 12, 16)}
-    yield Result("Amplifier THD at 9.4 mVpp", at_most(1), thd[9.4], "%", "calibrated")
+    yield Result(
+        "Amplifier THD",
+        at_most(1),
+        thd[9.4],
+        "%",
+        "calibrated",
+        place,
+        "9.4 mVpp",
+        note="At 1 kHz.",
+        repeats=repeats,
+    )
     yield Plot("Amplifier distortion", "Input (mVpp)", "THD (%)", [Curve("", list(thd), list(thd.values()))])
 
 
@@ -90,22 +117,26 @@ def drawn_w(model: str, seed: int, **settings: Any) -> float:
     return float(Probe(model, seed, **settings).record(0.2, "link").channel("power_drawn").mean())
 
 
-def reach_mm(probe: Probe, setting: str, start_mm: float) -> float:
-    """Move the coils apart by half millimetres, and give the last place at which most samples arrive."""
-    for mm in np.arange(start_mm, 100, 0.5).tolist():
-        if probe.set(link={setting: mm}).record(0.2).lost > 0.5:
-            return float(mm - 0.5)
+def reach_mm(probe: Probe, setting: str, start_mm: float, step_mm: float = 0.5) -> float:
+    """Move the coils apart, and give the last place at which the supply is within 1% of its first value."""
+    first_v = None
+    for mm in np.arange(start_mm, 2 * start_mm + 20, step_mm).tolist():
+        supply_v = probe.set(link={setting: mm}).record(0.07, "link").channel("supply")[-1]
+        first_v = first_v or supply_v
+        if supply_v < 0.99 * first_v or not probe.record(0.07, "link").channel("power_drawn")[-1]:
+            return float(mm - step_mm)
     return np.inf
 
 
-def error_rate(probe: Probe, seconds: float) -> Result:
+def error_rate(probe: Probe, seconds: float, place: str, condition: str) -> Result:
     """A damaged frame fails its CRC and leaves a gap. So rare are errors that a frame has only one."""
     layout = probe.settings.link.layouts(probe.settings.streams())[0]
     trace = probe.set(source=GROUNDED).record(seconds)
     bits_per_frame = layout.frame_bits(layout.samples)
-    note = f"Frames lost among {len(trace.values) / layout.samples * bits_per_frame / 1e6:.1f} million bits."
+    bits = len(trace.values) / layout.samples * bits_per_frame
+    note = f"From the frames lost among {bits / 1e6:.1f} million bits."
     rate = trace.lost / bits_per_frame
-    return Result("Bit error rate at the edge of the range", at_most(1e-5), rate, "", "calibrated", note)
+    return Result("Bit error rate", at_most(1e-5), rate, "", "calibrated", place, condition, note=note)
 
 
 def alpha(probe: Probe) -> Findings:
@@ -125,7 +156,10 @@ def alpha(probe: Probe) -> Findings:
         spectra[label] = np.mean(each, axis=0)[:, :80]
     (hz, opened), (_, closed) = spectra.values()
     rise = (bench.integrated_noise(hz, closed, 8, 13) / bench.integrated_noise(hz, opened, 8, 13)) ** 2
-    yield Result("Alpha frequency, eyes closed", near(11), hz[np.argmax(closed / opened)], "Hz", "calibrated")
-    yield Result("Alpha power, closed over open", at_least(2), rise, "×", "calibrated", OWN_BOUND)
+    place, condition = "III-D", "wireless, 500 S/s and 10 bits, eyes closed and open for 4 s each"
+    yield Result(
+        "Alpha frequency", near(11), hz[np.argmax(closed / opened)], "Hz", "entered", place, condition
+    )
+    yield Result("Alpha power, closed over open", at_least(2), rise, "×", "check", place, condition)
     curves = [Curve(label, hz, 1e12 * density) for label, (_, density) in spectra.items()]
     yield Plot("Wireless EEG at O1", "Frequency (Hz)", "Density (µV²/Hz)", curves, log="y")

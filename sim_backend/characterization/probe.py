@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from implantlab.analysis import bench
-from implantlab.device import DeviceContext, Files, Signal
+from implantlab.device import DeviceContext, Driver, Files, Signal
 from implantlab.implants.registry import find_implant
 from implantlab.settings import merge, validate
 from implantlab.signals import Block, Event, Floats, Item, Stream, clip
 from implantlab.timeline import Timeline
 from sim_backend.characterization.results import Curve
+from sim_backend.chip import is_chip_file
 
 GROUNDED = {"kind": "grounded"}
 WIRED = {"mode": "wired"}
@@ -76,16 +77,31 @@ def _no_files(file: str) -> Sequence[Signal]:
     return []
 
 
+def load_twin(model: str) -> Driver[Any]:
+    """`model` is an implant's name or a chip file's path."""
+    if not is_chip_file(model):
+        return find_implant(model).load_twin()()
+    from sim_backend.chip.driver import TwinDriver, TwinOptions
+
+    return TwinDriver(TwinOptions(file=model))
+
+
 class Probe:
     """Drives a rig through the same contract as the lab does. `events` gathers all that it has logged."""
 
-    def __init__(self, model: str, seed: int, *, files: Files = _no_files, **settings: Any) -> None:
-        self._driver, self._timeline = find_implant(model).load_twin()(), Timeline()
+    def __init__(
+        self, model: str | Driver[Any], seed: int, *, files: Files = _no_files, **settings: Any
+    ) -> None:
+        self._driver, self._timeline = load_twin(model) if isinstance(model, str) else model, Timeline()
         self.settings = merge(self._driver.settings_model(), settings)
         self._driver.check(self.settings, files)
         self.device = self._driver.open(self.settings, DeviceContext(self._timeline, files, seed))
         self.now_s = 0.0
         self.events: list[Event] = []
+
+    @property
+    def streams(self) -> tuple[Stream, ...]:
+        return self._driver.streams(self.settings)
 
     def set(self, **patch: Any) -> "Probe":
         self.settings = merge(self.settings, patch)

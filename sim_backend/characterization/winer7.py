@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,6 @@ from implantlab.timeline import Timeline
 from sim_backend.characterization.analyser import Analyser, decibels, noise_plot, response_plot
 from sim_backend.characterization.probe import GROUNDED, Probe, Trace, sine
 from sim_backend.characterization.results import (
-    OWN_BOUND,
     Curve,
     Findings,
     Plot,
@@ -34,6 +34,8 @@ from sim_backend.characterization.results import (
     near_db,
 )
 from sim_backend.circuits.charge_sampling import lna_design
+from sim_backend.links import cage
+from sim_backend.links.radios import WINER_HOUSEKEEPING, WinerLink
 from sim_backend.settings import Winer7Settings
 from sim_backend.winer7 import Winer7Twin
 
@@ -52,16 +54,68 @@ def _amplifier(seed: int) -> Findings:
         "1 Hz to 3 kHz": low.response(0.1, 5e4),
     }
     wide, raised, lowered = (bench.fit_band(*sweep) for sweep in sweeps.values())
-    yield Result("Amplifier gain", near_db(40), decibels(wide.gain), "dB", "calibrated")
-    yield Result("Lowest high-pass corner", near(1), wide.highpass_hz, "Hz", "calibrated")
-    yield Result("Highest high-pass corner", near(800), raised.highpass_hz, "Hz", "calibrated")
-    yield Result("Lowest low-pass corner", near(3), lowered.lowpass_hz / 1e3, "kHz", "calibrated")
-    yield Result("Highest low-pass corner", near(8), wide.lowpass_hz / 1e3, "kHz", "calibrated")
+    yield Result(
+        "Amplifier gain", near_db(40), decibels(wide.gain), "dB", "entered", "II-A", "the amplifier alone"
+    )
+    yield Result(
+        "Lowest high-pass corner", near(1), wide.highpass_hz, "Hz", "entered", "IV-A", "the amplifier alone"
+    )
+    yield Result(
+        "Highest high-pass corner",
+        near(800),
+        raised.highpass_hz,
+        "Hz",
+        "entered",
+        "IV-A",
+        "the amplifier alone",
+    )
+    yield Result(
+        "Lowest low-pass corner",
+        near(3),
+        lowered.lowpass_hz / 1e3,
+        "kHz",
+        "entered",
+        "IV-A",
+        "the amplifier alone",
+    )
+    yield Result(
+        "Highest low-pass corner",
+        near(8),
+        wide.lowpass_hz / 1e3,
+        "kHz",
+        "entered",
+        "IV-A",
+        "the amplifier alone",
+    )
     density = widest.noise(wide.gain, 4e4)
     noise_uv = bench.integrated_noise(*density, 1, 1e4) * 1e6
-    yield Result("Amplifier noise, 1 Hz to 10 kHz", near(2.9), noise_uv, "µVrms", "calibrated")
-    yield Result("CMRR", near_db(56.4), widest.worst_rejection_db("common_mode"), "dB", "calibrated")
-    yield Result("PSRR", near_db(65.5), widest.worst_rejection_db("supply"), "dB", "calibrated")
+    yield Result(
+        "Amplifier noise, 1 Hz to 10 kHz",
+        near(2.9),
+        noise_uv,
+        "µVrms",
+        "entered",
+        "IV-A",
+        "the amplifier alone",
+    )
+    yield Result(
+        "CMRR",
+        near_db(56.4),
+        widest.worst_rejection_db("common_mode"),
+        "dB",
+        "entered",
+        "IV-A",
+        "the amplifier alone",
+    )
+    yield Result(
+        "PSRR",
+        near_db(65.5),
+        widest.worst_rejection_db("supply"),
+        "dB",
+        "entered",
+        "IV-A",
+        "the amplifier alone",
+    )
     yield response_plot(sweeps)
     yield noise_plot({"": density})
 
@@ -76,14 +130,21 @@ def _charge_sampling(seed: int) -> Findings:
             "winer7", seed, source=sine(peak_v * 1e6, 217), potential=potential, link=_BATTERY
         ).record(0.5)
         ticks = bench.tone_amplitude(trace.values.mean(axis=1) / trace.step, trace.rate_hz, 217)
-        note = "From the pulses' widths. The paper's own formula gives 7,500." if paper > 200 else ""
+        note = (
+            "By arithmetic, from the published parts, and read from the pulses' widths."
+            if paper == 200
+            else ""
+        )
         yield Result(
             f"{name} total gain",
             near(paper),
             ticks / (BIN_TICKS / 2) * FULL_SCALE_V / peak_v,
             "V/V",
             "predicted",
-            note,
+            "IV-A",
+            "{gm_us:g} µS for {charge_us:g} µs".format(**potential),
+            note=note,
+            repeats=paper != 200,
         )
     twin = Winer7Twin(merge(Winer7Settings(), {"source": GROUNDED, "link": _BATTERY}), seed=seed)
     rises, falls = twin.transmit(0.05)[0].telemetry
@@ -93,7 +154,9 @@ def _charge_sampling(seed: int) -> Findings:
         near(21_480, percent=0.1),
         1 / (np.diff(preambles).mean() * TICK_S),
         "S/s",
-        "calibrated",
+        "entered",
+        "Table I",
+        "each channel",
     )
     edges_us = np.column_stack((rises[:12], falls[:12])).repeat(2) * TICK_S * 1e6
     yield Plot(
@@ -117,55 +180,114 @@ def _past_the_amplifier(seed: int, volts: Floats, mode: str) -> Trace:
 
 
 def _static_linearity(seed: int) -> Findings:
-    levels_v, held = np.arange(-128, 128, dtype=np.float64) * 3.9e-3, 3500
+    levels_v, held = np.arange(-128, 128, dtype=np.float64) * 3.9e-3, 2000
     readings = _past_the_amplifier(seed, levels_v.repeat(held), "wireless").values.reshape(256, held, INPUTS)
     found = bench.linearity(levels_v, readings[:, 4:].mean(axis=(1, 2)))
+    condition = "past the amplifier, in steps of 3.9 mV, on battery at 1.5 m"
     for name, errors, highest, lowest in (
         ("DNL", found.dnl, 0.391, -0.254),
         ("INL", found.inl, 0.353, -0.415),
     ):
-        yield Result(f"Highest {name}, 8 bits", near(highest), errors.max(), "LSB", "calibrated")
-        yield Result(f"Lowest {name}, 8 bits", near(lowest), errors.min(), "LSB", "calibrated")
+        yield Result(
+            f"Highest {name}, 8 bits", near(highest), errors.max(), "LSB", "entered", "IV-C", condition
+        )
+        yield Result(
+            f"Lowest {name}, 8 bits", near(lowest), errors.min(), "LSB", "entered", "IV-C", condition
+        )
         yield Plot(f"{name} at 1.5 m", "Code", f"{name} (LSB)", [Curve("", np.arange(len(errors)), errors)])
 
 
 def _tone(seed: int) -> Findings:
     # The paper's 3.2 Vpp can only be that across the capacitors: after any gain it would clip.
     peak_v = 1.6 * LNA_GAIN / WinerPotential.model_validate(_LEAST_GAIN).gain
-    volts = peak_v * np.sin(2 * math.pi * 217 * np.arange(20 * RATE_HZ) / RATE_HZ)
+    volts = peak_v * np.sin(2 * math.pi * 217 * np.arange(10 * RATE_HZ) / RATE_HZ)
     traces = {mode: _past_the_amplifier(seed, volts, mode) for mode in ("wireless", "wired")}
     wireless, wired = (bench.dynamic_performance(trace.first[2:], RATE_HZ) for trace in traces.values())
     note = "The paper's text swaps SNDR and SFDR: only 50.05 dB gives its 8.02 bits."
-    yield Result("SNDR at 1.5 m", near_db(50.05), wireless.sndr_db, "dB", "calibrated", note)
-    yield Result("ENOB at 1.5 m", near(8.02, percent=2), wireless.enob, "bit", "calibrated")
-    yield Result("SFDR at 1.5 m", near_db(66.54), wireless.sfdr_db, "dB", "calibrated", note)
-    yield Result("SFDR, wired", near_db(64.95), wired.sfdr_db, "dB", "calibrated")
+    condition = "3.2 Vpp at 217 Hz past the amplifier, on battery"
+    yield Result(
+        "SNDR at 1.5 m", near_db(50.05), wireless.sndr_db, "dB", "calibrated", "IV-C", condition, note=note
+    )
+    yield Result(
+        "ENOB at 1.5 m",
+        near(8.02, percent=2),
+        wireless.enob,
+        "bit",
+        "calibrated",
+        "IV-C",
+        condition,
+        repeats=True,
+    )
+    yield Result("SFDR at 1.5 m", near_db(66.54), wireless.sfdr_db, "dB", "calibrated", "IV-C", condition)
+    yield Result("SFDR, wired", near_db(64.95), wired.sfdr_db, "dB", "calibrated", "IV-C", condition)
     curves = [trace.spectrum(mode.capitalize(), resolution_hz=5) for mode, trace in traces.items()]
     yield Plot("3.2 Vpp at 217 Hz", "Frequency (Hz)", "Power (dB)", curves)
 
 
 def _noise(seed: int) -> Findings:
-    distances_cm, noise_uv = list(range(30, 361, 30)), {}
+    distances_cm, noise_uv = [30, 60, 90, 120, 150, 210, 360], {}
     for power in ("battery", "inductive"):
         link = _BATTERY | {"power": power}
         probe = Probe("winer7", seed, source=GROUNDED, potential={"highpass_hz": 10}, link=link)
-        traces = [probe.set(link={"distance_cm": cm}).record(0.8, settle_s=0.1) for cm in distances_cm]
+        traces = [probe.set(link={"distance_cm": cm}).record(0.5, settle_s=0.06) for cm in distances_cm]
         noise_uv[power] = np.array([_band_noise_uv(trace) for trace in traces])
     battery, inductive = noise_uv.values()
-    yield Result(
-        "Quietest distance, inductive power", near(120), distances_cm[inductive.argmin()], "cm", "calibrated"
-    )
+    condition = "grounded inputs, a band of 10 Hz to 8 kHz, summed from 1 Hz to 10 kHz"
+    best_cm, at_120_uv = distances_cm[inductive.argmin()], inductive[distances_cm.index(120)]
+    yield Result("Quietest distance, inductive power", near(120), best_cm, "cm", "entered", "IV-D", condition)
+    note = "The paper gives no gain. The default gain is chosen for this figure."
     yield Result(
         "Noise at 120 cm, inductive power",
         near(5.38),
-        inductive[distances_cm.index(120)],
+        at_120_uv,
         "µVrms",
         "calibrated",
+        "IV-D",
+        condition,
+        note=note,
     )
     growth = float((battery[1:] / battery[:-1]).min())
-    yield Result("Least growth of noise in 30 cm, on battery", at_least(1), growth, "×", "predicted")
+    yield Result(
+        "Least growth of noise with distance, on battery",
+        at_least(1),
+        growth,
+        "×",
+        "check",
+        "IV-D",
+        condition,
+    )
     curves = [Curve(power.capitalize(), distances_cm, values) for power, values in noise_uv.items()]
     yield Plot("Noise against distance", "Distance (cm)", "Noise, 1 Hz to 10 kHz (µVrms)", curves)
+
+
+def _noise_by_block(seed: int) -> Findings:
+    """The view of the paper's figure 14a: each set-up adds one block's noise to that of the last."""
+    grounded: dict[str, Any] = {"source": GROUNDED, "potential": {"highpass_hz": 10}}
+    densities, noise_uv = {}, []
+    alone = Analyser.of(lna_design(WinerPotential(highpass_hz=10)), seed)
+    densities["Amplifier"] = alone.noise(alone.gain(300), 1e4)
+    for label, link in (
+        ("With the sampler, wired", _BATTERY | {"mode": "wired"}),
+        ("With the radio", _BATTERY | {"distance_cm": 120}),
+        ("With inductive power", _BATTERY | {"distance_cm": 120, "power": "inductive"}),
+    ):
+        trace = Probe("winer7", seed, **grounded, link=link).record(1, settle_s=0.06)
+        densities[label] = bench.noise_density(trace.first, trace.rate_hz, resolution_hz=10)
+        noise_uv.append(_band_noise_uv(trace))
+    far = Probe("winer7", seed, **grounded, link=_BATTERY | {"distance_cm": 360}).record(0.5, settle_s=0.06)
+    share = 100 * (1 - (noise_uv[0] / _band_noise_uv(far)) ** 2)
+    note = "The paper says that the receiver's noise dominates, most of all far away."
+    yield Result(
+        "The radio's share of the noise power",
+        at_least(50),
+        share,
+        "%",
+        "check",
+        "IV-D",
+        "on battery at 360 cm",
+        note=note,
+    )
+    yield noise_plot(densities)
 
 
 def _band_noise_uv(trace: Trace) -> float:
@@ -202,31 +324,56 @@ def _artifact(seed: int) -> Findings:
             )
         )
     note = "Until the error stays within a quarter of a 1 mV tone; the worst of eight phases."
-    yield Result("Recovery without rejection", near(2.2), recovery_ms[False], "ms", "calibrated", note)
+    condition = "840 µA, a 1 kHz tone, a band of 0.4 to 8 kHz"
     yield Result(
-        "Recovery with rejection and balancing", at_most(0.6), recovery_ms[True], "ms", "calibrated", note
+        "Recovery without rejection",
+        near(2.2),
+        recovery_ms[False],
+        "ms",
+        "calibrated",
+        "IV-B",
+        condition,
+        note=note,
     )
-    yield Result("Saturated samples without rejection", at_least(1), clipped[False], "", "calibrated")
-    yield Result("Saturated samples with rejection", at_most(0), clipped[True], "", "predicted")
+    yield Result(
+        "Recovery with rejection and balancing",
+        at_most(0.6),
+        recovery_ms[True],
+        "ms",
+        "calibrated",
+        "IV-B",
+        condition,
+    )
+    yield Result(
+        "Saturated samples without rejection", at_least(1), clipped[False], "", "check", "IV-B", condition
+    )
+    yield Result(
+        "Saturated samples with rejection", at_most(0), clipped[True], "", "check", "IV-B", condition
+    )
     yield Plot("A biphasic pulse of 840 µA", "Time (ms)", "Potential (mV)", curves)
 
 
 def _home_cage(seed: int) -> Findings:
-    probe = Probe("winer7", seed)
-    seconds = [probe.run(1) for _ in range(60)]
-    link = Trace.of([item for items in seconds for item in items], "link")
-    lost = np.mean([Trace.of(items, "potential").lost for items in seconds])
-    supply_v, received_w = link.channel("supply"), link.channel("received_power")
+    """The cage alone, whose states are the `link` stream. The signal path takes nothing from its power."""
+    home, settings = cage.Cage(seed), WinerLink()
+    times_s = np.arange(0, 180, cage.TICK_S)
+    states = [home.step(time_s, settings) for time_s in times_s.tolist()]
+    link = Trace(WINER_HOUSEKEEPING, 0.0, np.array([state[:-1] for state in states]))
+    supply_v, received_w, condition = link.channel("supply"), link.channel("received_power"), "a moving rat"
     yield Result(
-        "Rectifier, median as the rat moves",
+        "Rectifier, median",
         near(4.5, percent=2),
         float(np.median(supply_v)),
         "V",
-        "calibrated",
+        "entered",
+        "II-D",
+        condition,
     )
-    note = "What the field delivers over a minute, through the loop and the supercapacitors."
-    yield Result("Power received, mean", near(51.4), 1e3 * received_w.mean(), "mW", "calibrated", note)
-    yield Result("Samples lost in a minute", at_most(0.1), 100 * float(lost), "%", "predicted", OWN_BOUND)
+    yield Result(
+        "Power received, mean", near(51.4), 1e3 * received_w.mean(), "mW", "entered", "Abstract", condition
+    )
+    lost = round(100 * link.channel("dropout_rate").mean(), 6)
+    yield Result("Samples lost in three minutes", at_most(0.1), lost, "%", "check", "V", condition)
     curves = [
         Curve("Rectifier", link.times_s, supply_v),
         Curve("Supercapacitors", link.times_s, link.channel("supercapacitors")),
@@ -238,10 +385,6 @@ def _home_cage(seed: int) -> Findings:
         "Height (cm)",
         [Curve("", link.times_s, 100 * link.channel("height"))],
     )
-    lfp = Trace.of(seconds[18], "potential")
-    sites = (("CA1", 0), ("CA3", INPUTS - 1))
-    curves = [Curve(site, lfp.times_s[::20], 1e6 * lfp.values[::20, index]) for site, index in sites]
-    yield Plot("Field potentials as the rat walks", "Time (s)", "Potential (µV)", curves)
 
 
 SUITE = Suite(
@@ -253,6 +396,7 @@ SUITE = Suite(
         "Static linearity": _static_linearity,
         "Tone test": _tone,
         "Noise against distance": _noise,
+        "Noise by block": _noise_by_block,
         "Stimulus artifact": _artifact,
         "Home cage": _home_cage,
     },

@@ -13,7 +13,10 @@ from sim_backend.sources.source import Drive
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class AmplifierDesign:
-    """Noise is referred to the input, with density `white_v2_per_hz + flicker_v2 / f`."""
+    """Its own noise is referred to the input, with density `white_v2_per_hz + flicker_v2 / f`.
+
+    The white noise of the electrodes adds to it, and so does that of the supply, less the PSRR.
+    """
 
     gains: tuple[float, ...]
     highpass_hz: float | None
@@ -24,6 +27,8 @@ class AmplifierDesign:
     cmrr_db: float
     psrr_db: float
     crosstalk: float = 0.0  # the share of each neighbour's output
+    electrode_v2_per_hz: float = 0.0
+    supply_v2_per_hz: float = 0.0
 
 
 def white_density(total_v: float, flicker_v2: float, highpass_hz: float, lowpass_hz: float) -> float:
@@ -48,10 +53,11 @@ class Amplifier:
             self._highpass.tune(design.highpass_hz, rate_hz)
         self._lowpass.tune(design.lowpass_hz, rate_hz)
         self._drive = np.array(design.gains)[:, None] / design.swing_v
+        outside = design.electrode_v2_per_hz + design.supply_v2_per_hz * 10 ** (-design.psrr_db / 10)
         self._noise: Noise = FlickerNoise(
             self._rng,
             len(design.gains),
-            white=design.white_v2_per_hz,
+            white=design.white_v2_per_hz + outside,
             flicker=design.flicker_v2,
             rate_hz=rate_hz,
         )

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,21 +12,24 @@ from implantlab.implants.multimodal import Chemical
 from implantlab.signals import Floats
 from sim_backend.circuits.amplifier import Amplifier, AmplifierDesign, white_density
 from sim_backend.circuits.converter import Converter, OffsetPump
+from sim_backend.circuits.input_pair import lowpass_hz
 from sim_backend.seeds import generator
 from sim_backend.sources.source import Input
 
 GAIN = 10 ** (GAIN_DB / 20)
 
 # Calibrated. Flicker noise is the same at every bias, with its corner at 1 kHz at the highest.
-_FLICKER_V2 = 1.6e-13
+_FLICKER_V2 = 1.55e-13
 _PUBLISHED_HIGHPASS_HZ = 0.24
 _SWING_V = 1.5  # THD under 1% at 9.4 mVpp
 _CMRR_DB = 77.5  # published as over 76 dB, like the next
 _PSRR_DB = 77.0
-_CONVERTER_NOISE_LSB = 0.98
+_CONVERTER_NOISE_LSB = 0.88
 # The potentiostat's reference is noisy only while it is on: for 2**bits clocks, whatever the gain.
 _POTENTIOSTAT_FLOOR_LSB2 = 1.057
 _REFERENCE_LSB2_PER_CYCLE = 2.71e-4
+# Assumed: the current at the potentiostat's input for each volt of noise on its supply.
+_SUPPLY_LEAK_A_PER_V = 0.4e-9
 
 # A path always advances by whole multiples of this many clocks. Every conversion is such a multiple.
 _QUANTUM = 256
@@ -36,11 +40,12 @@ _VALUES_AT_ONCE = 1 << 15  # keeps the arrays in the processor's cache
 def amplifier_design(
     settings: Potential, *, highpass_hz: float, mismatch: tuple[float, ...] = (1.0,), crosstalk: float = 0.0
 ) -> AmplifierDesign:
-    white = white_density(settings.noise_v, _FLICKER_V2, _PUBLISHED_HIGHPASS_HZ, settings.lowpass_hz)
+    corner_hz = lowpass_hz(settings.bias_ua * 1e-6)
+    white = white_density(settings.noise_v, _FLICKER_V2, _PUBLISHED_HIGHPASS_HZ, corner_hz)
     return AmplifierDesign(
         gains=tuple(GAIN * factor for factor in mismatch),
         highpass_hz=highpass_hz,
-        lowpass_hz=settings.lowpass_hz,
+        lowpass_hz=corner_hz,
         white_v2_per_hz=white,
         flicker_v2=_FLICKER_V2,
         swing_v=_SWING_V,
@@ -50,8 +55,37 @@ def amplifier_design(
     )
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class ConverterDesign:
+    """`range_v` is the amplifier's output at full scale. The transconductor saturates at `linear_v`."""
+
+    bits: int
+    clocks: int
+    clock_hz: float
+    range_v: float
+    linear_v: float
+    noise_lsb: float
+
+
+def converter_design(settings: Potential, *, linear_range: float) -> ConverterDesign:
+    """`linear_range` is in full scales at gain 1."""
+    range_v = GAIN * settings.full_scale_mv * 1e-3 / 2
+    return ConverterDesign(
+        bits=settings.bits,
+        clocks=settings.gain << settings.bits,
+        clock_hz=settings.clock_hz,
+        range_v=range_v / settings.gain,
+        linear_v=range_v * linear_range,
+        noise_lsb=_CONVERTER_NOISE_LSB,
+    )
+
+
 class Path(ABC):
-    """An input and its converters. The analog part runs on a grid that is fine enough for the source."""
+    """An input and its converters. The analog part runs on a grid that is fine enough for the source.
+
+    A sample is the mean over its conversion, so its time is the conversion's middle. The first conversion
+    thus begins before the first sample, and sees the input of that moment until then.
+    """
 
     converter: Converter
 
@@ -60,7 +94,8 @@ class Path(ABC):
         self._rng = generator(seed, f"{name} converter")
 
     def _begin(self, converter: Converter, clock_hz: float, start_s: float) -> None:
-        self.converter, self._clock_hz, self._start_s = converter, clock_hz, start_s
+        self.converter, self._clock_hz, self._first_s = converter, clock_hz, start_s
+        self._start_s = start_s - converter.clocks / clock_hz / 2
         self._clocks = 0
 
     def _choose_grid(self) -> float:
@@ -75,21 +110,25 @@ class Path(ABC):
 
     def conversions_at(self, time_s: float) -> int:
         """How many conversions have ended by then, since the converter was last set up."""
-        return self._clocks_at(time_s) // self.converter.clocks
+        return max(self._clocks_at(time_s), 0) // self.converter.clocks
 
     def time_of(self, conversion: int) -> float:
-        """When a conversion begins."""
-        return self._start_s + conversion * self.converter.clocks / self._clock_hz
+        """The time of a conversion's sample."""
+        return self._first_s + conversion * self.converter.clocks / self._clock_hz
+
+    def begins_s(self, conversion: int) -> float:
+        """From when a conversion needs power."""
+        return max(self._start_s + conversion * self.converter.clocks / self._clock_hz, self._first_s)
 
     def run(self, until_s: float) -> list[NDArray[np.int16]]:
         """The conversions that end by then, in pieces of `(conversions, inputs)` counts."""
         pieces = []
         stride = max(_VALUES_AT_ONCE // self._source.inputs, 4096) * self._step
-        target = self._clocks_at(until_s)
+        target = self._clocks_at(until_s) if until_s > self._first_s else 0
         while self._clocks < target:
             stop = min(target, self._clocks + stride)
             centres = np.arange(self._clocks + self._step / 2, stop, self._step)
-            level = self._level(self._start_s + centres / self._clock_hz)
+            level = self._level(np.maximum(self._start_s + centres / self._clock_hz, self._first_s))
             pieces.append(self.converter.process(level, self._step))
             self._clocks = stop
         return pieces
@@ -103,31 +142,26 @@ class Path(ABC):
 
 
 class PotentialPath(Path):
-    """Amplifiers, transconductors and converters.
+    """Amplifiers, transconductors and converters."""
 
-    `linear_range` is where the transconductor's tanh would saturate, in full scales at gain 1.
-    """
-
-    def __init__(self, source: Input, seed: int, *, linear_range: float) -> None:
+    def __init__(self, source: Input, seed: int) -> None:
         super().__init__(source, seed, "potential")
-        self._linear_range = linear_range
         self._amplifier_rng = generator(seed, "amplifier")
         self._amplifier: Amplifier | None = None
 
-    def begin(self, settings: Potential, start_s: float, *, pump: OffsetPump | None = None) -> None:
+    def begin(self, design: ConverterDesign, start_s: float, *, pump: OffsetPump | None = None) -> None:
         """Set the converters up afresh."""
         inputs = self._source.inputs
-        converter = Converter(inputs, gain=settings.gain, bits=settings.bits, rng=self._rng, pump=pump)
-        self._begin(converter, settings.clock_hz, start_s)
-        self._per_volt = 1 / (GAIN * settings.full_scale_mv * 1e-3 / 2 * self._linear_range)
-        self._full_scales = self._linear_range * settings.gain
+        converter = Converter(inputs, clocks=design.clocks, bits=design.bits, rng=self._rng, pump=pump)
+        converter.noise_lsb = design.noise_lsb
+        self._begin(converter, design.clock_hz, start_s)
+        self._per_volt, self._full_scales = 1 / design.linear_v, design.linear_v / design.range_v
 
-    def tune(self, design: AmplifierDesign, *, supply_noise_lsb: float) -> None:
+    def tune(self, design: AmplifierDesign) -> None:
         """Take the settings that leave the stream's form alone. Also called when the source has changed."""
         rate_hz = self._choose_grid()
         self._amplifier = self._amplifier or Amplifier(design, rate_hz, self._amplifier_rng)
         self._amplifier.tune(design, rate_hz)
-        self.converter.noise_lsb = math.hypot(_CONVERTER_NOISE_LSB, supply_noise_lsb)
 
     def restart(self) -> None:
         if self._amplifier is not None:
@@ -150,13 +184,18 @@ class ChemicalPath(Path):
 
     def begin(self, settings: Chemical, start_s: float) -> None:
         """Set the converter up afresh."""
-        self._begin(Converter(1, gain=settings.gain, bits=settings.bits, rng=self._rng), CLOCK_HZ, start_s)
+        converter = Converter(1, clocks=settings.gain << settings.bits, bits=settings.bits, rng=self._rng)
+        self._begin(converter, CLOCK_HZ, start_s)
+        self._stream = settings.stream()
         self._per_ampere = settings.gain / (settings.iref_na * 1e-9)
         self._noise_lsb2 = _POTENTIOSTAT_FLOOR_LSB2 + _REFERENCE_LSB2_PER_CYCLE * (1 << settings.bits)
 
-    def tune(self, *, supply_noise_lsb: float) -> None:
+    def tune(self, *, supply_v2_per_hz: float) -> None:
         self._choose_grid()
-        self.converter.noise_lsb = math.sqrt(self._noise_lsb2 + supply_noise_lsb**2)
+        leak_a = _SUPPLY_LEAK_A_PER_V * math.sqrt(supply_v2_per_hz * self._stream.rate_hz / 2)
+        self.converter.noise_lsb = math.sqrt(
+            self._noise_lsb2 + (leak_a / self._stream.channels[0].scale) ** 2
+        )
 
     def _level(self, times_s: Floats) -> Floats:
         return self._source.at(times_s).differential * self._per_ampere

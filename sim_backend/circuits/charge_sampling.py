@@ -26,13 +26,17 @@ from sim_backend.circuits.filters import Lowpass
 from sim_backend.links.radios import WINER_BANDWIDTH_HZ
 from sim_backend.seeds import die
 
-_CMRR_DB, _PSRR_DB = 56.4, 65.5
+# From Lee et al. 2016, section IV-A.
+_CMRR_DB = 56.4
+_PSRR_DB = 65.5
+INPUT_F = 8e-12
 # Calibrated to 2.9 µV from 1 Hz to 10 kHz at the widest band, with an assumed flicker corner.
 _FLICKER_CORNER_HZ = 100.0
 _WHITE_V2_PER_HZ = LNA_NOISE_V**2 / (8000 * math.atan(10 / 8) + _FLICKER_CORNER_HZ * math.log(6250))
 # Assumed.
 _LNA_SWING_V = 1.8
-_MISMATCH = 1 + die("winer7 gains").permutation(np.linspace(-0.01, 0.01, INPUTS))
+_GAIN_SPREAD = 0.02
+_MISMATCH = 1 + _GAIN_SPREAD * die("winer7 gains").permutation(np.linspace(-0.5, 0.5, INPUTS))
 
 # Calibrated to the published SFDR: the share of full scale lost at full scale. The radio's filters stretch
 # long pulses a little, which undoes part of the sampler's compression.
@@ -51,7 +55,9 @@ _ROW_RISES = np.array([*range(PREAMBLE_BINS, FRAME_BINS), FRAME_BINS + 1, FRAME_
 _PREAMBLE_WIDTHS = np.array([BIN_TICKS, BIN_TICKS // 2])
 
 
-def lna_design(settings: WinerPotential, *, sampled_at_hz: float | None = None) -> AmplifierDesign:
+def lna_design(
+    settings: WinerPotential, *, sampled_at_hz: float | None = None, electrode_v2_per_hz: float = 0.0
+) -> AmplifierDesign:
     """On a grid of `sampled_at_hz`, the noise is raised by what the sampler folds down from above it."""
     folded = 1.0 if sampled_at_hz is None else _folding(settings, sampled_at_hz)
     return AmplifierDesign(
@@ -63,6 +69,7 @@ def lna_design(settings: WinerPotential, *, sampled_at_hz: float | None = None) 
         swing_v=_LNA_SWING_V,
         cmrr_db=_CMRR_DB,
         psrr_db=_PSRR_DB,
+        electrode_v2_per_hz=electrode_v2_per_hz * folded,
     )
 
 

@@ -53,12 +53,18 @@ class OffsetPump:
 
 
 class Converter:
-    """Converters that share a clock. `noise_lsb` is theirs and the supply's, before quantisation."""
+    """Converters that share a clock. A conversion takes `clocks`. `noise_lsb` comes before quantisation."""
 
     def __init__(
-        self, channels: int, *, gain: int, bits: int, rng: np.random.Generator, pump: OffsetPump | None = None
+        self,
+        channels: int,
+        *,
+        clocks: int,
+        bits: int,
+        rng: np.random.Generator,
+        pump: OffsetPump | None = None,
     ) -> None:
-        self.clocks = gain << bits
+        self.clocks = clocks
         self.noise_lsb = 0.0
         self.pump = pump
         self._half = 1 << bits - 1

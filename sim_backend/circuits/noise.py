@@ -72,7 +72,7 @@ def _flicker_filter(corner_hz: float, rate_hz: float) -> tuple[float, Floats, Fl
     The gain is `1 + sum(weight / (f² + pole²))`, whose zeros are the eigenvalues found below.
     It is given in partial fractions, `gain + sum(residue / (z - pole))`.
     """
-    top_hz = min(rate_hz, 30 * corner_hz)
+    top_hz = max(min(rate_hz, 30 * corner_hz), 2 * _LOWEST_POLE_HZ)
     poles_hz = _LOWEST_POLE_HZ * _POLE_RATIO ** np.arange(math.log(top_hz / _LOWEST_POLE_HZ, _POLE_RATIO))
     roots = np.sqrt(corner_hz * poles_hz * 2 / math.pi * math.log(_POLE_RATIO))
     zeros_hz = np.sqrt(np.linalg.eigvalsh(np.diag(poles_hz**2) + np.outer(roots, roots)))

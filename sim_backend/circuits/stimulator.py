@@ -1,18 +1,19 @@
 """A biphasic stimulator beside the recording electrodes, and WINeR-7's switches against its artifact."""
 
-import math
 from dataclasses import dataclass
 from itertools import takewhile
 
 import numpy as np
 
 from implantlab.device import ActionError
-from implantlab.implants.stimulation import Stimulate
+from implantlab.implants.electrodes import Electrode
+from implantlab.implants.stimulation import Stimulate, dose
 from implantlab.signals import Floats
 
 # Assumed, except that the residue and the switches' times are calibrated to the two recovery times.
 _PICKUP_OHM = 100.0  # volts between the recording electrodes for each ampere through the saline
-_RESIDUE_V_PER_C = 1.7e5
+_RESIDUE_SHARE = 0.017  # of the voltage that one phase puts on the electrode's capacitance
+_FURTHEST_SHARE = 0.5  # of the artifact, at the other end of the row of electrodes
 _RESIDUE_S = 0.25e-3
 _GUARD_S = 0.025e-3  # the switches open this much before a pulse
 _BALANCING_S = 0.03e-3  # and stay so this much after it
@@ -25,6 +26,8 @@ class _Pulse:
     start_s: float
     phase_s: float
     current_a: float
+    residue_v: float
+    electrode: int
 
     @property
     def end_s(self) -> float:
@@ -38,22 +41,24 @@ class _Pulse:
     def residue_v_s(self, times_s: Floats) -> Floats:
         """The same for the voltage that is left on the electrodes afterwards."""
         drained = -np.expm1(-np.maximum(times_s - self.end_s, 0) / _RESIDUE_S)
-        return np.asarray(_RESIDUE_V_PER_C * self.current_a * self.phase_s * _RESIDUE_S * drained)
+        return np.asarray(self.residue_v * _RESIDUE_S * drained)
 
 
 class Stimulator:
     def __init__(self, inputs: int) -> None:
-        self._nearness = np.linspace(1, 0.5, inputs)[:, None]
+        self._places = np.linspace(0, 1, inputs)[:, None]
         self._pulses: list[_Pulse] = []
 
-    def start(self, train: Stimulate, now_s: float) -> list[float]:
+    def start(self, train: Stimulate, electrode: Electrode, now_s: float) -> list[float]:
         """Begin a train, and give the time of each of its pulses."""
         if self._pulses and self._pulses[-1].start_s - _GUARD_S > now_s:
             raise ActionError("The last train is still running. Wait for its end.")
         first_s = max([now_s + _GUARD_S, *(pulse.end_s for pulse in self._pulses[-1:])])
         starts_s = [first_s + number / train.frequency_hz for number in range(train.pulses)]
+        phase_s, current_a = train.phase_us * 1e-6, train.current_ua * 1e-6
+        residue_v = _RESIDUE_SHARE * current_a * phase_s / electrode.capacitance_f
         self._pulses += [
-            _Pulse(start_s, train.phase_us * 1e-6, train.current_ua * 1e-6) for start_s in starts_s
+            _Pulse(start_s, phase_s, current_a, residue_v, train.electrode) for start_s in starts_s
         ]
         return starts_s
 
@@ -77,12 +82,16 @@ class Stimulator:
             area = pulse.residue_v_s(cell_s) * (_LEFT_BY_BALANCING if rejection and balancing else 1)
             if not rejection:
                 area += pulse.pickup_v_s(cell_s)
-            volts[:, near] += self._nearness * ((area[1] - area[0]) / step_s)
+            nearness = 1 - (1 - _FURTHEST_SHARE) * np.abs(self._places - self._places[pulse.electrode])
+            volts[:, near] += nearness * ((area[1] - area[0]) / step_s)
         for pulse in begun if rejection else ():
             blanked = slice(*np.searchsorted(times_s, (pulse.start_s - _GUARD_S, pulse.end_s + _BALANCING_S)))
             volts[:, blanked] = 0
 
 
-def pulses_to_pass(train: Stimulate, charge_c: float) -> int:
-    """How many of a train's pulses it takes to pass a charge in each phase."""
-    return math.ceil(charge_c / (train.current_ua * 1e-6 * train.phase_us * 1e-6) - 1e-9)
+def within_compliance(train: Stimulate, electrode: Electrode, compliance_v: float) -> Stimulate:
+    """The train with the most current that the stimulator can keep up for a whole phase."""
+    needed_v = dose(train, electrode)["electrode_v"]
+    if needed_v <= compliance_v:
+        return train
+    return train.model_copy(update={"current_ua": train.current_ua * compliance_v / needed_v})

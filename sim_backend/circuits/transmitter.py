@@ -1,6 +1,7 @@
 """The FM implant's two stages: a DC-coupled amplifier, and the oscillator that it steers."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +17,8 @@ from sim_backend.sources.source import Drive
 _PHASE_NOISE_DBC = -34.0  # read as both sidebands' whole power
 
 # Calibrated. One pole cannot give both unity gain at 250 kHz and -20 dB at 2 MHz; a pole and a zero more can.
-_SECOND_POLE_HZ, _ZERO_HZ = 104e3, 228e3
+_SECOND_POLE_HZ = 104e3
+_ZERO_HZ = 228e3
 # Calibrated to 8 µV in the recorded band, with an assumed flicker corner.
 _FLICKER_CORNER_HZ = 100.0
 _WHITE_V2_PER_HZ = NOISE_V**2 / (
@@ -34,17 +36,23 @@ _DESIGN = AmplifierDesign(
     psrr_db=50.0,
 )
 _PHASE_NOISE_CORNER_HZ = 30.0
+INPUT_F = 2e-12
 
 _TURN = 1 << 32  # phase is counted in integers, so that it neither drifts nor depends on the steps taken
 
 
 class FmAmplifier:
     def __init__(self, rate_hz: float, rng: np.random.Generator) -> None:
+        self._rate_hz = rate_hz
         self._first_stage = Amplifier(_DESIGN, rate_hz, rng)
         self._shelf = bilinear(
             [1 / (2 * math.pi * _ZERO_HZ), 1], [1 / (2 * math.pi * _SECOND_POLE_HZ), 1], rate_hz
         )
         self._state: Floats = np.zeros((1, 1))
+
+    def connect(self, electrode_v2_per_hz: float) -> None:
+        """Take electrodes with this thermal noise."""
+        self._first_stage.tune(replace(_DESIGN, electrode_v2_per_hz=electrode_v2_per_hz), self._rate_hz)
 
     def process(self, drive: Drive) -> Floats:
         """The output in volts, `(1, samples)`."""

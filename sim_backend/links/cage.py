@@ -21,7 +21,8 @@ RECTIFIER_V = 4.5
 _SUPERCAPACITORS_F = 0.2 / 2  # one on each rail, so in series across the supply
 _LOAD_A = POWER_W / RECTIFIER_V
 
-_HEAD_M, _REARED_M = 0.06, 0.15
+_HEAD_M = 0.06
+_REARED_M = 0.15
 _WALL_M = 0.03
 _SPEED_M_PER_S = 0.1
 _REARS_PER_S = 0.08
@@ -33,8 +34,10 @@ _SOURCE_OHM = 60.0
 _MAX_DRIVE = 1.8
 _CLAMP_V = 5.5
 _CHARGER_A = 5e-3
+_CHARGER_OHM = 10.0
 _DIODE_V = 0.2
-_BROWN_OUT_V, _RESTART_V = 3.6, 4.0
+_BROWN_OUT_V = 3.6
+_RESTART_V = 4.0
 _PUSHING_HZ_PER_V = 0.5e6
 _SHIFT_NOISE_HZ = 5e3
 _LOOP_GAIN = 0.15  # drive, per volt of error, per tick
@@ -59,6 +62,7 @@ class CageState(NamedTuple):
     x: float
     y: float
     height: float
+    clamp_heat: float
     powered: bool
 
 
@@ -114,10 +118,10 @@ class Cage:
         rat = self._rat
         rat.step(time_s, moves=link.rat_moves)
         if link.power == "battery":
-            supply_v, received_w, tuning, self._powered = RECTIFIER_V, 0.0, 0.0, True
+            supply_v, received_w, clamp_w, tuning, self._powered = RECTIFIER_V, 0.0, 0.0, 0.0, True
         else:
             tuning = self._tune(link)
-            supply_v, received_w = self._rectify(link, self._coupling() * tuning)
+            supply_v, received_w, clamp_w = self._rectify(link, self._coupling() * tuning)
 
         signal, antenna = self._stronger_antenna(link)
         snr = signal / (1 + radios.winer_interference(link))
@@ -134,7 +138,7 @@ class Cage:
         return CageState(
             supply=supply_v,
             received_power=received_w,
-            power_drawn=POWER_W * on,
+            power_drawn=supply_v * _LOAD_A * on,
             supercapacitors=self._stored_v * (inductive and link.supercapacitors),
             drive=self._drive * inductive,
             tuning=tuning,
@@ -146,6 +150,7 @@ class Cage:
             x=rat.x,
             y=rat.y,
             height=rat.height,
+            clamp_heat=clamp_w,
             powered=on,
         )
 
@@ -166,24 +171,25 @@ class Cage:
             self._trim += math.copysign(_TUNING_STEP, detuning - self._trim)
         return 1 / math.hypot(1, detuning - self._trim)
 
-    def _rectify(self, link: WinerLink, coupling: float) -> tuple[float, float]:
-        """The supply, and the power that the field gives."""
+    def _rectify(self, link: WinerLink, coupling: float) -> tuple[float, float, float]:
+        """The supply, the power that the field gives, and the part of it that the clamp burns."""
         open_v = (RECTIFIER_V + _SOURCE_OHM * _LOAD_A) * self._drive * coupling
+        field_v = max(open_v - _SOURCE_OHM * _LOAD_A, 0.0)
+        backup_v = self._stored_v - _DIODE_V if link.supercapacitors else 0.0
+        self._powered = max(field_v, backup_v) >= _BROWN_OUT_V if self._powered else field_v >= _RESTART_V
+
         load_a = _LOAD_A * self._powered
-        supply_v = min(max(open_v - _SOURCE_OHM * load_a, 0.0), _CLAMP_V)
-        field_a = load_a
-        if link.supercapacitors:
-            if supply_v < self._stored_v - _DIODE_V:
-                supply_v = self._stored_v - _DIODE_V
-                field_a = max(open_v - supply_v, 0.0) / _SOURCE_OHM
-            elif (spare_v := min(supply_v, RECTIFIER_V) - self._stored_v) > 0:
-                charge_a = min(_CHARGER_A, spare_v / 10)
-                field_a += charge_a
-                supply_v -= _SOURCE_OHM * charge_a
-            self._stored_v += (field_a - load_a) * TICK_S / _SUPERCAPACITORS_F
-        loaded_v = supply_v if self._powered else max(open_v - _SOURCE_OHM * _LOAD_A, 0.0)
-        self._powered = loaded_v >= (_BROWN_OUT_V if self._powered else _RESTART_V)
-        return supply_v, supply_v * field_a
+        supply_v, stored_a = open_v - _SOURCE_OHM * load_a, 0.0
+        if supply_v < backup_v:
+            supply_v, stored_a = backup_v, max(open_v - backup_v, 0.0) / _SOURCE_OHM - load_a
+        elif link.supercapacitors:
+            # Charging loads the source, which must still stand above the capacitors.
+            downhill_a = (supply_v - self._stored_v) / (_SOURCE_OHM + _CHARGER_OHM)
+            stored_a = max(min(_CHARGER_A, (RECTIFIER_V - self._stored_v) / _CHARGER_OHM, downhill_a), 0.0)
+            supply_v -= _SOURCE_OHM * stored_a
+        self._stored_v += stored_a * TICK_S / _SUPERCAPACITORS_F
+        clamp_a, supply_v = max(supply_v - _CLAMP_V, 0.0) / _SOURCE_OHM, min(supply_v, _CLAMP_V)
+        return supply_v, supply_v * (load_a + stored_a + clamp_a), supply_v * clamp_a
 
     def _control(self, link: WinerLink, shift_hz: float | None) -> None:
         """The cage knows the rectifier only by the transmit frequency. Hearing nothing, it turns up."""

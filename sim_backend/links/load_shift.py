@@ -46,6 +46,12 @@ def modulate(bits: BitArray, eye: float, rng: np.random.Generator) -> Floats:
     return np.asarray(envelope[:, None] * carrier + rms * rng.standard_normal((len(bits), samples))).ravel()
 
 
+def envelope(current: Floats) -> Floats:
+    """What the base station's low-pass filter makes of the squared current, at five points a bit."""
+    fifths = np.square(current).reshape(-1, _SAMPLES_PER_CYCLE * _CYCLES_PER_BIT // 5).mean(axis=1)
+    return np.convolve(np.pad(fifths, (4, 0), mode="edge"), np.full(5, 1 / 5), mode="valid")
+
+
 def demodulate(current: Floats) -> BitArray:
     """The base station: square, low-pass over each bit, and compare with the mean. Needs balanced data."""
     power = np.square(current).reshape(-1, _SAMPLES_PER_CYCLE * _CYCLES_PER_BIT).mean(axis=1)

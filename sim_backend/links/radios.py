@@ -5,20 +5,24 @@ from typing import Literal
 
 from implantlab.implants import fm
 from implantlab.implants.winer7 import RATE_HZ
+from implantlab.physics import BOLTZMANN_J_PER_K
 from implantlab.settings import Settings, setting
 from implantlab.signals import Channel, Stream
 
 _LIGHT_M_PER_S = 299_792_458.0
-_THERMAL_W_PER_HZ = 1.380649e-23 * 290
+_THERMAL_W_PER_HZ = BOLTZMANN_J_PER_K * 290  # the temperature at which noise figures are defined
 
+# From the papers.
 WINER_BANDWIDTH_HZ = 18e6
+_FM_TRANSMIT_DBM = -18
 # Calibrated: to the SNDR at 150 cm on battery, and to the noise being least at 120 cm in the powered cage.
 _WINER_SNR_AT_1_M = 560.0
 _WINER_BEST_CM = 120.0
 # Assumed.
 _WINER_NOISE_FIGURE = 10.0
 _FM_NOISE_FIGURE = 10 ** (5 / 10)
-_FM_COIL_W, _FM_SUPPLY_V = 60.0, 3.3  # this drive gives this supply, and with it the published power
+_FM_COIL_W = 60.0  # this drive gives the next supply, and with it the published power
+_FM_SUPPLY_V = 3.3
 _FM_BRIDGE_V = 1.2
 _FM_BROWN_OUT_V = 2.5
 
@@ -45,6 +49,7 @@ WINER_HOUSEKEEPING = Stream(
         ("x", "m"),
         ("y", "m"),
         ("height", "m"),
+        ("clamp_heat", "W"),
     ),
     dtype="float32",
 )
@@ -106,7 +111,7 @@ class FmLink(Settings):
         le=5000,
     )
     transmit_dbm: float = setting(
-        -18,
+        _FM_TRANSMIT_DBM,
         title="Transmit power",
         description="The paper's table gives 16 µW, which is −18 dBm. Its text gives −36 dBm.",
         unit="dBm",
@@ -142,10 +147,19 @@ class FmLink(Settings):
         return fm.POWER_W / _FM_SUPPLY_V * (self.supply_v + _FM_BRIDGE_V) * self.powered
 
     @property
+    def sent_w(self) -> float:
+        return 1e-3 * math.pow(10, self.transmit_dbm / 10) * self.powered
+
+    @property
+    def efficiency(self) -> float:
+        """The power into the antenna over that which the chip draws."""
+        return self.sent_w / self.drawn_w if self.powered else 0.0
+
+    @property
     def received_w(self) -> float:
         """At the receiver: free space, between isotropic antennas."""
         spread = _LIGHT_M_PER_S / fm.CARRIER_HZ / (4 * math.pi * self.distance_cm / 100)
-        return 1e-3 * math.pow(10, self.transmit_dbm / 10) * spread**2 * self.powered
+        return self.sent_w * spread**2
 
     @property
     def carrier_to_noise(self) -> float:

@@ -12,7 +12,8 @@ from sim_backend.sources.pages import Pages
 from sim_backend.sources.settings import Brain, Site
 from sim_backend.sources.source import Drive, Source
 from sim_backend.sources.subject import Subject
-from sim_backend.sources.waves import EVOKED_S, PAGE_S, ColouredNoise, discharge, evoked, ramp, rhythm
+from sim_backend.sources.transients import Transients
+from sim_backend.sources.waves import EVOKED_S, PAGE_S, ColouredNoise, evoked, ramp, rhythm_phase
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,23 +25,27 @@ class _Site:
     exponent: float
     top_hz: float
     shared: float  # the share of the background's power that all inputs have in common
-    alpha_v: float
+    alpha_v: float  # rms, with the eyes closed
     seizure_v: float
     rate_hz: int
 
 
 _SITES: dict[Site, _Site] = {
-    "scalp": _Site(15e-6, 1.0, 1.4, 150, 0.5, 35e-6, 250e-6, 1024),
-    "cortex": _Site(50e-6, 3.0, 2.0, 300, 0.3, 70e-6, 700e-6, 2048),
+    "scalp": _Site(15e-6, 1.0, 1.4, 150, 0.5, 40e-6, 250e-6, 1024),
+    "cortex": _Site(50e-6, 3.0, 2.0, 300, 0.3, 70e-6, 900e-6, 2048),
     "hippocampus": _Site(80e-6, 4.0, 2.0, 400, 0.4, 0.0, 1200e-6, 4096),
 }
 _ALPHA_HZ = 11.0  # Mollazadeh et al. 2009
 _ALPHA_WITH_EYES_OPEN = 0.12
+# Alpha's amplitude is this power of a narrow-band noise's, which makes it vary as real alpha does.
+_ALPHA_BURSTINESS = 1.4
 _EVOKED_OVER_BACKGROUND = 3.0
 _THIRD_HARMONIC = 0.1
 
 
 class BrainSource(Source):
+    common_mode_leak = 0.0  # the share of common-mode hum that the electrodes turn into signal
+
     def __init__(self, settings: Brain, inputs: int, subject: Subject) -> None:
         self._inputs, self._subject = inputs, subject
         self._site_name = settings.site
@@ -57,8 +62,9 @@ class BrainSource(Source):
             ),
         )
         self._wander = ColouredNoise(
-            subject.seed, "wander", rows=3, length=length, top_hz=2, density=lambda f: np.exp(-2 * f**2)
+            subject.seed, "wander", rows=5, length=length, top_hz=2, density=lambda f: np.exp(-2 * f**2)
         )
+        self._transients = Transients(subject.seed, settings.site, inputs)
         self._pages = Pages(self._render, rate_hz=site.rate_hz, length=length)
         self._revision = subject.revision
         self.retune(settings, subject.now_s)
@@ -67,6 +73,7 @@ class BrainSource(Source):
         if not isinstance(settings, Brain) or settings.site != self._site_name:
             return False
         self._settings = settings
+        self._transients.retune(settings, now_s)
         self.grid_hz = units.GRID_HZ if settings.units else 8 * self._site.top_hz
         self._units = None
         if settings.units:
@@ -75,6 +82,7 @@ class BrainSource(Source):
                 units=settings.units,
                 inputs=self._inputs,
                 trough_v=settings.unit_uv * 1e-6,
+                spikes_per_burst=settings.spikes_per_burst,
                 activity=self._subject.circulation.level,
             )
         return True
@@ -91,14 +99,19 @@ class BrainSource(Source):
             return Drive(volts)
         phase = 2 * math.pi * (settings.mains_hz * times_s % 1)
         hum = np.sin(phase) + _THIRD_HARMONIC * np.sin(3 * phase)
-        volts += settings.mains_uv * 1e-6 * hum
+        volts += (
+            settings.mains_uv * 1e-6 + settings.mains_common_mode_mv * 1e-3 * self.common_mode_leak
+        ) * hum
         return Drive(volts, common_mode=settings.mains_common_mode_mv * 1e-3 * hum)
 
     def events(self, start_s: float, stop_s: float) -> list[Event]:
         found = self._units.events(start_s, stop_s) if self._units and self._settings.log_spikes else []
-        if self._site_name == "hippocampus" and self._subject.circulation.on:
-            seed = self._subject.seed
-            found += hippocampus.events(seed, start_s, stop_s, ripples=self._settings.log_ripples)
+        seed, settings, active = self._subject.seed, self._settings, self._subject.circulation.on
+        found += self._transients.events(start_s, stop_s, brain_active=active)
+        if self._site_name == "hippocampus" and active:
+            found += hippocampus.events(
+                seed, start_s, stop_s, ripples=settings.log_ripples, asleep=settings.asleep
+            )
         return found
 
     def _render(self, page: int) -> Floats:
@@ -111,20 +124,34 @@ class BrainSource(Source):
         # Input 0 is nearest to whatever happens: O1 on the scalp, the focus of a seizure.
         nearness = np.linspace(1, 0.4, self._inputs)[:, None]
         if site.alpha_v:
-            phase, size = rhythm(times_s, _ALPHA_HZ, 0.5 * wander)
-            eyes = _ALPHA_WITH_EYES_OPEN + (1 - _ALPHA_WITH_EYES_OPEN) * subject.eyes_closed.level(times_s)
-            volts += nearness * (site.alpha_v * eyes * size * np.sin(phase))
+            volts += nearness * (site.alpha_v * self._alpha(times_s, wander))
         else:
-            volts += hippocampus.rhythms(subject.seed, page, times_s, wander, self._inputs)
-        for seizure in subject.seizures(times_s[-1]):
+            asleep = self._settings.asleep
+            volts += hippocampus.rhythms(subject.seed, page, times_s, wander, self._inputs, asleep=asleep)
+        seizures = subject.seizures(times_s[-1])
+        for seizure in seizures:
+            if seizure.end_s + seizure.depression_s > times_s[0]:
+                volts *= seizure.background(times_s)
+        for seizure in seizures:
             if seizure.end_s + 1 > times_s[0]:
-                volts += nearness * (site.seizure_v * discharge(times_s, seizure))
+                volts += nearness * (site.seizure_v * seizure.discharge(times_s, wander[3:]))
+        self._transients.add_to(volts, times_s, neural=True)
         pulses_s = subject.pulses_s
         for pulse_s in pulses_s[(pulses_s > times_s[0] - EVOKED_S) & (pulses_s < times_s[-1])].tolist():
             near = slice(*np.searchsorted(times_s, (pulse_s, pulse_s + EVOKED_S)))
             response = _EVOKED_OVER_BACKGROUND * site.background_v * evoked(times_s[near] - pulse_s)
             volts[:, near] += nearness * response
-        return self._starved(volts, times_s, wander[2])
+        volts = self._starved(volts, times_s, wander[2])
+        self._transients.add_to(volts, times_s, neural=False)
+        return volts
+
+    def _alpha(self, times_s: Floats, wander: Floats) -> Floats:
+        """Of unit variance with the eyes closed."""
+        power = (wander[3] ** 2 + wander[4] ** 2) / 2
+        size = np.sqrt(2 * power**_ALPHA_BURSTINESS / math.gamma(1 + _ALPHA_BURSTINESS))
+        closed = 0.0 if self._settings.asleep else self._subject.eyes_closed.level(times_s)
+        size *= _ALPHA_WITH_EYES_OPEN + (1 - _ALPHA_WITH_EYES_OPEN) * closed
+        return np.asarray(size * np.sin(rhythm_phase(times_s, _ALPHA_HZ, 0.3 * wander[0])))
 
     def _starved(self, volts: Floats, times_s: Floats, slow_noise: Floats) -> Floats:
         """Without blood flow activity fades. It comes back in bursts, which lengthen until they join."""

@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from implantlab.settings import Settings
-from implantlab.signals import Floats
+from implantlab.signals import Event, Floats
 from sim_backend.circuits.noise import Noise
 from sim_backend.seeds import generator
+from sim_backend.sources.episodes import Episodes
 from sim_backend.sources.settings import ANALYTES, Beaker, Tissue
 from sim_backend.sources.source import Drive, Source
 from sim_backend.sources.subject import Subject
@@ -21,6 +22,8 @@ _CHARGING_A_PER_MV = 2e-12  # the double layer's current just after a step of th
 _CHARGING_S = 2.0
 _DRIFT_MEMORY_S = 3600.0
 _ISCHAEMIC_RISE_S = 60.0
+_TRANSIENT_S = (0.15, 0.35)
+_TRANSIENT_HZ = 50.0  # the rate of pulses that releases as much as a spontaneous burst does
 
 
 class FibreSource(Source):
@@ -35,16 +38,24 @@ class FibreSource(Source):
         self._drift_a = self._charging_a = 0.0
         self._start_s, self._first = subject.now_s, 0
         self._trace = [_LEAK_A_PER_MV * holding_mv + self._sensitivity * self._sensed_um]
+        self._transients = Episodes(subject.seed, "transient", _TRANSIENT_S)
+        self.retune(settings, subject.now_s)
 
     @property
     def _sensitivity(self) -> float:
-        return self._analyte.sensitivity_a_per_um(self._holding_mv)
+        return self._settings.sensitivity_a_per_um(self._holding_mv)
 
     def retune(self, settings: Settings, now_s: float) -> bool:
         if not isinstance(settings, type(self._settings)) or settings.analyte != self._settings.analyte:
             return False
         self._settings = settings
+        if isinstance(settings, Tissue):
+            self._transients.set_rate(settings.transients_per_min, now_s)
         return True
+
+    def events(self, start_s: float, stop_s: float) -> list[Event]:
+        leaks_from_s = self._subject.depolarised_from_s
+        return [event for event in self._transients.events(start_s, stop_s) if event.time_s < leaks_from_s]
 
     def hold(self, holding_mv: float) -> None:
         self._charging_a += _CHARGING_A_PER_MV * (holding_mv - self._holding_mv)
@@ -105,11 +116,14 @@ class FibreSource(Source):
         last = self._first + len(self._trace) - 1
         # A step takes the pulses of the step before it: its own may not have been asked for yet.
         edges_s = self._start_s + (last - 1 + np.arange(steps + 1)) * _STEP_S
-        pulses = np.diff(np.searchsorted(subject.pulses_s, edges_s - _STEP_S / 10)).tolist()
+        pulses = np.diff(np.searchsorted(subject.pulses_s, edges_s - _STEP_S / 10)).astype(np.float64)
+        for burst in self._transients.during(edges_s[0], edges_s[-1]):
+            firing = (burst.start_s <= edges_s[:-1]) & (edges_s[:-1] < burst.start_s + burst.duration_s)
+            pulses += firing * (burst.size * _TRANSIENT_HZ * _STEP_S)
         tonic = analyte.uptake_um_per_s * analyte.resting_um / (analyte.uptake_km_um + analyte.resting_um)
         vmax = analyte.uptake_um_per_s * tissue.uptake_percent / 100
         level, leaks_from_s, bulk = self._bulk_um, subject.depolarised_from_s, []
-        for time_s, count in zip(edges_s[1:].tolist(), pulses, strict=True):
+        for time_s, count in zip(edges_s[1:].tolist(), pulses.tolist(), strict=True):
             if time_s >= leaks_from_s:
                 level += (analyte.ischaemic_um - level) * _STEP_S / _ISCHAEMIC_RISE_S
             else:

@@ -12,7 +12,7 @@ from sim_backend.sources.chemistry import FibreSource
 from sim_backend.sources.files import replayed_signals
 from sim_backend.sources.instruments import Generator, Level
 from sim_backend.sources.replay import Player
-from sim_backend.sources.settings import Beaker, Brain, ConstantCurrent, Sine, SineCurrent, Tissue
+from sim_backend.sources.settings import Beaker, Brain, ConstantCurrent, Contacts, Sine, SineCurrent, Tissue
 from sim_backend.sources.source import Drive, Source
 from sim_backend.sources.subject import Subject
 
@@ -57,11 +57,21 @@ class Socket(ABC):
 
 
 class Electrodes(Socket):
-    """The amplifiers' inputs."""
+    """The amplifiers' inputs. `noise_v2_per_hz` is the electrodes' thermal noise, if they are in use."""
 
-    def plug(self, settings: Settings, *, read_out: Sequence[int] | None = None) -> None:
-        """A replay's channels go to the inputs that are `read_out`: by default, all in turn."""
+    noise_v2_per_hz = 0.0
+
+    def plug(
+        self, settings: Settings, contacts: Contacts, *, input_f: float, read_out: Sequence[int] | None = None
+    ) -> None:
+        """`input_f` is each amplifier's input capacitance.
+
+        A replay's channels go to the inputs that are `read_out`: by default, all in turn.
+        """
         self._plug(settings, range(self.inputs) if read_out is None else read_out, group="source", unit="V")
+        self.noise_v2_per_hz = contacts.noise_v2_per_hz if isinstance(settings, Brain) else 0.0
+        if isinstance(settings, Brain) and isinstance(self._source, BrainSource):
+            self._source.common_mode_leak = contacts.common_mode_leak(settings.mains_hz, input_f)
         self._subject.set_seizure_rate(settings.seizures_per_hour if isinstance(settings, Brain) else 0.0)
 
     def _build(self, settings: Settings) -> Source:

@@ -6,7 +6,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field
 
+from implantlab.implants.electrodes import Electrode, area_setting
 from implantlab.settings import Settings, setting
+from sim_backend.sources.episodes import MAX_PER_MIN
 
 Site = Literal["scalp", "cortex", "hippocampus"]
 AnalyteName = Literal["dopamine", "glutamate", "nitric_oxide"]
@@ -15,6 +17,10 @@ AnalyteName = Literal["dopamine", "glutamate", "nitric_oxide"]
 def _site(default: Site) -> Any:
     description = "Scalp EEG, ECoG from the cortical surface, or a rat's hippocampal field potential."
     return setting(default, title="Site", description=description)
+
+
+def _per_min(title: str, description: str) -> Any:
+    return setting(0, title=title, description=description, unit="1/min", ge=0, le=MAX_PER_MIN)
 
 
 class Brain(Settings):
@@ -39,8 +45,20 @@ class Brain(Settings):
         ge=10,
         le=2000,
     )
+    spikes_per_burst: float = setting(
+        3.2, title="Spikes in a burst", description="On average. With 1, a unit fires at random.", ge=1, le=10
+    )
     seizures_per_hour: float = setting(
         0, title="Seizures", description="How often one starts by itself.", unit="1/h", ge=0, le=60
+    )
+    interictal_spikes_per_min: float = _per_min("Interictal spikes", "Sharp waves from the seizures' focus.")
+    blinks_per_min: float = _per_min("Blinks", "Large on the scalp, and small beneath the skull.")
+    chewing_per_min: float = _per_min(
+        "Chewing", "Bouts of the jaw muscles' activity, each some seconds long."
+    )
+    movements_per_min: float = _per_min("Movements", "Slow swings, as when an electrode or its lead shifts.")
+    asleep: bool = setting(
+        False, title="Asleep", description="Slow waves and spindles take the place of alpha and theta."
     )
     log_spikes: bool = setting(
         False, title="Log spikes", description="An event for every spike, to score a detector: many a second."
@@ -66,6 +84,39 @@ class RatBrain(Brain):
     """A living brain, whose ground truth is logged as events."""
 
     site: Site = _site("hippocampus")
+
+
+class Contacts(Electrode):
+    """The electrodes in a brain source. Instruments and files are connected without them."""
+
+    area_um2: float = area_setting(50e6)
+    mismatch_percent: float = setting(
+        20,
+        title="Mismatch",
+        description="Between an electrode's impedance and the reference's. It lets common-mode hum in.",
+        unit="%",
+        ge=0,
+        le=100,
+    )
+
+    def common_mode_leak(self, frequency_hz: float, input_f: float) -> float:
+        """Each electrode forms a divider with the amplifier's input, and unequal dividers let hum through."""
+        loading = self.impedance_ohm(frequency_hz) * 2j * math.pi * frequency_hz * input_f
+        return abs(1 / (1 + loading * (1 - self.mismatch_percent / 100)) - 1 / (1 + loading))
+
+
+class StimulatingContacts(Contacts):
+    """The electrodes in a brain source, through which the stimulator also passes its current."""
+
+    area_um2: float = area_setting(0.5e6)
+    compliance_v: float = setting(
+        15,
+        title="Compliance",
+        description="The most that the stimulator can put across an electrode. It then gives less current.",
+        unit="V",
+        ge=1,
+        le=100,
+    )
 
 
 class Grounded(Settings):
@@ -122,9 +173,6 @@ class Analyte:
     uptake_km_um: float
     ischaemic_um: float
 
-    def sensitivity_a_per_um(self, holding_mv: float) -> float:
-        return self.plateau_a_per_um / (1 + math.exp((self.half_wave_mv - holding_mv) / self.wave_width_mv))
-
 
 ANALYTES: dict[AnalyteName, Analyte] = {
     "dopamine": Analyte(100e-12, 200, 40, 0.05, 0.0, 0.02, 0.1, 4.0, 0.2, 20.0),
@@ -146,6 +194,19 @@ class Fibre(Settings):
         ge=0,
         le=1000,
     )
+    sensitivity_pa_per_um: float | None = setting(
+        None,
+        title="Sensitivity",
+        description="On the plateau. Null: the analyte's own, 100 for dopamine. Real fibres give about 25.",
+        unit="pA/µM",
+        ge=0,
+        le=100_000,
+    )
+
+    def sensitivity_a_per_um(self, holding_mv: float) -> float:
+        analyte, chosen = ANALYTES[self.analyte], self.sensitivity_pa_per_um
+        plateau = analyte.plateau_a_per_um if chosen is None else chosen * 1e-12
+        return plateau / (1 + math.exp((analyte.half_wave_mv - holding_mv) / analyte.wave_width_mv))
 
 
 class Beaker(Fibre):
@@ -173,6 +234,7 @@ class Tissue(Fibre):
         ge=1,
         le=200,
     )
+    transients_per_min: float = _per_min("Transients", "Spontaneous release, from brief bursts of firing.")
 
 
 class ConstantCurrent(Settings):

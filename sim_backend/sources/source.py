@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from implantlab.settings import Settings
 from implantlab.signals import Event, Floats
 
@@ -17,6 +19,14 @@ class Drive(NamedTuple):
     common_mode: Floats | None = None
     supply: Floats | None = None
     centred: bool = False
+
+    def of_input(self, number: int) -> "Drive":
+        def row(values: Floats | None) -> Floats | None:
+            return None if values is None else np.broadcast_to(values, self.differential.shape)[number]
+
+        return Drive(
+            self.differential[number : number + 1], row(self.common_mode), row(self.supply), self.centred
+        )
 
 
 class Input(Protocol):

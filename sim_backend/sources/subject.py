@@ -1,21 +1,21 @@
 """The person or animal on the bench: the state that electrical and chemical sources share."""
 
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from implantlab.device import ActionError
+from implantlab.implants.stimulation import Stimulate
 from implantlab.signals import Event, Floats
 from sim_backend.seeds import generator
+from sim_backend.sources.seizures import Seizure
 
 # All assumed.
 _ALPHA_LAG_S = 0.25
 _SILENCE_S = 4.0  # time constant of the EEG's fall after the heart stops
 _RECOVERY_S = 60.0
 _DEPOLARISATION_S = 60.0  # from the arrest until transmitters pour out
-ABORTING_CHARGE_C = 50e-9  # a train that passes this much in each phase ends a seizure
 _SEIZURE_SLOT_S = 60.0
 
 _MEMORY_S = 60.0  # longer than any circuit lags behind the clock
@@ -51,19 +51,11 @@ class Switch:
         return levels
 
 
-@dataclass(slots=True)
-class Seizure:
-    onset_s: float
-    natural_end_s: float
-    end_s: float
-    ended_by: str = "itself"
-
-
 @lru_cache(maxsize=64)
 def _seizure_draw(seed: int, slot: int) -> tuple[float, float, float]:
     rng = generator(seed, "seizure", slot)
     onset_s = slot * _SEIZURE_SLOT_S + rng.uniform(5, 25)
-    return rng.random(), onset_s, onset_s + rng.uniform(15, 30)
+    return rng.random(), onset_s, onset_s + rng.uniform(10, 34)
 
 
 class Subject:
@@ -89,6 +81,7 @@ class Subject:
             if self.now_s <= seizure.end_s < until_s:
                 data = {"ended_by": seizure.ended_by, "lasted_s": seizure.end_s - seizure.onset_s}
                 found.append(Event(seizure.end_s, "seizure end", "truth", data=data))
+                found.append(Event(seizure.end_s, "postictal depression", "truth", seizure.depression_s))
         self.now_s = until_s
         return found
 
@@ -114,12 +107,19 @@ class Subject:
             raise ActionError("A brain without blood flow cannot seize. Resuscitate first.")
         if any(seizure.end_s > self.now_s for seizure in self._seizures):
             raise ActionError("A seizure is already under way. Wait for its end.")
-        self._start(Seizure(self.now_s, self.now_s + duration_s, self.now_s + duration_s))
+        self._start(Seizure(self.seed, self.now_s, self.now_s + duration_s, self.now_s + duration_s))
         self.revision += 1
 
-    def stimulate(self, *, at_s: float) -> None:
-        """A train will have passed `ABORTING_CHARGE_C` at `at_s`."""
-        self._end_seizures(at_s, "stimulation")
+    def stimulate(self, train: Stimulate, pulses_s: list[float]) -> float | None:
+        """A train begins. Gives its chance of ending the seizure that is under way, if there is one."""
+        for seizure in self._seizures:
+            if seizure.onset_s <= pulses_s[0] < seizure.end_s:
+                chances = seizure.chances(train, np.array(pulses_s))
+                draw = generator(self.seed, "stimulation", round(pulses_s[0] * 1e6)).random()
+                if draw < chances[-1]:
+                    self._end_seizures(pulses_s[int(np.searchsorted(chances, draw))], "stimulation")
+                return float(chances[-1])
+        return None
 
     def cancel_stimulation(self) -> None:
         """The train stops short, so a seizure that it was going to end runs its course."""
@@ -163,7 +163,7 @@ class Subject:
 
     def _start(self, seizure: Seizure) -> None:
         self._seizures = [old for old in self._seizures if old.end_s > self.now_s - _MEMORY_S] + [seizure]
-        self._log.append(Event(seizure.onset_s, "seizure onset", "truth"))
+        self._log.append(Event(seizure.onset_s, "seizure onset", "truth", data=seizure.traits()))
 
     def _end_seizures(self, at_s: float, cause: str) -> None:
         for seizure in self._seizures:
@@ -182,5 +182,5 @@ class Subject:
                 chance < self._seizures_per_hour * _SEIZURE_SLOT_S / 3600 and self.now_s <= onset_s < until_s
             )
             if due and all(other.end_s <= onset_s for other in self._seizures):
-                found.append(Seizure(onset_s, end_s, end_s))
+                found.append(Seizure(self.seed, onset_s, end_s, end_s))
         return found

@@ -14,6 +14,7 @@ GRID_HZ = 20e3
 # All assumed.
 _RATES_HZ = (3.0, 10.0)
 _REFRACTORY_S = 3e-3
+_WITHIN_BURST_S = 6e-3  # the mean interval, beyond the refractory period
 _TROUGH_WIDTH_S = (0.11e-3, 0.16e-3)
 _FURTHER_UNIT = 0.6  # each further unit on an input, against the one before
 _BEFORE_S, _AFTER_S = 0.8e-3, 2e-3
@@ -26,9 +27,17 @@ class Units:
     """
 
     def __init__(
-        self, seed: int, *, units: int, inputs: int, trough_v: float, activity: Callable[[Floats], Floats]
+        self,
+        seed: int,
+        *,
+        units: int,
+        inputs: int,
+        trough_v: float,
+        spikes_per_burst: float,
+        activity: Callable[[Floats], Floats],
     ) -> None:
         self._seed, self._inputs, self._activity = seed, inputs, activity
+        self._spikes_per_burst = spikes_per_burst
         traits = generator(seed, "units").random((units, 2))
         self._rates_hz = np.interp(traits[:, 0], (0, 1), _RATES_HZ)
         self._widths_s = np.interp(traits[:, 1], (0, 1), _TROUGH_WIDTH_S)
@@ -63,9 +72,14 @@ class Units:
     def _draw(self, page: int) -> tuple[Floats, NDArray[np.intp], Floats]:
         rng = generator(self._seed, "spikes", page)
         trains = []
-        for count in rng.poisson(self._rates_hz * PAGE_S):
-            free_s = np.sort(rng.uniform(0, PAGE_S - count * _REFRACTORY_S, count))
-            trains.append(page * PAGE_S + free_s + _REFRACTORY_S * np.arange(count))
+        for bursts in rng.poisson(self._rates_hz * PAGE_S / self._spikes_per_burst):
+            # A page's bursts follow one another, with the time that they leave free dealt out at random.
+            sizes = rng.geometric(1 / self._spikes_per_burst, bursts)
+            steps_s = _REFRACTORY_S + rng.exponential(_WITHIN_BURST_S, sizes.sum())
+            steps_s[np.cumsum(sizes) - 1] = _REFRACTORY_S
+            free_s = np.sort(rng.uniform(0, max(PAGE_S - steps_s.sum(), 0), bursts))
+            within_s = free_s.repeat(sizes) + np.cumsum(steps_s) - steps_s
+            trains.append(page * PAGE_S + within_s[within_s <= PAGE_S - _REFRACTORY_S])
         times_s = np.concatenate(trains)
         units = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
         order = np.argsort(times_s)

@@ -7,7 +7,6 @@ import numpy as np
 
 from implantlab.signals import Floats
 from sim_backend.seeds import generator
-from sim_backend.sources.subject import Seizure
 
 PAGE_S = 2.0
 
@@ -52,19 +51,9 @@ def ramp(values: Floats) -> Floats:
     return clipped * clipped * (3 - 2 * clipped)
 
 
-def rhythm(times_s: Floats, frequency_hz: float, wander: Floats) -> tuple[Floats, Floats]:
-    """Phase and amplitude of an oscillation that waxes, wanes and wanders with two rows of slow noise."""
-    return 2 * math.pi * (frequency_hz * times_s % 1) + wander[0], np.exp(0.2 * wander[1])
-
-
-def discharge(times_s: Floats, seizure: Seizure) -> Floats:
-    """Spikes and waves that slow from 8 to 3 Hz, build up over a second and stop within a fifth of one."""
-    age_s = times_s - seizure.onset_s
-    cycles = 8 * age_s - 2.5 * age_s**2 / (seizure.natural_end_s - seizure.onset_s)
-    phase = 2 * math.pi * cycles
-    spike = np.exp(20 * (np.cos(phase) - 1)) - 0.09  # less its mean
-    envelope = ramp(age_s + 0.3) * ramp(age_s / 0.05) * ramp(1 + (seizure.end_s - times_s) / 0.2)
-    return np.asarray(envelope * (0.45 * np.sin(phase) - spike))
+def rhythm_phase(times_s: Floats, frequency_hz: float, wander: Floats) -> Floats:
+    """The phase of an oscillation that wanders with slow noise."""
+    return 2 * math.pi * (frequency_hz * times_s % 1) + wander
 
 
 def evoked(age_s: Floats) -> Floats:

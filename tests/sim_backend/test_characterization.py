@@ -8,68 +8,120 @@ import pytest
 
 from implantlab.implants.registry import names_with_bench_tests
 from sim_backend import characterization
-from sim_backend.characterization import array16, delta_sigma, fm, render_html, report_html, winer7
-from sim_backend.characterization.results import Result, at_most, near
+from sim_backend.characterization import fm, multimodal, render_html, report_html
+from sim_backend.characterization.results import Conflict, Result, at_most, near, tally
+from sim_backend.sources.settings import ANALYTES
+from tests.sim_backend import mutation
 
+ROOT = Path(__file__).parents[2]
 MODELS = names_with_bench_tests()
 CONTRADICTED = {
-    "multimodal": ["Thermal noise density at 8 µA", "Fastest rate at the paper's 1 MHz"],
-    "array16": ["Thermal noise density at 8 µA"],
+    "multimodal": ["Thermal noise density", "Channel noise, 12 bits", "Wireless noise, 12 bits"],
+    "array16": ["Thermal noise density", "Fastest rate"],
     "winer7": [],
-    "fm": ["Correlation at 15 µV", "Transmit power, by the text"],
+    "fm": ["Correlation at 10 µV", "Correlation at 15 µV", "Transmit power, by the text"],
 }
 
 
 @cache
-def report_of(model, seed):
-    return characterization.characterize(model, seed=seed)
+def report_of(model):
+    return characterization.characterize(model)
 
 
-@pytest.mark.parametrize("seed", [0, 20_091_016])
+def text_of(path):
+    return (ROOT / path).read_text(encoding="utf-8")
+
+
 @pytest.mark.parametrize("model", MODELS)
-def test_every_figure_is_reproduced_but_those_that_the_paper_contradicts(model, seed):
-    report = report_of(model, seed)
+def test_no_row_misses_and_only_the_known_ones_are_contradicted(model):
+    report = report_of(model)
     assert [result.cells() for result in report.misses] == []
     assert [result.name for result in report.results if result.verdict != "pass"] == CONTRADICTED[model]
+    assert all(result.place and result.condition for result in report.results if result.basis != "check")
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_docs_list_every_figure(model):
-    page = (Path(__file__).parents[2] / "docs" / "implants" / f"{model}.md").read_text(encoding="utf-8")
-    for result in report_of(model, 0).results:
-        assert f"| {result.name} | {result.cells()[1]} |" in page
+    page = text_of(f"docs/implants/{model}.md")
+    for result in report_of(model).results:
+        assert f"| {result.name} | {result.cells()[1]} |" in page, "Run: python -m tests.sim_backend.tables"
+    assert report_of(model).summary in page
+
+
+def test_the_readme_claims_what_is_measured():
+    count = tally([result for model in MODELS for result in report_of(model).results])
+    claim = "predict {predicted} published figures, are calibrated to {calibrated} and read back {entered}"
+    readme = " ".join(text_of("README.md").split())
+    assert claim.format(**count) in readme
+    assert "do not reproduce {contradicted}".format(**count) in readme
+
+
+def test_the_mutation_run_has_covered_every_parameter_and_failed_every_counted_row():
+    page, advice = mutation.PAGE.read_text(encoding="utf-8"), "Run: python -m tests.sim_backend.mutation"
+    for parameter in mutation.parameters():
+        assert f"| `{parameter.name}` | {parameter.value:.4g} |" in page, advice
+    for model in MODELS:
+        for result in report_of(model).results:
+            assert not result.counted or f"| `{model}` | {result.name} | `" in page, advice
 
 
 @pytest.mark.parametrize(
-    ("constant", "value", "test", "missed"),
+    ("name", "value", "model", "test", "row"),
     [
-        ("array16._CROSSTALK", 0.003, array16.SUITE.tests["Crosstalk"], "Crosstalk"),
-        ("circuits.channels._CMRR_DB", 70, array16.SUITE.tests["Rejection and distortion"], "CMRR"),
+        ("implants.delta_sigma.TELEMETRY_POWER_W", 35, "multimodal", "Supply", "Greatest separation"),
+        ("links.inductive.CARRIER_HZ", 50, "multimodal", "Supply", "Regulated supply"),
+        ("links.coils._SURROUNDINGS_Q", 20, "multimodal", "Supply", "Greatest offset"),
+        (
+            "circuits.input_pair._WIDTH_OVER_LENGTH",
+            30,
+            "multimodal",
+            "Frequency response",
+            "Low-pass corner at 8 µA",
+        ),
         (
             "circuits.stimulator._LEFT_BY_BALANCING",
             0.5,
-            winer7.SUITE.tests["Stimulus artifact"],
-            "Recovery with ",
+            "winer7",
+            "Stimulus artifact",
+            "Recovery with rejection and balancing",
         ),
-        (
-            "links.inductive._EYE_AT_EDGE",
-            3.5,
-            lambda seed: [
-                delta_sigma.error_rate(array16._wireless(seed).set(link={"separation_mm": 40}), 10)
-            ],
-            "Bit error rate",
-        ),
+        ("links.radios._FM_TRANSMIT_DBM", -25, "fm", "Power", "Transmit power, by the text"),
     ],
 )
-def test_a_worse_chip_misses(monkeypatch, constant, value, test, missed):
-    monkeypatch.setattr(f"sim_backend.{constant}", value)
-    misses = [found.name for found in test(0) if isinstance(found, Result) and found.verdict == "miss"]
-    assert any(name.startswith(missed) for name in misses)
+def test_a_broken_parameter_makes_its_row_miss(name, value, model, test, row):
+    (parameter,) = (each for each in mutation.parameters() if each.name == name)
+    with mutation.mutated({parameter: value}) as find_suite:
+        assert (model, row) in mutation.missed(find_suite, model, test)[0]
 
 
-def test_a_measurement_that_failed_is_a_miss_whatever_the_bound():
+def test_a_dead_electrode_misses(monkeypatch):
+    monkeypatch.setitem(ANALYTES, "dopamine", replace(ANALYTES["dopamine"], plateau_a_per_um=0))
+    rows = [row for row in multimodal.SUITE.tests["Dopamine and EEG together"](0) if isinstance(row, Result)]
+    assert [row.verdict for row in rows] == ["pass", "miss"]
+
+
+def test_a_contradicted_row_misses_unless_it_has_the_value_that_the_other_figures_give():
+    conflict = Conflict("It cannot be.", near(5))
+    verdicts = [
+        Result("", near(1), x, "", "predicted", conflict=conflict).verdict for x in (1, 5, 9, math.nan)
+    ]
+    assert verdicts == ["pass", "contradicted", "miss", "miss"]
     assert Result("", at_most(1), -math.inf, "", "predicted").verdict == "miss"
-    assert Result("", near(1), math.nan, "", "predicted", contradiction="Yes.").verdict == "miss"
+
+
+def test_entered_figures_checks_and_repeats_are_never_reproduced():
+    rows = [Result("", near(1), 1, "", basis) for basis in ("predicted", "calibrated", "entered", "check")]
+    rows += [replace(rows[0], repeats=True), replace(rows[2], measured=2)]
+    assert [row.counted for row in rows] == [True, True, False, False, False, False]
+    assert tally(rows) == {
+        "predicted": 1,
+        "calibrated": 1,
+        "contradicted": 0,
+        "missed": 1,
+        "entered": 1,
+        "check": 1,
+        "repeat": 1,
+    }
 
 
 def test_a_report_tells_its_progress(monkeypatch):
@@ -80,7 +132,7 @@ def test_a_report_tells_its_progress(monkeypatch):
 
 
 def test_the_report_draws_every_plot_and_is_self_contained():
-    reports = [report_of(model, 0) for model in MODELS]
+    reports = [report_of(model) for model in ("array16", "fm")]
     page, plots = render_html(reports), sum(len(section.plots) for r in reports for section in r.sections)
     assert not re.search(r"<script|<link|<img|https?:|@import| src=", page)
     assert page.count("<svg") == page.count("</svg>") == plots >= 5

@@ -31,7 +31,7 @@ def test_the_closed_form_matches_a_clock_by_clock_modulator(seed, gain, bits, he
     rng, clocks = np.random.default_rng(seed), gain << bits
     levels = np.clip(mean + rng.uniform(-0.5, 0.5, 3 * clocks // held), -1, 1)
     levels = np.rint(levels * 2**16) / 2**16
-    converter = Converter(1, gain=gain, bits=bits, rng=rng)
+    converter = Converter(1, clocks=clocks, bits=bits, rng=rng)
     parts = np.split(levels, [rng.integers(1, len(levels))])
     fast = np.concatenate([converter.process(part[None], held) for part in parts])
     slow = [clock_by_clock(row, gain, bits) for row in levels.repeat(held).reshape(3, clocks).tolist()]
@@ -40,7 +40,7 @@ def test_the_closed_form_matches_a_clock_by_clock_modulator(seed, gain, bits, he
 
 @pytest.mark.parametrize(("level", "count"), [(3.0, 127), (-3.0, -128)])
 def test_an_overload_clips_as_the_modulator_does(level, count):
-    converter = Converter(1, gain=2, bits=8, rng=np.random.default_rng(0))
+    converter = Converter(1, clocks=512, bits=8, rng=np.random.default_rng(0))
     assert (
         converter.process(np.full((1, 8), level), 64).item() == clock_by_clock([level] * 512, 2, 8) == count
     )
@@ -57,5 +57,5 @@ def test_a_conversion_averages_its_input_and_aliases_what_is_left(frequency_hz):
 
 def test_the_arrays_highest_gain_gives_a_sample_a_second():
     trace = Probe("array16", 0, potential={"gain": 4096, "bits": 8}).record(10)
-    assert len(trace.values) == 9
+    assert len(trace.values) == 10
     assert trace.step == pytest.approx(2.13e-3 / 4096 / 256)

@@ -38,6 +38,7 @@ NEW_FORM = {
     "winer7": {"gm_us": 50},
     "fm": {"filter_hz": 400},
 }
+RESTLESS = {"blinks_per_min": 60, "chewing_per_min": 60, "movements_per_min": 60, "asleep": True}
 WIRELESS = {"array16": {"potential": {"channels": [0, 5]}, "link": {"mode": "wireless"}}}
 
 
@@ -120,7 +121,7 @@ def eventful_run(model, seed, steps_s):
     probe, items = wireless(model, seed), []
     own = {"multimodal": "add_bolus", "array16": "close_eyes", "winer7": "stimulate", "fm": "cardiac_arrest"}
     script = [
-        lambda: probe.set(source={"units": 3, "log_spikes": True, "mains_uv": 20}),
+        lambda: probe.set(source={"units": 3, "log_spikes": True, "mains_uv": 20, **RESTLESS}),
         lambda: probe.act("induce_seizure"),
         lambda: probe.act(own[model]),
         lambda: probe.set(link=MARGINAL[model]),
@@ -221,7 +222,14 @@ CHANGES = {
         "link": [{"distance_cm": 20}, {"distance_cm": 750}, {"power": "battery"}, {"mode": "wired"}],
     },
     "fm": {
-        "potential": [{"filter_hz": None}, {"filter_hz": 10}, {"filter_hz": 10_000}, {"filter_hz": 250}],
+        "potential": [
+            {"filter_hz": None},
+            {"filter_hz": 10},
+            {"filter_hz": 10_000},
+            {"filter_hz": 250},
+            {"channels": 3},
+            {"channels": 1},
+        ],
         "link": [{"distance_cm": 1400}, {"distance_cm": 5}, {"coil_power_w": 0}, {"coil_power_w": 100}],
     },
 }

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from implantlab.analysis.bench import bit_error_rate
+from implantlab.analysis.bench import bit_error_rate, tone_amplitude
 from implantlab.implants.framed import DAMAGED, FramedReceiver
 from implantlab.timeline import Timeline
-from sim_backend.characterization.probe import GROUNDED, Probe, Trace
+from sim_backend.characterization.probe import GROUNDED, Probe, Trace, sine
 from sim_backend.links import cage, inductive, load_shift
-from sim_backend.links.coils import mutual_inductance_h
+from sim_backend.links.coils import Loop, mutual_inductance_h
 from sim_backend.links.radios import WinerLink
 from sim_backend.multimodal import MultimodalTwin
 from sim_backend.settings import MultimodalSettings
@@ -22,11 +22,13 @@ def test_mutual_inductance_agrees_with_neumanns_double_integral(separation_mm, o
     distance = np.hypot(np.abs(25 * ring[:, None] - 10 * ring - offset_mm), separation_mm)
     alignment = (ring[:, None] * ring.conj()).real
     neumann_h = 1e-7 * 100 * (2 * np.pi) ** 2 * 25 * 10 * np.mean(alignment / distance) * 1e-3
-    assert mutual_inductance_h(separation_mm, offset_mm) == pytest.approx(neumann_h, rel=1e-3)
+    assert mutual_inductance_h(Loop(25e-3, 10), Loop(10e-3, 10), separation_mm, offset_mm) == pytest.approx(
+        neumann_h, rel=1e-3
+    )
 
 
 def test_squaring_the_carrier_and_flipping_bits_give_the_same_error_rate():
-    rng, link = np.random.default_rng(0), inductive.LinkState(0, 0, 0, eye=1.5, noise_lsb=0)
+    rng, link = np.random.default_rng(0), inductive.LinkState(supply_v=0, eye=1.5)
     sent = rng.permutation(np.arange(10_000) % 2).astype(np.uint8)
     by_carrier = load_shift.demodulate(load_shift.modulate(sent, link.eye, rng))
     flipped = load_shift.BitErrors(rng, link.bit_error_rate).apply(np.packbits(sent).tobytes())
@@ -96,3 +98,19 @@ def test_the_loop_holds_the_rectifier_and_tuning_saves_drive():
     )
     assert np.median(np.abs(both.supply - 4.5)) < 0.02 < np.median(np.abs(open_loop.supply - 4.5))
     assert np.median(both.drive) < np.median(untuned.drive)
+
+
+def test_the_fm_chips_four_transmitters_each_carry_their_own_input_and_draw_their_own_power():
+    probe = Probe("fm", 0)
+    probe.run(0.013)
+    items = probe.set(potential={"channels": 4}, source=sine(500, 20, frequency_step_hz=10)).run(0.05)
+    assert sum(gap.length for gap in gaps(items)) <= 4
+    items = probe.run(0.3)
+    trace = Trace.of(items, "potential")
+    found = [
+        [tone_amplitude(column[:-200], trace.rate_hz, hz) for hz in (20, 30, 40, 50)]
+        for column in trace.values.T
+    ]
+    assert np.argmax(found, axis=1).tolist() == [0, 1, 2, 3]
+    assert np.diag(found) == pytest.approx(500e-6, rel=0.07)
+    assert Trace.of(items, "link").channel("power_drawn") == pytest.approx(4 * 5.8e-3)

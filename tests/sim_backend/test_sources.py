@@ -6,6 +6,7 @@ from scipy.signal import butter, sosfiltfilt
 
 from implantlab.analysis.bench import band_noise, tone_amplitude
 from sim_backend.characterization.probe import GROUNDED, WIRED, Probe
+from tests.sim_backend import realism
 from tests.sim_backend.rigs import times_of
 
 
@@ -148,3 +149,75 @@ def test_in_cardiac_arrest_the_eeg_falls_silent_and_glutamate_rises_until_resusc
     probe.act("resuscitate")
     assert current_pa(probe, 5, 120).mean() == pytest.approx(baseline, abs=10)
     assert probe.record(10).first.std() > 0.6 * alive
+
+
+def test_the_signals_lie_near_real_ones_and_the_docs_show_how_near(test_data):
+    rows = realism.compare(test_data)
+    far = [row.name for row in rows if not 0.85 * min(row.real) < np.mean(row.ours) < 1.15 * max(row.real)]
+    assert far == ["Alpha with the eyes open, µV rms", "Hippocampus from 30 to 100 Hz, µV rms"]
+    assert realism.table(rows) in realism.PAGE.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("setting", "labels"),
+    [
+        ({"blinks_per_min": 12}, {"blink"}),
+        ({"chewing_per_min": 3}, {"chewing"}),
+        ({"movements_per_min": 6}, {"movement"}),
+        ({"interictal_spikes_per_min": 20}, {"interictal spike"}),
+        ({"asleep": True}, {"spindle", "slow wave"}),
+    ],
+)
+def test_a_setting_adds_its_events_where_the_truth_says_and_nowhere_else(setting, labels):
+    (plain, rate_hz), _ = realism.at_the_electrode(3, 300, 256)
+    (changed, _), events = realism.at_the_electrode(3, 300, 256, **setting)
+    added, logged = np.abs(changed - plain), np.zeros(len(plain), dtype=bool)
+    assert {event.label for event in events} == labels
+    for event in events:
+        span = slice(int(event.time_s * rate_hz) - 1, int((event.time_s + event.duration_s) * rate_hz) + 2)
+        logged[span] = True
+        assert added[span].max() > 20 or span.stop > len(plain)
+    assert added[~logged].max() < 1e-6
+    if "asleep" not in setting:
+        assert len(events) / 5 == pytest.approx(*setting.values(), rel=0.5)
+
+
+def test_a_sleeping_rat_lies_still_and_has_no_theta():
+    probe = Probe("winer7", 0, source={"asleep": True})
+    probe.run(15)
+    assert not probe.record(1, "link").channel("x").any()
+    assert "theta" not in {event.label for event in probe.events}
+    (values, rate_hz), _ = realism.at_the_electrode(0, 59, 256, site="hippocampus", asleep=True)
+    assert band_noise(values, rate_hz, 6, 10) < 100
+
+
+def test_seizures_differ_slow_down_and_leave_a_depression():
+    early_hz = []
+    for seed in range(6):
+        (values, rate_hz), _ = realism.at_the_electrode(seed, 50, 512, lambda s: s.induce_seizure(20))
+        troughs_s = realism.troughs_s((values[: 20 * 512], rate_hz))
+        early_hz.append(np.sum(troughs_s < 5) / 5)
+        assert np.sum(troughs_s > 15) / 5 < 0.8 * early_hz[-1]
+        after, later = (band_noise(values[at * 512 : (at + 4) * 512], rate_hz, 4, 100) for at in (21, 45))
+        assert after < 0.6 * later
+    assert np.ptp(early_hz) > 1
+
+
+def test_spontaneous_release_is_where_the_truth_says():
+    chemistry = {"kind": "tissue", "transients_per_min": 6, "drift_pa_per_min": 0}
+    probe = Probe("multimodal", 0, source=GROUNDED, chemistry=chemistry, link=WIRED)
+    trace = probe.record(90, "chemical")
+    rise_pa, quiet = 1e12 * (trace.first - np.median(trace.first)), np.ones(len(trace.first), dtype=bool)
+    starts_s = times_of(probe, "transient")
+    assert len(starts_s) > 4
+    for start_s in starts_s:
+        quiet &= ~(span := (trace.times_s > start_s) & (trace.times_s < start_s + 1.5))
+        assert rise_pa[span].max() > 8
+    assert rise_pa[quiet].max() < 8
+
+
+def test_the_fibres_sensitivity_is_a_setting():
+    probe = Probe("multimodal", 0, source=GROUNDED, chemistry={"sensitivity_pa_per_um": 25})
+    baseline = current_pa(probe, 4).mean()
+    probe.act("add_bolus")
+    assert current_pa(probe, 4, 7).mean() - baseline == pytest.approx(25, abs=1.5)

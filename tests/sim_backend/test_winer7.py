@@ -42,11 +42,11 @@ def test_rejection_needs_charge_balancing_to_avoid_saturation():
 
 
 @pytest.mark.parametrize(("current_ua", "ended_by"), [(840, "stimulation"), (50, "itself")])
-def test_enough_charge_ends_a_seizure(current_ua, ended_by):
+def test_a_strong_early_train_ends_a_seizure(current_ua, ended_by):
     probe = Probe("winer7", 0, potential={"artifact_rejection": True})
     probe.act("induce_seizure", duration_s=4)
     during = probe.record(1, settle_s=1).first.std()
-    probe.act("stimulate", current_ua=current_ua)
+    probe.act("stimulate", current_ua=current_ua, pulses=13)
     after = probe.record(1, settle_s=0.5).first.std()
     probe.run(1)
     assert [event.data["ended_by"] for event in probe.events if event.label == "seizure end"] == [ended_by]

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.constants import Boltzmann, elementary_charge
 from scipy.signal import welch
 
 from implantlab.analysis.bench._arrays import paired, require_positive, series
+from implantlab.physics import BOLTZMANN_J_PER_K, ROOM_K, thermal_voltage_v
 from implantlab.signals import Floats
 
 
@@ -41,12 +41,11 @@ def band_noise(values: ArrayLike, rate_hz: float, low_hz: float, high_hz: float)
 
 
 def noise_efficiency_factor(
-    noise_v: float, current_a: float, bandwidth_hz: float, *, temperature_k: float = 300.0
+    noise_v: float, current_a: float, bandwidth_hz: float, *, temperature_k: float = ROOM_K
 ) -> float:
     """`noise * sqrt(2 I / (pi * U_T * 4 k T * bandwidth))`, from the amplifier's whole supply current."""
     require_positive(
         noise_v=noise_v, current_a=current_a, bandwidth_hz=bandwidth_hz, temperature_k=temperature_k
     )
-    energy_j = Boltzmann * temperature_k
-    thermal_v = energy_j / elementary_charge
+    energy_j, thermal_v = BOLTZMANN_J_PER_K * temperature_k, thermal_voltage_v(temperature_k)
     return noise_v * math.sqrt(2 * current_a / (math.pi * thermal_v * 4 * energy_j * bandwidth_hz))

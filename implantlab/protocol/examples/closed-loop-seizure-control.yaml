@@ -1,6 +1,6 @@
 name: Closed-loop seizure control
 description: >-
-  One seizure runs its course. At the next, a rule stimulates as soon as the detector fires, and ends it.
+  One seizure runs its course. At the next, a rule stimulates as soon as the detector fires, and most likely ends it.
   This is the use that Lee et al. 2016 built artifact rejection for; they did not report such an experiment.
 rig: winer7
 seed: 8

@@ -10,7 +10,7 @@ from filelock import Timeout
 from implantlab.recording import RecordingError, open_recording, recover
 from server.bus import NoAnswer
 from server.bus.nats import NatsBus
-from server.drivers import MODELS, LabFile
+from server.drivers import MODELS, TWIN, LabFile
 from server.errors import NoSpace, NotFound, Unavailable, size_text
 from server.hosts.nats import mirror
 from server.hosts.nats.messages import Dispatch, Fetch, Listing
@@ -54,7 +54,7 @@ class Spool:
             command.rig, command.files_dir = dispatch.rig, self._uploads
             command.driver, command.options = (rig.driver, rig.options) if rig else (command.driver, {})
             command.lsl_outlet = rig is not None and rig.lsl_outlet
-            command.simulated = command.driver in MODELS
+            command.simulated = command.driver in (*MODELS, TWIN)
         for upload in dispatch.files:
             self._fetch_upload(upload)
         if (record := m.record_of(command)) is not None:

@@ -114,6 +114,21 @@ def test_a_stimulator_with_a_dial_is_triggered_by_a_line_within_its_charge_and_r
             rig.act("stimulate", current_ua=300)
 
 
+def test_a_known_electrode_gives_each_stimulus_its_density_and_lets_the_rig_limit_it(card, clock):
+    wiring = LIMITS | {"line": "Dev1/port1/line0", "dial_ua": 100, "max_pulses": 1, "max_shannon_k": 1.5}
+    with pytest.raises(SettingError, match="needs the electrode's area"):
+        ni_rig(card, clock, input=ANALOG, stimulator=wiring)
+    with ni_rig(card, clock, input=ANALOG, stimulator=wiring | {"electrode": {"area_um2": 1000}}) as rig:
+        with pytest.raises(ActionError, match=r"shannon_k is 1\.6"):
+            rig.act("stimulate", current_ua=100, phase_us=200)
+        with pytest.raises(ActionError, match="only electrode 0"):
+            rig.act("stimulate", current_ua=100, electrode=1)
+        rig.act("stimulate", current_ua=100)
+        rig.run(0.1)
+        (stimulus,) = rig.items.events("stimulus")
+        assert stimulus.data["charge_density_uc_per_cm2"] == pytest.approx(1000)
+
+
 @pytest.mark.parametrize("ending", ["make_safe", "close", "error"])
 def test_every_ending_stops_a_train_and_parks_the_dacs(card, rig, ending):
     rig.act("stimulate", **TRAIN)

@@ -23,7 +23,7 @@ def test_the_table_gives_paper_measured_tolerance_and_basis(run, tmp_path):
     result = run("fm", "--out", tmp_path / "report.html")
     assert result.exit_code == 0
     rows = [" ".join(line.split()) for line in result.stdout.splitlines()]
-    assert "Power 5.8 mW 5.8 mW ±10% calibrated pass" in rows
+    assert "Power 5.8 mW 5.8 mW ±10% entered pass" in rows
     assert "fm 2/2: Power" in result.stderr
     assert "<svg" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
@@ -32,7 +32,7 @@ def test_json_is_alone_on_stdout_and_follows_the_seed(run):
     first, second = (json.loads(run("fm", "--json", "--seed", seed).stdout) for seed in (1, 2))
     assert (first["seed"], first["passed"]) == (1, True)
     gain = first["models"][0]["results"][0]
-    assert (gain["name"], gain["paper"], gain["basis"], gain["verdict"]) == ("Gain", 44, "calibrated", "pass")
+    assert (gain["name"], gain["paper"], gain["basis"], gain["verdict"]) == ("Gain", 44, "entered", "pass")
     assert gain["measured"] != second["models"][0]["results"][0]["measured"]
 
 
@@ -47,6 +47,7 @@ def test_a_miss_exits_with_1(run, monkeypatch):
     ("arguments", "words"),
     [
         (["pattern"], "Choose from multimodal"),
+        (["no-such-chip.toml"], "cannot be read"),
         (["fm", "--out", "no/such/folder/report.html"], "there is no folder"),
         (["fm", "--out", "report.edf"], "End the name with .html"),
     ],

@@ -1,0 +1,163 @@
+"""A chip in a file: its errors, its twin, its bench tests, and its file fitted back from recordings."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from implantlab.analysis.bench import tone_amplitude
+from implantlab.settings import SettingError
+from server.cli.fit import fit
+from server.cli.simulate import simulate
+from server.errors import Invalid
+from sim_backend.characterization import characterize
+from sim_backend.characterization.probe import GROUNDED, WIRED, Probe, Trace, sine
+from sim_backend.chip.files import ChipFileError, parse_chip, read_chip
+from sim_backend.chip.fitting import fit_files
+from sim_backend.chip.recordings import FitError
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "chip" / "chip.toml"
+TEXT = EXAMPLE.read_text(encoding="utf-8")
+
+
+def variant(folder, **values):
+    """The example with other values, on wires."""
+    text = TEXT.partition("[link]")[0].replace("[amplifier]\n", "[amplifier]\nnominal_gain_db = 46\n")
+    for key, value in values.items():
+        text = re.sub(rf"(?m)^{key} = .*$", f"{key} = {value}", text)
+    (path := folder / "hidden.toml").write_text(text, encoding="utf-8")
+    return str(path)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line", "words"),
+    [
+        ("gain_db = 46", "gain_db = 46 dB", 6, "not valid TOML"),
+        ("gain_db = 46", 'gain_db = "46"', 6, 'amplifier.gain_db is "46", but must be a valid number'),
+        ("gain_db = 46", "gain_db = nan", 6, "amplifier.gain_db is NaN"),
+        ("gain_db = 46", "gain = 46", 6, "amplifier.gain is not a known field"),
+        ("noise_uv = 2.2", "", 5, "amplifier.noise_uv is missing"),
+        ("highpass_hz = 0.5", "highpass_hz = 400", 7, "must be below lowpass_hz"),
+        ("bits = 12", "bits = 24", 19, "converter.bits is 24, but must be at most 16"),
+        ("current_ua = 9", "current_ua = -9", 23, "converter.current_ua is -9"),
+        ("channels = 4", "channels = 8", 27, "the wireless link carries 64 kb/s"),
+        ("[converter]", "[adc]", 18, "adc is not a known field"),
+    ],
+)
+def test_a_bad_file_is_refused_with_the_line_and_the_cause(old, new, line, words):
+    with pytest.raises(ChipFileError, match=f"^mine.toml, line {line}: .*{words}"):
+        parse_chip(TEXT.replace(old, new), "mine.toml")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_file_saved_on_windows_is_the_same_chip(tmp_path, encoding):
+    (tmp_path / "chip.toml").write_bytes(TEXT.replace("\n", "\r\n").encode(encoding))
+    assert read_chip(tmp_path / "chip.toml") == read_chip(EXAMPLE)
+
+
+def test_the_twin_has_the_files_link_and_the_same_samples_whatever_the_steps():
+    whole, stepped = Probe(str(EXAMPLE), 3), Probe(str(EXAMPLE), 3)
+    items = [item for _ in range(40) for item in stepped.run(1 / 64)]
+    assert_array_equal(Trace.of(items, "potential").values, (trace := whole.record(40 / 64)).values)
+    assert (trace.values.shape[1], trace.rate_hz, trace.lost) == (4, 1000, 0)
+    assert whole.set(link={"separation_mm": 45}).record(0.2).lost == 1
+    with pytest.raises(SettingError, match="at most 3"):
+        whole.set(potential={"channels": [4]})
+
+
+@pytest.mark.parametrize(("rate_hz", "bits", "channels"), [(20, 16, 1), (30_000, 16, 64), (333.3, 6, 3)])
+def test_a_tone_comes_through_any_converter(tmp_path, rate_hz, bits, channels):
+    chip = variant(tmp_path, rate_hz=rate_hz, bits=bits, channels=channels, highpass_hz=0.01, lowpass_hz=1e4)
+    hz = rate_hz / 20
+    trace = Probe(chip, 0, source=sine(1000, hz)).record(max(10 / hz, 0.04))
+    expected_v = 1e-3 / np.hypot(1, hz / 1e4)
+    assert tone_amplitude(trace.values.mean(axis=1), rate_hz, hz) == pytest.approx(expected_v, rel=0.03)
+
+
+def test_the_bench_tests_read_the_file_back_and_set_the_chip_beside_the_papers():
+    report = characterize(str(EXAMPLE))
+    assert {(result.basis, result.verdict) for result in report.results} == {("entered", "pass")}
+    (table,) = report.tables
+    twin = {row[0]: float(row[2]) for row in table.rows}
+    assert table.columns[2:4] == ["This twin", "Mollazadeh 2009"]
+    assert twin["Lower corner"] == pytest.approx(0.5, rel=0.1)
+    assert 200 < twin["Upper corner"] < 300  # The converter's averaging lowers it.
+    assert 2 < twin["Noise"] < 3
+
+
+def recorded(folder, model, tones, suffix=".edf", **settings):
+    def record(name, seconds, source):
+        simulate(
+            model, seconds, folder / f"{name}{suffix}", json.dumps({"source": source, **settings}), seed=7
+        )
+        return folder / f"{name}{suffix}"
+
+    paths = [record(f"tone{hz}", max(8 / hz, 1), sine(400, hz)) for hz in tones]
+    return record("grounded", 20, GROUNDED), [(path, 400) for path in paths]
+
+
+@pytest.mark.parametrize(
+    "hidden",
+    [
+        {"gain_db": 43.5, "highpass_hz": 1.7, "lowpass_hz": 180, "noise_uv": 6.5},
+        {"gain_db": 52, "highpass_hz": 12, "lowpass_hz": 420, "noise_uv": 1.4, "flicker_corner_hz": 300},
+    ],
+)
+def test_a_hidden_chips_gain_corners_and_noise_are_recovered_from_its_exports(tmp_path, hidden):
+    grounded, tones = recorded(tmp_path, variant(tmp_path, **hidden), (1.3, 9, 47, 190, 410))
+    arguments = [f"{path}:{peak_uv}" for path, peak_uv in tones]
+    fit(grounded, arguments, tmp_path / "found.toml", nominal_gain_db=46, bits=12)
+    found = read_chip(tmp_path / "found.toml")
+    assert found.amplifier.gain_db == pytest.approx(hidden["gain_db"], abs=0.1)
+    for key in ("highpass_hz", "lowpass_hz", "noise_uv"):
+        assert getattr(found.amplifier, key) == pytest.approx(hidden[key], rel=0.1), key
+    assert (found.channels, found.converter.range_v) == (4, pytest.approx(0.6, rel=0.02))
+
+
+def test_a_fitted_twin_of_a_built_in_implant_behaves_as_that_does(tmp_path):
+    settings = {"potential": {"bias_ua": 0.2}, "link": WIRED}
+    found = fit_files(
+        *recorded(tmp_path, "multimodal", (0.4, 11, 150, 390), ".npz", **settings), name="found"
+    )
+    (chip := tmp_path / "found.toml").write_text(found.toml(), encoding="utf-8")
+    assert found.values["amplifier"]["highpass_hz"] == pytest.approx(0.24, rel=0.1)
+    for source in (GROUNDED, sine(300, 260)):
+        original = Probe("multimodal", 1, source=source, **settings).record(10).first.std()
+        assert Probe(str(chip), 1, source=source).record(10).first.std() == pytest.approx(original, rel=0.05)
+
+
+def test_recordings_that_allow_no_fit_are_refused_and_an_unseen_corner_is_noted(tmp_path):
+    def saved(name, values):
+        np.save(tmp_path / f"{name}.npy", values + np.random.default_rng(0).normal(0, 2e-3, 4000))
+        return tmp_path / f"{name}.npy"
+
+    def attempt(*tones):
+        return fit_files(quiet, [(path, 500) for path in tones], name="x", rate_hz=1000, unit="V")
+
+    waves = {
+        hz: 0.1 * np.sinc(hz / 1000) * np.sin(2 * np.pi * hz * np.arange(4000) / 1000) for hz in (5, 20, 80)
+    }
+    quiet, (slow, middle, fast) = saved("quiet", 0), (saved(hz, wave) for hz, wave in waves.items())
+    for tones, words in (
+        ((slow, fast), "at least three tones"),
+        ((slow, slow, fast), "three must lie well apart"),
+        ((slow, middle, quiet), "quiet.npy has no tone"),
+        ((slow, middle, saved("clipped", np.clip(waves[80], -0.04, 0.04))), "clipped.npy has a THD of"),
+    ):
+        with pytest.raises(FitError, match=words):
+            attempt(*tones)
+    found = attempt(slow, middle, fast)
+    assert found.values["amplifier"]["gain_db"] == pytest.approx(46.02, abs=0.05)
+    assert "high-pass corner is only known to lie below 1 Hz" in found.toml()
+    with pytest.raises(Invalid, match="applied peak in µV"):
+        fit(quiet, ["tone.edf"], tmp_path / "chip.toml")
+
+
+def test_a_quiet_amplifier_runs_on_an_electrode_whose_noise_buries_its_flicker(tmp_path):
+    chip = variant(tmp_path, noise_uv=0.01, flicker_corner_hz=0.1)
+    assert np.isfinite(
+        Probe(chip, 0, electrodes={"material": "pedot", "impedance_kohm": 1e4}).record(0.1).values
+    ).all()
