@@ -176,3 +176,12 @@ def test_384_channels_come_a_page_at_a_time_and_a_pause_zooms_to_the_exact_sampl
     expect(tab.status()).to_contain_text("Paused")
     tab.page.keyboard.press("Space")
     tab.sees_live_traces()
+
+
+def test_a_stimulus_shows_its_dose_as_it_is_typed(tab, start):
+    start("winer7", electrodes={"area_um2": 2000})
+    tab.click("840 µA: change")
+    tab.field("Current").fill("100")
+    tab.field("Phase").fill("200")
+    expect(tab.field("Dose")).to_contain_text("20 nC, or 1000 µC/cm². Shannon's k is 1.30.")
+    expect(tab.field("Dose")).to_contain_text("Over the 50 µC/cm²")

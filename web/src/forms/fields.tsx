@@ -14,6 +14,7 @@ export interface Editing {
   /** By dotted path. */
   faults: Record<string, ComponentChildren>;
   onChange(path: string[], value: unknown): void;
+  onTyping?(path: string[], value: unknown): void;
 }
 
 interface Props {
@@ -40,7 +41,13 @@ function Setting(props: Props & { input(props: InputProps): ComponentChildren })
         {schema.title}
       </label>
       <div class="setting-input">
-        {props.input({ schema, value, attributes, onChange: (next) => editing.onChange(path, next) })}
+        {props.input({
+          schema,
+          value,
+          attributes,
+          onChange: (next) => editing.onChange(path, next),
+          onTyping: (next) => editing.onTyping?.(path, next),
+        })}
         {(schema.unit || schema.type === "number" || schema.type === "integer") && (
           <span class="unit">{schema.unit}</span>
         )}
@@ -129,14 +136,19 @@ interface FormProps {
   submit: string;
   disabled?: boolean;
   children?: ComponentChildren;
+  /** Shown below the fields, and drawn again as they change. */
+  outcome?(values: Values): ComponentChildren;
   onSubmit(values: Values): Promise<unknown>;
 }
 
 /** The fields with a button that sends them all. */
-export function SchemaForm({ schema, initial = {}, submit, disabled, children, onSubmit }: FormProps) {
+export function SchemaForm(props: FormProps) {
+  const { schema, initial = {}, submit, disabled, children, outcome, onSubmit } = props;
   const [values, setValues] = useState(initial);
   const [faults, setFaults] = useState({});
   const onChange = (path: string[], value: unknown) => setValues((before) => withValue(before, path, value));
+  const [typing, setTyping] = useState<[string[], unknown] | null>(null);
+  const onTyping = (path: string[], value: unknown) => setTyping(value === undefined ? null : [path, value]);
   const send = async () => {
     setFaults({});
     try {
@@ -152,12 +164,13 @@ export function SchemaForm({ schema, initial = {}, submit, disabled, children, o
       {children}
       <div>
         <Fields
-          editing={{ root: schema, disabled, faults, onChange }}
+          editing={{ root: schema, disabled, faults, onChange, onTyping }}
           schema={schema}
           path={[]}
           value={values}
         />
       </div>
+      {outcome?.(typing ? withValue(values, ...typing) : values)}
     </Form>
   );
 }

@@ -9,6 +9,8 @@ export interface InputProps {
   value: unknown;
   attributes: { id: string; disabled: boolean; "aria-invalid": boolean; "aria-describedby": string };
   onChange(value: unknown): void;
+  /** What the field would give if it were left now, and `undefined` once it has been. */
+  onTyping?(value: unknown): void;
 }
 
 const MOST_TOGGLES = 32;
@@ -40,8 +42,12 @@ function write(value: unknown): string {
 }
 
 /** Takes effect on Enter or on leaving the field. News from the lab never overwrites what is being typed. */
-function Typed({ schema, value, attributes, onChange }: InputProps) {
-  const [typed, setTyped] = useState<string | null>(null);
+function Typed({ schema, value, attributes, onChange, onTyping }: InputProps) {
+  const [typed, keep] = useState<string | null>(null);
+  const setTyped = (text: string | null) => {
+    keep(text);
+    onTyping?.(text === null ? undefined : parse(text, schema));
+  };
   const numeric = schema.type === "number" || schema.type === "integer";
   return (
     <input

@@ -16,6 +16,7 @@ const PREFIXED = new Set([
   "B/s",
   "Ω",
   "A/µM",
+  "V/√Hz",
 ]);
 
 export function number(value: number, digits = 3): string {

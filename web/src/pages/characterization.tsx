@@ -31,7 +31,7 @@ export function CharacterizationPage({ id }: { id: string }) {
   const page = (rig: Rig) => (
     <Page
       title={`Characterization of ${rig.name}`}
-      lead="The bench tests of the implant's paper, repeated on its simulation."
+      lead="Bench tests on the twin, beside the published figures."
       actions={
         <>
           {hasReport(rig) && (
@@ -48,7 +48,10 @@ export function CharacterizationPage({ id }: { id: string }) {
       {hasReport(rig) ? (
         <Report address={address} />
       ) : (
-        <Empty title="This rig has no report">Only a simulated implant with bench tests has one.</Empty>
+        <Empty title="This rig has no report">
+          Only a twin has one here. To measure any rig that records volts, run{" "}
+          <code>implantlab characterize --rig {rig.id}</code>.
+        </Empty>
       )}
     </Page>
   );

@@ -6,6 +6,7 @@ import { useRemembered } from "../../lib/store";
 import { words } from "../../lib/units";
 import { Button } from "../../ui/button";
 import { closeDialog, openDialog } from "../../ui/dialog";
+import { Dose } from "./dose";
 import { holds } from "./standing";
 
 function Action({ rig, name, schema }: { rig: Rig; name: string; schema: Schema }) {
@@ -23,9 +24,11 @@ function Action({ rig, name, schema }: { rig: Rig; name: string; schema: Schema 
       keep(parameters);
       closeDialog();
     };
+    const defaults = Object.fromEntries(fields.map(([key, field]) => [key, field.default]));
+    const outcome = (chosen: Values) => <Dose rig={rig} train={{ ...defaults, ...chosen }} />;
     openDialog(
       title,
-      <SchemaForm schema={schema} initial={current} submit={title} onSubmit={submit}>
+      <SchemaForm schema={schema} initial={current} submit={title} onSubmit={submit} outcome={outcome}>
         <p class="muted">{schema.description}</p>
       </SchemaForm>,
     );

@@ -18,10 +18,11 @@ const MEASURED: [channel: string, stage: string, name: string, show: (value: num
   ["supply", "Power", "Supply", plain("V")],
   ["received_power", "Power", "Received", plain("W")],
   ["power_drawn", "Power", "Drawn", plain("W")],
+  ["clamp_heat", "Power", "Clamp heat", plain("W")],
 ];
 /** The second input, which runs beside the amplifier and its converter. */
 const BESIDE = "Potentiostat";
-const OFF_THE_PATH = "Power";
+const OFF_THE_PATH = ["Power", "Electrodes"];
 
 export function Chain({ rig, read }: { rig: Rig; read: Reading }) {
   const stages = new Map<string, Map<string, string>>();
@@ -34,7 +35,7 @@ export function Chain({ rig, read }: { rig: Rig; read: Reading }) {
   }
   const used = rig.figures.find((figure) => figure.name === "Share used")?.value;
   const box = (stage: string, end = false) => (
-    <section key={stage} class={`stage ${end ? "end" : ""} ${stage === OFF_THE_PATH ? "apart" : ""}`}>
+    <section key={stage} class={`stage ${end ? "end" : ""} ${OFF_THE_PATH.includes(stage) ? "apart" : ""}`}>
       <h3>{stage}</h3>
       <dl>
         {[...stages.get(stage)!].map(([name, text]) => (
@@ -49,7 +50,7 @@ export function Chain({ rig, read }: { rig: Rig; read: Reading }) {
       )}
     </section>
   );
-  const path = [...stages.keys()].filter((stage) => ![BESIDE, OFF_THE_PATH, "Link"].includes(stage));
+  const path = [...stages.keys()].filter((stage) => ![BESIDE, ...OFF_THE_PATH, "Link"].includes(stage));
   const linked = stages.has("Link");
   return (
     <div class="chain">
@@ -63,7 +64,7 @@ export function Chain({ rig, read }: { rig: Rig; read: Reading }) {
         {stages.has(BESIDE) && <div class="beside">{box(BESIDE, !linked)}</div>}
       </div>
       {linked && box("Link", true)}
-      {stages.has(OFF_THE_PATH) && box(OFF_THE_PATH, true)}
+      {OFF_THE_PATH.filter((stage) => stages.has(stage)).map((stage) => box(stage, true))}
     </div>
   );
 }
