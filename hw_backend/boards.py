@@ -11,13 +11,13 @@ from hw_backend.jitter_buffer import COUNTER_RESET, OVERFLOW
 from hw_backend.timestamps import TimestampAligner, reconnect_option
 from hw_backend.vendor import Opening, library, require
 from implantlab.device import Device, DeviceContext, DeviceError, Driver
+from implantlab.losses import SampleCounter
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Channel, Counts, Floats, Stream
 
 _COUNTER_RANGE = 256
 # Boards whose counter is known to take equal steps and to wrap at 256. Others repeat it, or wrap elsewhere.
 _COUNTER_STEPS = {"synthetic": 1, "cyton": 1, "cyton_daisy": 2}
-_BURST_S = 0.5  # a counter that skips this much more than the stamps do has started again
 _JITTER_S = 0.1
 _EXG = ("eeg_channels", "emg_channels", "ecg_channels", "eog_channels")
 _OTHERS = ("accel", "gyro", "magnetometer", "rotation", "ppg", "eda", "temperature", "analog", "other")
@@ -118,9 +118,8 @@ class BrainflowDevice(Device[Settings]):
         before = both[:, :1] - [[self._step], [0]] if self._last is None else self._last
         self._last = both[:, -1:]
         steps, waits_s = np.diff(both, prepend=before)
-        lost = (steps.astype(np.int64) - self._step) % _COUNTER_RANGE // self._step
-        resets = (lost > 0) & (lost / self._stream.rate_hz > np.maximum(waits_s, 0) + _BURST_S)
-        return np.where(resets, 0, lost), np.flatnonzero(resets).tolist()
+        lost, resets = SampleCounter(self._step, _COUNTER_RANGE).losses(steps, waits_s, self._stream.rate_hz)
+        return lost, resets.tolist()
 
     def configure(self, settings: Settings) -> None:
         """A board is set up by the `commands` in `lab.toml`."""

@@ -8,15 +8,11 @@ import numpy as np
 
 from implantlab.device import DeviceError
 from implantlab.implants.gaps import write_around_gaps
+from implantlab.losses import BASELINE_S, LONGEST_CATCH_UP_S, LOST, SETTLE_S, StampRule
 from implantlab.settings import setting
 from implantlab.signals import Counts, Event, Floats
 from implantlab.timeline import Timeline
 
-LOST = "samples lost by the device or its link"
-
-_SETTLE_S = 0.5
-_LONGEST_HOLD_S = 10.0
-_BASELINE_S = 1.0
 _CLOCK_STEP_S = 2.0  # a loss cannot end this far in the future, so the stamps' clock was set forward
 _LATE_START_S = 0.5
 
@@ -53,8 +49,8 @@ class TimestampAligner:
     ) -> None:
         segment = timeline.segment(name)
         self._timeline, self._name, self._rate_hz = timeline, name, segment.stream.rate_hz
-        self._wrap, self._patience_s = wrap, patience_s
-        self._tolerance_s = max(jitter_s, 0.5 * wrap / self._rate_hz)
+        self._rule, self._patience_s = StampRule(self._rate_hz, jitter_s, wrap), patience_s
+        self._tolerance_s = self._rule.tolerance_s
         self._counts: Counts = np.zeros((0, len(segment.stream.channels)), dtype=segment.stream.dtype)
         self._stamps_s: Floats = np.zeros(0)
         self._lost: Counts = np.zeros(0, dtype=np.int64)
@@ -118,24 +114,19 @@ class TimestampAligner:
 
     def _missing(self, leads_s: Floats, span: int, *, last: bool) -> int | None:
         """The samples lost at a jump before the first one held. None while that is not clear."""
-        settle = round(_SETTLE_S * self._rate_hz) + 1
-        least = int(np.argmin(leads_s))
-        step_s = float(leads_s[least]) - self._leads[0][1]
-        if step_s <= self._tolerance_s:
+        settle = round(SETTLE_S * self._rate_hz) + 1
+        if not (step_s := self._rule.rise_s(leads_s, self._leads[0][1])):
             return 0
         self._held_since_s = self._now_s if self._held_since_s is None else self._held_since_s
         catching_up = leads_s[-settle:].min() < leads_s[:-settle].min(initial=np.inf) - self._tolerance_s
-        flowing = self._now_s - self._heard_s < 2 * _SETTLE_S
-        if not last and catching_up and flowing and self._now_s - self._held_since_s < _LONGEST_HOLD_S:
+        flowing = self._now_s - self._heard_s < 2 * SETTLE_S
+        if not last and catching_up and flowing and self._now_s - self._held_since_s < LONGEST_CATCH_UP_S:
             return None
-        # Exact stamps give the exact count only near the jump, before the two clocks drift.
-        near_s = float(leads_s[:settle].min()) - self._leads[0][1]
-        step_s = near_s if near_s - step_s < self._tolerance_s else step_s
         room_s = self._now_s - self._timeline.next_time_s(self._name) - span / self._rate_hz
         if step_s > room_s + _CLOCK_STEP_S:
             step_s = room_s if room_s > _LATE_START_S else 0.0
             self._leads.clear()
-        return round(step_s * self._rate_hz / self._wrap) * self._wrap
+        return self._rule.samples(step_s)
 
     def _write(self, rows: int, leads_s: Floats) -> None:
         lost = self._lost[:rows]
@@ -149,11 +140,11 @@ class TimestampAligner:
         )
 
         reached_s, leads = self._timeline.next_time_s(self._name), self._leads
-        least_s = float(leads_s[:rows][-round(_BASELINE_S * self._rate_hz) - 1 :].min())
+        least_s = float(leads_s[:rows][-round(BASELINE_S * self._rate_hz) - 1 :].min())
         while leads and leads[-1][1] >= least_s:
             leads.pop()
         leads.append((reached_s, least_s))
-        while leads[0][0] < reached_s - _BASELINE_S:
+        while leads[0][0] < reached_s - BASELINE_S:
             leads.popleft()
         self._last_lead_s = float(leads_s[rows - 1])
 
@@ -162,7 +153,7 @@ class TimestampAligner:
         waiting, reached_s = [], self._timeline.next_time_s(self._name)
         for came_s, event in self._markers:
             time_s = event.time_s - self._leads[0][1] if self._leads else came_s
-            if not last and time_s > reached_s and self._now_s - came_s < 2 * _SETTLE_S:
+            if not last and time_s > reached_s and self._now_s - came_s < 2 * SETTLE_S:
                 waiting.append((came_s, event))
             elif came_s - time_s > -_CLOCK_STEP_S and time_s >= 0:
                 self._timeline.mark(replace(event, time_s=time_s))
