@@ -12,6 +12,7 @@ import shutil
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing
@@ -75,12 +76,22 @@ def pyedflib_step(session: Path, path: Path, format: str) -> None:
                 raise RuntimeError("pyedflib refused a record.")
 
 
+def pandas_step(session: Path, path: Path, format: str) -> None:
+    """The peer: the same file parsed into memory, with nothing checked or stored."""
+    import pandas as pd
+
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+        pd.read_csv(path)
+
+
 Step = Callable[[Path, Path, str], None]
 
 
 def _measure(step: Step, session: Path, path: Path, format: str) -> tuple[float, float]:
     if format == "nwb":
         import pynwb  # noqa: F401
+    if format == "csv":
+        import pandas  # noqa: F401
     process, done = psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
@@ -109,10 +120,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--gigabytes", type=float, default=4.0)
     parser.add_argument("--folder", type=Path)
-    parser.add_argument("--formats", nargs="+", choices=list(EXPORT_FORMATS), default=list(EXPORT_FORMATS))
+    single = [name for name in EXPORT_FORMATS if name != "bids"]  # BIDS holds EDF.
+    parser.add_argument("--formats", nargs="+", choices=single, default=single)
     options = parser.parse_args()
-    print("| format | step | session, GB | CPU, s | times the CPU of a tenth | extra memory, MB |")
-    print("|---|---|---|---|---|---|")
+    print(
+        "| format | step | session, GB | CPU, s | times the CPU of a tenth | extra memory, MB | times the peer's CPU |"
+    )
+    print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory(dir=options.folder) as name:
         scratch = Path(name)
         for format in options.formats:
@@ -122,6 +136,8 @@ def main() -> None:
             steps: dict[str, Step] = {"export": export_step, "import": import_step}
             if format == "edf":
                 steps["export by pyedflib"] = pyedflib_step
+            if format == "csv":
+                steps["import by pandas.read_csv"] = pandas_step
             results = {}
             for seconds in (tenth_s, 10 * tenth_s):
                 session = scratch / str(seconds)
@@ -134,9 +150,11 @@ def main() -> None:
                 cpu_s, extra_mb = results[title, 10 * tenth_s]
                 # The peer's input is mapped into memory, which says nothing about the peer.
                 memory = "" if step is pyedflib_step else f"{extra_mb:.0f}"
+                peer = next((other for other in steps if other.startswith(f"{title} by")), None)
+                ratio = f"{cpu_s / results[peer, 10 * tenth_s][0]:.2f}" if peer else ""
                 print(
                     f"| {EXPORT_FORMATS[format].title} | {title} | {10 * tenth_s * BYTES_PER_S / 1e9:.2f} "
-                    f"| {cpu_s:.1f} | {cpu_s / results[title, tenth_s][0]:.1f} | {memory} |",
+                    f"| {cpu_s:.1f} | {cpu_s / results[title, tenth_s][0]:.1f} | {memory} | {ratio} |",
                     flush=True,
                 )
 

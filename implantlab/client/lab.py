@@ -1,14 +1,16 @@
 """The client's entry."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
 
+from pydantic_core import to_json
+
 from implantlab.client.connection import Connection, LabError, route
-from implantlab.client.files import File
+from implantlab.client.files import File, packed
 from implantlab.client.rigs import Rig
 from implantlab.client.runs import ProtocolSource, Run, protocol_body
 from implantlab.client.sessions import Session
@@ -118,12 +120,17 @@ class Client:
         rate_hz: float | None = None,
         unit: str | None = None,
         shared: bool = False,
+        corrections: Mapping[str, Any] | None = None,
     ) -> File:
-        """`rate_hz` and `unit` are for a file that does not state them."""
+        """Upload a file, a zip or a folder.
+
+        `rate_hz` and `unit` are for a file that does not state them, and `corrections` overrule it.
+        """
         options = {"rate_hz": rate_hz, "unit": unit, "shared": shared}
-        with Path(path).open("rb") as content:
-            data = {name: str(value) for name, value in options.items() if value is not None}
-            form = {"files": {"file": (Path(path).name, content)}, "data": data}
+        data = {name: str(value) for name, value in options.items() if value is not None}
+        data |= {"corrections": to_json(corrections).decode()} if corrections else {}
+        with packed(Path(path)) as part:
+            form = {"files": {"file": part}, "data": data}
             return File(self._lab, self._lab.request("POST", "/files", upload=form))
 
     def files(self) -> Iterator[File]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -144,16 +144,19 @@ class Session:
         stop_s: float | None = None,
         streams: Sequence[str] | None = None,
         channels: Sequence[str] | None = None,
+        whole_subject: bool = False,
+        positions_um: Mapping[str, tuple[float, float]] | None = None,
     ) -> list[str]:
         """Download the session, in the format of the file's extension.
 
-        Returns a notice for each thing that the format could not hold.
+        A `.zip` is a BIDS data set, to which `whole_subject` adds the subject's other sessions.
+        `positions_um` gives electrodes' x and y by name. Returns notices of what the format could not hold.
         """
         path = Path(path)
         span = {"start_s": start_s, "stop_s": stop_s, "streams": streams, "channels": channels}
-        job = self._lab.request(
-            "POST", "/exports", {"session": self.id, "format": format or format_of(path), **span}
-        )
+        more = {"whole_subject": whole_subject, "positions_um": positions_um}
+        body = {"session": self.id, "format": format or format_of(path), **span}
+        job = self._lab.request("POST", "/exports", body | {key: each for key, each in more.items() if each})
         job_route = route("exports", job["id"])
         try:
             with self._lab.bar(f"Exporting {self.name}") as show:

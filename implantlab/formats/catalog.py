@@ -18,6 +18,7 @@ BUILT_IN = (
     "implantlab.formats.edf:EDF",
     "implantlab.formats.edf:BDF",
     "implantlab.formats.nwb:NWB",
+    "implantlab.formats.bids:BIDS",
     "implantlab.formats.bci2000:BCI2000",
     "implantlab.formats.table:CSV",
     "implantlab.formats.npz:NPZ",
@@ -25,6 +26,7 @@ BUILT_IN = (
     "implantlab.formats.xdf:XDF",
     "implantlab.formats.wav:WAV",
 )
+VENDORS = "implantlab.formats.vendors:VENDORS"
 GROUP = "implantlab.formats"
 """The entry points by which other packages register formats."""
 
@@ -44,6 +46,7 @@ def formats() -> Mapping[str, Format]:
     from importlib.metadata import entry_points
 
     found: dict[str, Format] = {each.name: each for each in map(resolve_name, BUILT_IN)}
+    found |= {each.name: each for each in resolve_name(VENDORS)}
     for point in sorted(entry_points(group=GROUP), key=lambda point: point.name):
         try:
             format = point.load()

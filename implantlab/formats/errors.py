@@ -7,7 +7,7 @@ from contextlib import contextmanager
 class FormatError(ValueError):
     """A file cannot be read or written as asked.
 
-    `missing` names the options that would make it readable: "rate_hz", "unit", both or neither.
+    `missing` names the options that would make it readable: "rate_hz", "unit" or a correction.
     """
 
     def __init__(self, message: str, *, missing: tuple[str, ...] = ()) -> None:
@@ -30,7 +30,7 @@ def cut_short(detail: str) -> FormatError:
 
 
 @contextmanager
-def reading(name: str, title: str) -> Iterator[None]:
+def reading(name: str, title: str, extra: str = "") -> Iterator[None]:
     """Put the file's name on a reader's errors.
 
     Parsers raise all sorts of things on damaged input, and their messages may hold the file's path.
@@ -40,8 +40,9 @@ def reading(name: str, title: str) -> Iterator[None]:
     except FormatError as error:
         raise FormatError(f"{name}: {error}", missing=error.missing) from None
     except ImportError as error:
+        remedy = f'Install it with: pip install "implantlab[{extra}]"' if extra else "Install it."
         raise FormatError(
-            f"{name}: Reading {title} needs the library {error.name}, which does not load. Install it."
+            f"{name}: Reading {title} needs the library {error.name}, which does not load. {remedy}"
         ) from error
     except Exception as error:
         if isinstance(error, OSError) and error.errno and error.strerror:

@@ -2,9 +2,11 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 from implantlab.formats.errors import FormatError, listed, quoted
@@ -33,8 +35,12 @@ class Excerpt:
         streams: Sequence[str] | None,
         channels: Sequence[str] | None,
         progress: Progress | None,
+        details: Mapping[str, Any] | None = None,
     ) -> None:
         self.recording = recording
+        self.details = recording.details | dict(details or {})
+        self.existing: Path | None = None
+        """The folder that this export adds to, for a format that is one."""
         self.notices: list[str] = []
         self._progress = progress
         self._expected = self._done = 0
@@ -104,6 +110,12 @@ class Excerpt:
             )
         return self.grid(first, from_origin=False)
 
+    def share(self, number: int, count: int, selections: list[Selection]) -> "Excerpt":
+        """Some streams alone, as one of `count` equal steps of this export. The notices are shared."""
+        part = copy(self)
+        part.selections, part._progress = selections, share_of(self._progress, number, count)
+        return part
+
     def expect(self, values: int) -> None:
         """Say how many values the whole export will pass to `advance`."""
         self._expected = values
@@ -132,7 +144,7 @@ class Excerpt:
             "session_time_s": self.origin_s + shift_s,
             "software": recording.software_version,
             "state": recording.state,
-            "details": recording.details,
+            "details": self.details,
             "settings": [
                 {"time_s": max(0.0, time_s - shift_s), "settings": each} for time_s, each in self.settings
             ],
@@ -188,6 +200,11 @@ class Excerpt:
                 yield replace(event, time_s=event.time_s - self.origin_s)
             elif (left_s := event.time_s + event.duration_s - self.origin_s) > 0:
                 yield replace(event, time_s=0.0, duration_s=left_s)
+
+
+def share_of(progress: Progress | None, number: int, count: int) -> Progress | None:
+    """The progress of one of `count` equal steps."""
+    return progress and (lambda fraction: progress((number + fraction) / count))
 
 
 def identifier(name: str) -> str:

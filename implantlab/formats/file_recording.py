@@ -1,16 +1,39 @@
 """The recording that a file holds, whatever its format."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
-from implantlab.formats.tracks import Track
+from implantlab.formats import limits
+from implantlab.formats.corrections import valid_details
+from implantlab.formats.errors import FormatError, listed, quoted
+from implantlab.formats.tracks import Source, Track
+from implantlab.formats.units import UNSTATED
 from implantlab.recording import RecordingInfo
 from implantlab.recording.base import BaseRecording
 from implantlab.recording.channels import unique_names
 from implantlab.recording.writer import software_version
 from implantlab.signals import Event
+
+
+@dataclass(frozen=True, slots=True)
+class Assumption:
+    """Something that a file leaves open. `option` is the correction that would settle it otherwise."""
+
+    option: str
+    value: str
+    message: str
+    choices: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class SkippedRow:
+    """A line of a text that gave no sample. Lines count from 1."""
+
+    line: int
+    reason: str
+    text: str
 
 
 @dataclass(eq=False)
@@ -19,7 +42,8 @@ class FileRecording(BaseRecording):
 
     A reader fills in the fields and leaves open what the file does not state. `read_file` then completes
     and checks them, and calls `settle`. `format` is a title such as "EDF+C". `order` lists (track, column)
-    where the file's own order is not track by track.
+    where the file's own order is not track by track. A channel's unit may be as the file writes it, such as
+    "uV". `triggers` names the signals whose steps become events.
     """
 
     format: str
@@ -30,6 +54,80 @@ class FileRecording(BaseRecording):
     simulated: bool = False
     order: list[tuple[int, int]] | None = None
     settings: list[tuple[float, dict[str, Any]]] = field(default_factory=list)
+    start_is_local: bool = False
+    """Whether `started_at` is a time with no zone, marked as UTC."""
+    triggers: list[str] = field(default_factory=list)
+    assumptions: list[Assumption] = field(default_factory=list)
+    skipped_rows: list[SkippedRow] = field(default_factory=list)
+    n_skipped_rows: int = 0
+    found_signals: list[tuple[str, str]] = field(default_factory=list)
+    """Each signal's name and unit as the file has them, before any correction."""
+    found_rates_hz: dict[str, float] = field(default_factory=dict)
+    _details: dict[str, Any] = field(default_factory=dict)
+
+    def assume(
+        self, option: str, value: object, message: str, choices: Iterable[str] = (), *, tell: bool = True
+    ) -> None:
+        """Record an assumption. With `tell` it is a notice too, as any that may well be wrong has to be."""
+        self.assumptions.append(Assumption(option, str(value), message, tuple(choices)))
+        if tell:
+            self.notices.append(message)
+
+    def assume_unit(self, source: Source, unit: str, why: str) -> str:
+        """The unit for channels that have one by convention alone, unless the user has given another."""
+        if source.unit or source.corrections.unit:
+            return UNSTATED
+        self.assume("unit", unit, f"The values were taken as {unit}, {why}.")
+        return unit
+
+    def assume_rate(self, source: Source, rate_hz: float, why: str) -> float:
+        """A rate that is only likely, unless the user has given another."""
+        if source.rate_hz and source.rate_hz != rate_hz:
+            self.notices.append(f"The rate given was used instead of {rate_hz:.10g} Hz, {why}.")
+        elif not source.rate_hz:
+            self.assume("rate_hz", f"{rate_hz:.10g}", f"The rate was taken as {rate_hz:.10g} Hz, {why}.")
+        return source.rate_hz or rate_hz
+
+    def choose_part(self, source: Source, names: Sequence[str], kind: str) -> str:
+        """The table, sheet or variable that the user wants, or else the first. The others are named."""
+        name = names[0] if source.corrections.part is None else source.corrections.part
+        if name not in names:
+            raise FormatError(f"There is no {kind} {quoted(name)}. Choose from {listed(names, 32)}.")
+        if others := [each for each in names if each != name]:
+            message = f"The {kind} {quoted(name)} was read. Left out: {listed(others)}."
+            self.assume("part", name, message, names[:200])
+        return name
+
+    def skip_row(self, line: int, reason: str, text: str) -> None:
+        self.n_skipped_rows += 1
+        if len(self.skipped_rows) < limits.MAX_ROWS_LISTED:
+            self.skipped_rows.append(SkippedRow(line, reason, text.strip()[:120]))
+
+    def count_from(self, time_s: float) -> None:
+        """Make a time on the file's clock its time 0. `started_at` is left as it is."""
+        for track in self.tracks:
+            track.start_s -= time_s
+        self.event_list = [replace(event, time_s=event.time_s - time_s) for event in self.event_list]
+        self.settings = [(max(0.0, each_s - time_s), settings) for each_s, settings in self.settings]
+
+    def set_local_start(self, start: datetime | None) -> None:
+        """Take a start that may lack a time zone."""
+        self.start_is_local = start is not None and start.tzinfo is None
+        self.started_at = start and (start.astimezone(UTC) if start.tzinfo else start.replace(tzinfo=UTC))
+
+    def add_spikes(self, source: Source, units: Mapping[str, Iterable[float]], count: int) -> None:
+        """Add `count` spike times, in seconds by the name of their unit, if they are wanted and fit."""
+        if not count:
+            return
+        told = f"The {count:,} spike times of {len(units)} sorted unit(s)"
+        if len(self.event_list) + count > limits.MAX_EVENTS:
+            self.notices.append(f"{told} were left out: the limit is {limits.MAX_EVENTS:,} events.")
+            return
+        wanted = source.corrections.spikes
+        fate = "became events, without their waveforms" if wanted else "were left out"
+        self.assume("spikes", str(wanted).lower(), f"{told} {fate}.", ("true", "false"))
+        for name, times_s in units.items() if wanted else ():
+            self.event_list += [Event(float(time_s), name) for time_s in times_s]
 
     def settle(self) -> None:
         """Join the finished tracks into streams. The samples can be read from then on."""
@@ -55,7 +153,11 @@ class FileRecording(BaseRecording):
 
     @property
     def details(self) -> dict[str, Any]:
-        return {}
+        return self._details
+
+    @details.setter
+    def details(self, details: dict[str, Any]) -> None:
+        self._details = details
 
     @property
     def state(self) -> str:
@@ -88,6 +190,9 @@ class FileRecording(BaseRecording):
         """Take from `Excerpt.description` what the format itself has no place for."""
         self.simulated = bool(description["simulated"])
         self.started_at = read_time(description["started_at"] or "")
+        self.start_is_local = False
+        known = description.get("details") or {}
+        self.details |= valid_details(known.get("subject"), known.get("positions_um"))
         self.settings = [(float(each["time_s"]), dict(each["settings"])) for each in description["settings"]]
         self.event_list = [
             Event(

@@ -1,9 +1,9 @@
 """What a file format declares. `docs/formats.md` shows how to add one."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import KW_ONLY, dataclass
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from pkgutil import resolve_name
 from typing import Any
 
@@ -33,6 +33,15 @@ class Format:
     """The title in lists of what can be read, where the reader takes more than the writer makes."""
     owns_extensions: bool = True
     """Whether a file that has one of the extensions, but holds another format, is refused as misnamed."""
+    members: str = ""
+    """For a set of files, a regular expression for the others' paths from the main file's folder.
+
+    `{stem}` stands for the main file's name without its extension.
+    """
+    extra: str = ""
+    """The extra of implantlab that installs the reader's libraries."""
+    writes_folder: bool = False
+    """Whether the writer fills a folder. An export to a name that ends in `.zip` packs it."""
     reads: str = "yes"
     writes: str = "yes"
     """What the table in `docs/formats.md` says of the reader and of the writer."""
@@ -51,6 +60,13 @@ class Format:
     def begins(self, head: bytes) -> bool:
         """Whether a file's first bytes have this format's signature."""
         return bool(self.signature and re.match(self.signature, head, re.DOTALL))
+
+    def members_of(self, main: str, paths: Iterable[str]) -> list[str]:
+        """Those of a folder's paths that belong to the set of a main file."""
+        path = PurePosixPath(main)
+        folder = re.escape(main.removesuffix(path.name))
+        pattern = re.compile(f"{folder}(?i:{self.members.replace('{stem}', re.escape(path.stem))})")
+        return [each for each in paths if each != main and pattern.fullmatch(each)]
 
 
 def on_use(function: str) -> Callable[..., Any]:

@@ -2,17 +2,20 @@
 
 import secrets
 import shutil
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from implantlab.formats import limits
+from implantlab.formats.corrections import Corrections
 from implantlab.formats.errors import FormatError
 from implantlab.formats.excerpt import Progress
 from implantlab.formats.file_recording import FileRecording
-from implantlab.formats.opening import read_file
-from implantlab.recording import RecordingWriter
+from implantlab.formats.opening import is_recording_folder, read_file
+from implantlab.recording import RecordingWriter, describe
 from implantlab.signals import Block
 
 
@@ -23,36 +26,41 @@ def import_file(
     rate_hz: float | None = None,
     unit: str | None = None,
     name: str | None = None,
+    corrections: Corrections | Mapping[str, Any] | None = None,
     progress: Progress | None = None,
 ) -> list[str]:
-    """Turn a file into a recording folder, and return notices of what was left out or moved.
+    """Turn a file, a folder of files or a zip into a recording folder, and return the notices.
 
     The options are those of `open_file`, but a file with no unit at all is refused until one is given;
     "counts" will do. `folder` must be absent or empty, and is as it was if anything fails.
     """
     path, folder = Path(path), Path(folder)
-    name = name or path.name
-    if path.is_dir():
-        raise FormatError(f"{name}: This is a folder. Import a file; a recording folder opens as it is.")
+    if is_recording_folder(path):
+        raise FormatError(f"{name or path.name}: This is a recording folder, which opens as it is.")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise FormatError(f"The folder {folder.name!r} is not empty. A recording needs its own.")
-    with read_file(path, rate_hz=rate_hz, unit=unit, name=name) as recording:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        sizes = (
-            t.n_stored * len(t.channels) * np.dtype(t.segment.stream.dtype).itemsize for t in recording.tracks
-        )
-        limits.check_room(folder.parent, round(1.05 * sum(sizes)))
-        partial = folder.with_name(f".partial-{secrets.token_hex(6)}")
-        try:
-            _record(recording, partial, progress)
-            if folder.exists():
-                folder.rmdir()
-            partial.rename(folder)
-        finally:
-            shutil.rmtree(partial, ignore_errors=True)
+    with read_file(path, rate_hz=rate_hz, unit=unit, name=name, corrections=corrections) as recording:
+        store(recording, folder, progress)
+    return recording.notices
+
+
+def store(recording: FileRecording, folder: Path, progress: Progress | None) -> None:
+    """Write an open file as a recording folder, which appears only once it is whole."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    sizes = (
+        t.n_stored * len(t.channels) * np.dtype(t.segment.stream.dtype).itemsize for t in recording.tracks
+    )
+    limits.check_room(folder.parent, round(1.05 * sum(sizes)))
+    partial = folder.with_name(f".partial-{secrets.token_hex(6)}")
+    try:
+        _record(recording, partial, progress)
+        if folder.exists():
+            folder.rmdir()
+        partial.rename(folder)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
     if progress:
         progress(1.0)
-    return recording.notices
 
 
 def _record(recording: FileRecording, folder: Path, progress: Progress | None) -> None:
@@ -74,3 +82,5 @@ def _record(recording: FileRecording, folder: Path, progress: Progress | None) -
                 done += item.counts.size
                 progress(0.99 * done / total)
     writer.close("complete")
+    if recording.details:
+        describe(folder, **recording.details)

@@ -9,6 +9,9 @@ MAX_CHANNELS = 4096
 MAX_STREAMS = 1024
 MAX_EVENTS = 1_000_000
 MAX_GAPS = 1_000_000
+MAX_FILES = 10_000
+MAX_DEPTH = 16
+MAX_ROWS_LISTED = 1000
 MAX_NAME_CHARACTERS = 200
 MAX_LABEL_CHARACTERS = 1000
 MIN_RATE_HZ = 1e-6
@@ -16,6 +19,8 @@ MAX_RATE_HZ = 1e7
 MAX_DURATION_S = 366 * 86400.0
 # Anything that has to be in memory whole: a header, a record, a chunk, a list of events.
 MAX_PIECE_BYTES = 64 << 20
+# The samples of a format whose library cannot read them piece by piece.
+MAX_LOADED_BYTES = 1 << 30
 MAX_EXPANSION = 100
 FREE_EXPANSION_BYTES = 256 << 20
 

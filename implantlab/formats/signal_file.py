@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from implantlab.formats.file_recording import FileRecording
+from implantlab.formats.preview import Preview, preview_of
 from implantlab.formats.tracks import Track
 from implantlab.recording.channels import narrow
 from implantlab.recording.selection import ChannelSignal, Part, Selection
@@ -46,6 +47,10 @@ class SignalFile:
         self.notices: list[str] = contents.notices
         self.started_at: datetime | None = contents.started_at
         self.simulated = contents.simulated
+
+    def preview(self) -> Preview:
+        """The start, the gaps, the assumptions and the rows left out."""
+        return preview_of(self._contents)
 
     def __enter__(self) -> Self:
         return self

@@ -7,7 +7,7 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from implantlab.formats import limits
+from implantlab.formats.corrections import Corrections
 from implantlab.formats.units import UNSTATED
 from implantlab.recording.pyramid import Indices
 from implantlab.recording.samples import SegmentSamples
@@ -62,6 +63,28 @@ class Track(SegmentSamples):
         self.segment = Segment(number, stream, start, start_s, "settings" if start else "start")
         self.stop = start + self.n_samples
 
+    def set_runs(self, runs: list[Run], cause: str = _NO_SAMPLES) -> None:
+        """Spread the stored rows out. `cause` explains the gaps between the runs."""
+        self.runs, self.n_samples = runs, runs[-1].index + runs[-1].length
+        self.causes |= {run.index + run.length: cause for run in runs[:-1]}
+
+    def keep(self, columns: list[int]) -> None:
+        """Leave out every channel but these."""
+        self.channels = tuple(self.channels[column] for column in columns)
+        self.read = partial(_columns, self.read, columns)
+
+    def blank(self, holes: Sequence[tuple[int, int, int]]) -> None:
+        """Make single channels missing for a while. A hole is its first row, its end and its column."""
+        self.dtype = np.promote_types(self.dtype, np.float32)
+        self.read = partial(_blanked, self.read, self.dtype, np.array(holes))
+
+    def index_of(self, row: int) -> int:
+        """The index of a stored row."""
+        if not self.runs:
+            return row
+        run = self.runs[max(0, bisect_right(self.runs, row, key=lambda run: run.row) - 1)]
+        return run.index + row - run.row
+
     def pieces(self, start: int = 0, stop: int | None = None) -> Iterator[tuple[int, Counts]]:
         """The stored samples between two of the track's own indices, in bounded pieces with their first."""
         step = limits.step_rows(len(self.channels))
@@ -70,6 +93,15 @@ class Track(SegmentSamples):
                 yield index + first, self.read(row + first, row + min(first + step, length))
 
     def items(self, start: int, stop: int) -> Iterator[Block | Gap]:
+        gaps = []
+        for item in self._items(start, stop):
+            if isinstance(item, Gap):
+                gaps.append(item)
+            yield item
+        if (start, stop) == (self.start, self.stop):
+            self._gaps = gaps  # Floats would otherwise be read once more to find them.
+
+    def _items(self, start: int, stop: int) -> Iterator[Block | Gap]:
         at, n_gaps = start, 0
         # A span that begins within a gap still has to give that gap's cause.
         if start > self.start and (gap := next(self.gaps(start, stop), None)) and gap.start == start:
@@ -138,6 +170,17 @@ class Track(SegmentSamples):
         return Gap(self.segment, start, stop - start, self.causes.get(start - self.start, _NO_SAMPLES))
 
 
+def _columns(read: Reader, columns: list[int], start: int, stop: int) -> Counts:
+    return read(start, stop)[:, columns]
+
+
+def _blanked(read: Reader, dtype: np.dtype[Any], holes: Counts, start: int, stop: int) -> Counts:
+    counts = read(start, stop).astype(dtype)
+    for first, last, column in holes[(holes[:, 0] < stop) & (holes[:, 1] > start)].tolist():
+        counts[max(0, first - start) : last - start, column] = np.nan
+    return counts
+
+
 def _sample_type(dtype: np.dtype[Any]) -> SampleType:
     if np.can_cast(dtype, np.int16):
         return "int16"
@@ -164,12 +207,23 @@ def _present(counts: Counts) -> list[tuple[int, int]]:
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """A file to be read. What a reader keeps open goes on `resources`. `rate_hz` is the user's."""
+    """A file to be read. What a reader keeps open goes on `resources`.
+
+    `rate_hz` and `unit` are the user's, and overrule what a reader would only assume. `name` is the file's
+    own, which `path` may lack. `in_folder` is set where the user gave the file's whole folder.
+    """
 
     path: Path
     size: int
     rate_hz: float | None
     resources: ExitStack
+    name: str = ""
+    unit: str | None = None
+    corrections: Corrections = field(default_factory=Corrections)
+    in_folder: bool = False
+
+    def temporary_folder(self) -> Path:
+        return Path(self.resources.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
 
 
 class Spill:
@@ -182,9 +236,12 @@ class Spill:
         self.rows = 0
 
     def append(self, rows: Floats) -> None:
+        if not rows.size:
+            self.rows += len(rows)
+            return
         with self._lock:
             self._file.seek(self.rows * self.width * 8)
-            self._file.write(np.ascontiguousarray(rows, np.float64).tobytes())
+            self._file.write(np.ascontiguousarray(rows, np.float64).data)
             self.rows += len(rows)
 
     def read(self, start: int, stop: int) -> Floats:
@@ -208,6 +265,53 @@ def runs_between(n_samples: int, holes: Sequence[tuple[int, int]]) -> list[Run]:
             runs.append(Run(at, at, min(start, n_samples) - at))
         at = max(at, stop)
     return runs
+
+
+def runs_after(lost: Counts) -> list[Run]:
+    """The runs of rows of which row `n` comes after `lost[n]` missing samples."""
+    rows = [0, *(np.flatnonzero(lost[1:]) + 1).tolist()]
+    shifts = np.cumsum(lost[rows]).tolist()
+    stops = [*rows[1:], len(lost)]
+    return [Run(row + shift, row, stop - row) for row, shift, stop in zip(rows, shifts, stops, strict=True)]
+
+
+def runs_at(starts_s: Sequence[float], lengths: Sequence[int], rate_hz: float) -> list[Run]:
+    """The runs of stretches that are stored one after another, each at the sample nearest its start.
+
+    One that would begin before the last has ended follows it directly.
+    """
+    runs: list[Run] = []
+    end = row = 0
+    for start_s, length in zip(starts_s, lengths, strict=True):
+        index = max(end, round((start_s - starts_s[0]) * rate_hz))
+        if runs and index == end:
+            runs[-1] = runs[-1]._replace(length=runs[-1].length + length)
+        else:
+            runs.append(Run(index, row, length))
+        end, row = index + length, row + length
+    limits.at_most(len(runs), limits.MAX_GAPS, "gaps")
+    return runs
+
+
+def runs_numbered(read_numbers: Reader, count: int, *, modulus: int = 0) -> tuple[list[Run], int]:
+    """The runs of rows that each have their sample's number, and how often the numbers fail to rise."""
+    runs, lost, odd = [Run(0, 0, count)], 0, 0
+    for start in range(0, count - 1, limits.STEP_VALUES):
+        steps = np.diff(read_numbers(start, min(start + limits.STEP_VALUES + 1, count)).ravel().astype(float))
+        steps = (steps + modulus // 2) % modulus - modulus // 2 if modulus else steps
+        odd += int(np.count_nonzero(~(steps >= 1)))
+        for at in np.flatnonzero((steps > 1) & (steps % 1 == 0)).tolist():
+            lost += int(steps[at]) - 1
+            row = start + at + 1
+            runs[-1] = runs[-1]._replace(length=row - runs[-1].row)
+            runs.append(Run(row + lost, row, count - row))
+        limits.at_most(len(runs), limits.MAX_GAPS, "gaps")
+    return runs, odd
+
+
+def in_memory(values: Counts) -> Reader:
+    """A reader of a `(samples,)` or `(samples, channels)` array, which may be mapped from a file."""
+    return lambda start, stop: np.asarray(values[start:stop]).reshape(stop - start, -1)
 
 
 def is_positive(number: float) -> bool:

@@ -28,6 +28,7 @@ _WORDS = {
     "s": "sec second",
     "Hz": "hertz hz",
     "Ohm": "ohm ω",
+    "S": "siemen mho",
 }
 _SYMBOLS = {
     prefix + symbol: Unit(symbol, factor) for symbol in _PREFIXED for prefix, factor in _PREFIXES.items()
@@ -48,6 +49,7 @@ _ANY_CASE |= {
 }
 _ANY_CASE |= {name: Unit("s", 60.0) for name in ("min", "mins", "minute", "minutes")}
 _ANY_CASE |= {name: Unit("s", 3600.0) for name in ("h", "hr", "hrs", "hour", "hours")}
+_ANY_CASE |= {name: Unit("s", 86400.0) for name in ("day", "days")}
 _ANY_CASE |= {
     name: Unit(COUNTS) for name in ("counts", "count", "adc", "lsb", "bits", "boolean", "a.u.", "#")
 }
@@ -55,10 +57,13 @@ _ANY_CASE |= {name: Unit("degC") for name in ("degc", "deg c", "°c", "celsius")
 _ANY_CASE |= {"1": Unit("1"), "%": Unit("1", 0.01), "v": Unit("V"), "ma.h": Unit("C", 3.6), "db": Unit("dB")}
 _ANY_CASE |= {"mah": Unit("C", 3.6), "w.h": Unit("J", 3600.0), "dbm": Unit("dBm")}
 _SYMBOLS |= {"MV": Unit("V", 1e-3), "MA": Unit("A", 1e-3), "MS": Unit("s", 1e-3), "J": Unit("J")}
+_SYMBOLS |= {"d": Unit("s", 86400.0)}
 
 
 def parse_unit(text: str) -> Unit | None:
     """None if the text is not a unit that is known here."""
+    # A Shift-JIS or GBK mu that was read as Latin-1 or as Windows' Western code page.
+    text = re.sub("[\x83\u0192]\xca|\xa6\xcc", "u", text[:64])
     # NFKC makes the micro sign a Greek mu. "Â" is what is left of UTF-8 that was once read as Latin-1.
     text = (
         unicodedata.normalize("NFKC", text[:64]).replace("Âμ", "u").replace("μ", "u").replace("\u039c", "u")
@@ -73,6 +78,11 @@ def stated_unit(text: str) -> Unit:
     if text.lower() in ("", "n/a", "na", "none", "unknown", "-", "?") and text != "nA":
         return Unit(UNSTATED)
     return parse_unit(text) or Unit(text[:32])
+
+
+def written(unit: Unit) -> tuple[str, float]:
+    """A unit's usual spelling, and the factor that the spelling does not cover."""
+    return next(((text, 1.0) for text, each in _SYMBOLS.items() if each == unit), unit)
 
 
 def prefixed(symbol: str, prefix: str) -> tuple[str, float]:

@@ -1,10 +1,30 @@
 """Follows a stream's channels through segments that add, drop or rescale them."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Literal
 
 from implantlab.signals import Channel, Stream
+
+ChannelType = Literal["electrode", "ecg", "emg", "eog", "trigger", "other"]
+
+_TRIGGER = re.compile(r"(?i)status|trig(ger)?s? ?\d*|sti(m| ?\d+)|din-.*|digital.*|.*_sync|ttl ?\d*")
+_ORGANS: dict[str, ChannelType] = {"ECG": "ecg", "EKG": "ecg", "EMG": "emg", "EOG": "eog"}
+
+
+def channel_type(stream: str, channel: Channel) -> ChannelType:
+    """What a channel measures, going by its stream, its unit and its name.
+
+    An uncalibrated signal is taken for an electrode. A voltage of the link's housekeeping is none.
+    """
+    if channel.unit in ("counts", "1") and _TRIGGER.fullmatch(channel.name):
+        return "trigger"
+    if stream == "link" or stream.startswith("auxiliary") or channel.unit not in ("V", "counts"):
+        return "other"
+    organ = re.match(r"[HV]?(ECG|EKG|EMG|EOG)", channel.name.upper())
+    return _ORGANS[organ[1]] if organ else "electrode"
 
 
 def unique_names(names: Iterable[str], *, max_length: int | None = None) -> list[str]:

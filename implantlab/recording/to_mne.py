@@ -4,9 +4,12 @@ from collections.abc import Iterable
 from datetime import UTC, timedelta
 from typing import Any
 
+from implantlab.recording.channels import channel_type
 from implantlab.recording.journal import RecordingError, RecordingInfo
 from implantlab.recording.selection import Selection
 from implantlab.signals import Event
+
+_KINDS = {"electrode": "eeg", "other": "misc"}
 
 
 def to_raw(selection: Selection, source: RecordingInfo, events: Iterable[Event]) -> Any:
@@ -16,9 +19,10 @@ def to_raw(selection: Selection, source: RecordingInfo, events: Iterable[Event])
         raise RecordingError("to_mne needs MNE-Python. Install it with: pip install mne") from None
     if not selection.n_samples:
         raise RecordingError(f"Stream {selection.name!r} has no samples in that span.")
+    types = [channel_type(selection.name, channel) for channel in selection.channels]
     kinds = [
-        "eeg" if channel.unit == "V" and selection.name != "link" else "misc"
-        for channel in selection.channels
+        "stim" if own == "trigger" else _KINDS.get(own, own) if channel.unit == "V" else "misc"
+        for own, channel in zip(types, selection.channels, strict=True)
     ]
     info = mne.create_info([channel.name for channel in selection.channels], selection.rate_hz, kinds)
     info["description"] = f"{'Simulated' if source.simulated else 'Recorded'} by implantlab, rig {source.rig}"

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from fastapi import APIRouter, Query, Request
@@ -11,14 +12,19 @@ from starlette.background import BackgroundTask
 from starlette.concurrency import run_in_threadpool
 
 from implantlab.formats import EXPORT_FORMATS
+from implantlab.formats.catalog import formats
+from implantlab.formats.corrections import Positions
 from server.api.common import Body, Reply, Seconds, TheLab, Who
-from server.errors import Conflict, problem_of
+from server.context import Caller
+from server.errors import Conflict, Invalid, problem_of
 from server.jobs.tasks import ExportOrder
 from server.lab import Lab
 from server.sessions import exports
+from server.sessions.catalogue import Search
 
 router = APIRouter(tags=["exports"])
 
+MAX_SESSIONS = 2000
 NOTICES_HEADER = "Implantlab-Notices"
 _NOTICES_BYTES = 3000
 """Proxies refuse long headers."""
@@ -41,13 +47,43 @@ class Choice(Body):
     stop_s: Seconds | None = None
     streams: list[str] | None = Field(None, max_length=64, description="By name. By default all.")
     channels: list[str] | None = Field(None, max_length=1024, description="By name. By default all.")
-
-    def order(self) -> ExportOrder:
-        return ExportOrder(self.format, self.start_s, self.stop_s, self.streams, self.channels)
+    whole_subject: bool = Field(
+        False, description="For BIDS: also the owner's other finished sessions of the same subject."
+    )
 
 
 class NewExport(Choice):
     session: str
+    positions_um: Positions | None = Field(None, description="Electrodes' x and y by name, for NWB and BIDS.")
+
+
+def _start(lab: Lab, caller: Caller, session_id: str, choice: Choice) -> exports.Export:
+    order = ExportOrder(
+        choice.format,
+        choice.start_s,
+        choice.stop_s,
+        choice.streams,
+        choice.channels,
+        choice.positions_um if isinstance(choice, NewExport) else None,
+        _subjects_folders(lab, caller, session_id, choice.format) if choice.whole_subject else (),
+    )
+    return lab.exports.start(caller, session_id, order)
+
+
+def _subjects_folders(lab: Lab, caller: Caller, session_id: str, format: str) -> list[Path]:
+    """The oldest first. Two people may each have a "rat 1", so only one owner's sessions count."""
+    if not formats()[format].writes_folder:
+        raise Invalid("Only BIDS holds several sessions. Choose it as the format.", field="format")
+    chosen = lab.sessions.get(caller, session_id)
+    if not (subject := (chosen.subject or {}).get("id")):
+        raise Invalid("This session has no subject. Give it one first.", field="whole_subject")
+    search = Search(text=subject, owner=chosen.user.name)
+    found, total = lab.sessions.search(caller, search, offset=0, limit=MAX_SESSIONS)
+    if total > MAX_SESSIONS:
+        raise Invalid(f"Over {MAX_SESSIONS:,} sessions match this subject. Export them one by one.")
+    same = (each for each in found if (each.subject or {}).get("id") == subject and each.duration_s)
+    sessions = {each.id: each for each in same if each.state != "recording"} | {chosen.id: chosen}
+    return [lab.sessions.folder(each.id) for each in sorted(sessions.values(), key=lambda s: s.created_at)]
 
 
 class Export(Reply):
@@ -82,7 +118,7 @@ async def export_session(
     id: str, choice: Annotated[Choice, Query()], lab: TheLab, caller: Who, request: Request
 ) -> FileResponse:
     """Answers once the file is written. For a long session, `POST /exports` shows progress."""
-    job = await run_in_threadpool(lab.exports.start, caller, id, choice.order())
+    job = await run_in_threadpool(_start, lab, caller, id, choice)
     try:
         while job.state == "running" and not await request.is_disconnected():
             await asyncio.sleep(0.05)
@@ -98,7 +134,7 @@ async def export_session(
 @router.post("/exports", status_code=202)
 def start_export(body: NewExport, lab: TheLab, caller: Who) -> Export:
     """The file is kept for an hour after it is written."""
-    return Export.model_validate(lab.exports.start(caller, body.session, body.order()))
+    return Export.model_validate(_start(lab, caller, body.session, body))
 
 
 @router.get("/exports/{id}")

@@ -5,16 +5,28 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
-_File = Annotated[Path, typer.Argument(help="A file in any readable format, or a recording folder.")]
+if TYPE_CHECKING:
+    from implantlab.formats.preview import Preview
+
+_File = Annotated[Path, typer.Argument(help="A file, a folder or a zip of files, or a recording folder.")]
 _Rate = Annotated[float | None, typer.Option("--rate-hz", help="The sampling rate, if the file states none.")]
 _Unit = Annotated[
     str | None, typer.Option("--unit", help="The unit, if the file states none: uV, nA, counts and so on.")
 ]
+_Correct = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--correct",
+        metavar="NAME=VALUE",
+        help="Overrule the file or an assumption, as in time_unit=ms or units.Fz=mV. May be repeated.",
+    ),
+]
+_SHOWN = 10
 
 
 class WritingCommand(TyperCommand):
@@ -32,18 +44,20 @@ def inspect(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
     rate_hz: _Rate = None,
     unit: _Unit = None,
+    correct: _Correct = None,
 ) -> None:
-    """Show what an import sees in a file."""
+    """Show what an import sees in a file, and what it assumes."""
     from implantlab.formats import open_file
+    from implantlab.formats.corrections import from_assignments
 
-    with _naming_options(), open_file(file, rate_hz=rate_hz, unit=unit) as opened:
-        signals = opened.summarize()
+    corrections = from_assignments(correct or ())
+    with _naming_options(), open_file(file, rate_hz=rate_hz, unit=unit, corrections=corrections) as opened:
+        signals, preview = opened.summarize(), opened.preview()
     started_at = opened.started_at.isoformat() if opened.started_at else None
     if as_json:
-        report = {
+        report = preview.model_dump(mode="json") | {
             "signals": [asdict(signal) for signal in signals],
             "n_events": len(opened.events),
-            "format": opened.format,
             "started_at": started_at,
             "simulated": opened.simulated,
             "notices": opened.notices,
@@ -52,7 +66,7 @@ def inspect(
         return
     facts = [opened.format, f"{len(signals)} signal(s)", f"{len(opened.events)} event(s)"]
     facts += [f"started {started_at}"] * bool(started_at) + ["simulated"] * opened.simulated
-    typer.echo(_printable(f"{file.name}: {', '.join(facts)}"))
+    typer.echo(_printable(f"{opened.name}: {', '.join(facts)}"))
     rows = [("name", "unit", "rate_hz", "samples", "missing", "rms")]
     for each in signals:
         rms = "-" if each.rms is None else f"{each.rms:.6g}"
@@ -62,7 +76,25 @@ def inspect(
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows if signals else ():
         typer.echo(_printable("  ".join(map(str.ljust, row, widths)).rstrip()))
+    _show_preview(preview)
     _tell(opened.notices)
+
+
+def _show_preview(preview: "Preview") -> None:
+    gaps = [f"{g.stream}, at {g.start_s:.6g} s for {g.duration_s:.6g} s: {g.cause}" for g in preview.gaps]
+    rows = [f"line {row.line}, {row.reason}: {row.text.expandtabs(1)[:70]}" for row in preview.skipped_rows]
+    assumed = [
+        f"{each.option}={each.value}" + f"  (of {' | '.join(each.choices[:_SHOWN])})" * bool(each.choices)
+        for each in preview.assumptions
+    ]
+    for title, lines, total, most in (
+        ("Gaps", gaps, preview.n_gaps, _SHOWN),
+        ("Rows left out", rows, preview.n_skipped_rows, _SHOWN),
+        ("Assumed, which --correct NAME=VALUE changes", assumed, len(assumed), len(assumed)),
+    ):
+        more = [f"and {total - most:,} more, which --json lists"] * (total > most)
+        for line in [f"{title}:", *(f"  {line}" for line in [*lines[:most], *more])] if lines else ():
+            typer.echo(_printable(line), err=True)
 
 
 def convert(
@@ -70,6 +102,10 @@ def convert(
     out: Annotated[Path, typer.Argument(help="The file to write. Its extension chooses the format.")],
     rate_hz: _Rate = None,
     unit: _Unit = None,
+    correct: _Correct = None,
+    format: Annotated[
+        str | None, typer.Option(help="The format by name. With bids, OUT is a folder, which may exist.")
+    ] = None,
     start_s: Annotated[float, typer.Option(help="Where to begin, in seconds.")] = 0.0,
     stop_s: Annotated[float | None, typer.Option(help="Where to end, in seconds.")] = None,
     stream: Annotated[list[str] | None, typer.Option(help="Only this stream. May be repeated.")] = None,
@@ -77,15 +113,22 @@ def convert(
 ) -> None:
     """Write a file or a recording folder in the format that OUT's extension names."""
     from implantlab.formats import export, format_of
-    from implantlab.formats.opening import read_file
+    from implantlab.formats.corrections import from_assignments
+    from implantlab.formats.opening import is_recording_folder, read_file
 
-    target = format_of(out)
+    target, corrections = format or format_of(out), from_assignments(correct or ())
     if not out.parent.is_dir():
         raise ValueError(f"There is no folder {out.parent} to write {out.name} in. Create it first.")
     if out.exists() and file.exists() and out.samefile(file):
         raise ValueError(f"{out.name} is the file being read. Give the output another name.")
+    is_recording = is_recording_folder(file)
+    if is_recording and (others := corrections.model_fields_set - set(corrections.details())):
+        raise ValueError(
+            f"A recording folder takes subject and positions_um as corrections, not {min(others)}."
+        )
     with _naming_options(), ExitStack() as stack:
-        read = None if file.is_dir() else stack.enter_context(read_file(file, rate_hz=rate_hz, unit=unit))
+        reading = read_file(file, rate_hz=rate_hz, unit=unit, corrections=corrections)
+        read = None if is_recording else stack.enter_context(reading)
         notices = export(
             read or file,
             out,
@@ -94,6 +137,7 @@ def convert(
             stop_s=stop_s,
             streams=stream or None,
             channels=channel or None,
+            details=None if read else corrections.details(),
             progress=stack.enter_context(_bar("Converting")),
         )
     _tell([*(read.notices if read else ()), *notices])
@@ -121,7 +165,8 @@ def _naming_options() -> Iterator[None]:
     except FormatError as error:
         if not error.missing:
             raise
-        options = " and ".join(f"--{name.replace('_', '-')}" for name in error.missing)
+        flags = {"rate_hz": "--rate-hz", "unit": "--unit"}
+        options = " and ".join(flags.get(name, f"--correct {name}=VALUE") for name in error.missing)
         raise FormatError(f"{error} Use {options}.", missing=error.missing) from None
 
 

@@ -1,7 +1,9 @@
 """Uploaded files. Each is kept as it came, and as a recording that previews and replays read."""
 
 import shutil
+import zipfile
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,7 +15,7 @@ from server.context import Caller, Context, find, page, visible
 from server.db.models import Session, Upload, new_id
 from server.errors import Conflict
 from server.jobs import Jobs
-from server.jobs.tasks import read_upload
+from server.jobs.tasks import ImportOrder, read_upload
 from server.rigs.settings import RigSettings
 from server.sessions.catalogue import Sessions, describe_folder, index
 from server.storage import Storage, folder_bytes
@@ -33,27 +35,19 @@ class Uploads:
         return self._context.config.files_dir / upload_id
 
     def add(
-        self,
-        caller: Caller,
-        name: str,
-        content: BinaryIO,
-        *,
-        rate_hz: float | None,
-        unit: str | None,
-        shared: bool,
+        self, caller: Caller, order: ImportOrder, content: BinaryIO | Mapping[str, BinaryIO], *, shared: bool
     ) -> Upload:
-        """A file that cannot be read is refused, and nothing of it stays."""
-        upload_id = new_id()
+        """Keep a file, or several by their paths as one zip. Nothing stays of one that cannot be read."""
+        upload_id, name = new_id(), order.name
         work = self._context.config.scratch_dir / upload_id
         work.mkdir()
         try:
             with (work / "original").open("wb") as stored:
-                shutil.copyfileobj(content, stored)
-
-            def watch_disk(_: float) -> None:
-                self._storage.require_spare(f"Reading {name}")
-
-            summary = self._jobs.run(partial(read_upload, work, name, rate_hz, unit), watch_disk)
+                if isinstance(content, Mapping):
+                    _pack(content, stored)
+                else:
+                    shutil.copyfileobj(content, stored)
+            summary = self._read(work / "original", work / "recording", order)
             size = folder_bytes(work)
             self._storage.require(size, f"Keeping {name}", user_id=caller.id)
             with self._context.db.write() as tx:
@@ -65,6 +59,44 @@ class Uploads:
         finally:
             shutil.rmtree(work, ignore_errors=True)
         return self.get(caller, upload_id)
+
+    def correct(self, caller: Caller, upload_id: str, corrections: Mapping[str, Any]) -> Upload:
+        """Read the original again. If that fails, the upload stays as it was."""
+        with self._context.db.read() as tx:
+            upload = find(tx, Upload, upload_id, caller, to_change=True)
+        self._require_unused(upload)
+        order = ImportOrder(
+            **upload.summary.get("order", {"name": upload.name}) | {"corrections": corrections}
+        )
+        folder, work = self.folder(upload.id), self._context.config.scratch_dir / new_id()
+        work.mkdir()
+        try:
+            summary = self._read(folder / "original", work / "new", order)
+            growth = folder_bytes(work) - folder_bytes(folder / "recording")
+            self._storage.require(max(0, growth), f"Keeping {upload.name}", user_id=upload.user_id)
+            self._require_unused(upload)
+            with self._context.db.write() as tx:
+                upload = find(tx, Upload, upload_id, caller, to_change=True)
+                upload.summary = summary
+                self._context.audit(tx, caller.name, "file.correct", upload.id, name=upload.name)
+                tx.flush()
+                with suppress(FileNotFoundError):
+                    shutil.move(folder / "recording", work / "old")
+                shutil.move(work / "new", folder / "recording")
+                upload.size_bytes = folder_bytes(folder)
+        finally:
+            shutil.rmtree(work, ignore_errors=True)
+        return self.get(caller, upload_id)
+
+    def _require_unused(self, upload: Upload) -> None:
+        for rig, _ in self._settings.replaying(upload.id):
+            raise Conflict(f"Rig {rig.id} is set to replay this file. Change its source first.")
+
+    def _read(self, original: Path, folder: Path, order: ImportOrder) -> dict[str, Any]:
+        def watch_disk(_: float) -> None:
+            self._storage.require_spare(f"Reading {order.name}")
+
+        return self._jobs.run(partial(read_upload, original, folder, order), watch_disk)
 
     def get(self, caller: Caller, upload_id: str) -> Upload:
         with self._context.db.read() as tx:
@@ -106,9 +138,10 @@ class Uploads:
         shutil.rmtree(self.folder(upload.id), ignore_errors=True)
 
     def review(self, caller: Caller, upload_id: str) -> Session:
-        """Make a session of the caller's own from a file."""
+        """Make a session of the caller's own from a file. It begins when the file says, if it says."""
         upload, recording = self.get(caller, upload_id), self.open(caller, upload_id)
         self._storage.require(recording.size_bytes, f"A session of {upload.name}", user_id=caller.id)
+        started_at = recording.info.started_at
         session = Session(
             id=new_id(),
             user_id=caller.id,
@@ -121,7 +154,8 @@ class Uploads:
             settings={},
             duration_s=recording.duration_s,
             size_bytes=recording.size_bytes,
-            created_at=self._context.clock(),
+            subject=recording.details.get("subject"),
+            created_at=started_at.timestamp() if started_at else self._context.clock(),
         )
         index(session, caller.name)
         work = self._context.config.scratch_dir / session.id
@@ -136,3 +170,10 @@ class Uploads:
         finally:
             shutil.rmtree(work, ignore_errors=True)
         return self._sessions.get(caller, session.id)
+
+
+def _pack(files: Mapping[str, BinaryIO], target: BinaryIO) -> None:
+    with zipfile.ZipFile(target, "w") as archive:
+        for path, content in files.items():
+            with archive.open(path, "w", force_zip64=True) as member:
+                shutil.copyfileobj(content, member)

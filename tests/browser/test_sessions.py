@@ -127,3 +127,21 @@ def test_an_upload_is_asked_for_its_rate_and_unit_and_an_unreadable_one_says_why
     tab.until(lambda: tab.pixels("series-0"))
     tab.click("Review as a session")
     tab.sees("From an upload")
+
+
+def test_a_folder_is_uploaded_and_what_was_assumed_is_corrected(tab, tmp_path):
+    rows = "".join(f"03/04/2024 10:00:{at:02d},{at}.5,1\n" for at in range(30) if at != 7)
+    (tmp_path / "day").mkdir()
+    (tmp_path / "day/log.csv").write_text(f"when,WE (nA),spare (V)\n{rows}")
+    (tmp_path / "day/photo.jpg").write_bytes(b"x")
+    tab.open("uploads")
+    tab.field("Folder to upload").set_input_files(tmp_path / "day")
+    tab.sees("They were read with the day first.")
+    tab.click("Correct")
+    tab.field("Order of dates").select_option("month_first")
+    tab.field("Keep spare").uncheck()
+    tab.field("The name of WE").fill("fibre")
+    tab.enter("Sample rate (Hz)", "10")
+    tab.sees("1 signal · 3 s")
+    tab.sees("fibre")
+    expect(tab.page.get_by_text("They were read with the day first.")).to_have_count(0)

@@ -56,7 +56,7 @@ def test_the_lab_offers_it_and_its_jobs_export_and_import_it(installed, tmp_path
         ada = lab.person("ada")
         status = ada.ok("GET", "/lab")
         assert status["export_formats"]["volts"] == status["import_formats"]["volts"] == "Volts"
-        assert "WAV, Volts." in upload(ada, bytes(range(256)), "a.bin").json()["detail"]
+        assert ", Volts." in upload(ada, bytes(range(256)), "a.bin").json()["detail"]
         session = ada.ok("POST", f"/files/{upload(ada).json()['id']}/session")
         assert "volts" in ada.refused(422, "GET", f"/sessions/{session['id']}/export", format="mat")["detail"]
 

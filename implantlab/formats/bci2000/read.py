@@ -16,7 +16,7 @@ from implantlab.formats.bci2000.write import DESCRIPTION, UNITS
 from implantlab.formats.errors import FormatError, cut_short, listed, quoted
 from implantlab.formats.file_recording import FileRecording, read_time
 from implantlab.formats.tracks import Source, Track
-from implantlab.formats.units import UNSTATED, Unit, parse_unit, stated_unit
+from implantlab.formats.units import UNSTATED, Unit, parse_unit, stated_unit, written
 from implantlab.recording.files import read_bytes, read_rows
 from implantlab.signals import Channel, Counts, Event
 
@@ -64,7 +64,7 @@ def read(source: Source) -> FileRecording:
     track = Track(
         _channels(parameters, count), rate_hz, dtype, lambda a, b: frames(a, b)["values"], n_samples
     )
-    recording = FileRecording("BCI2000", [track], started_at=_started_at(parameters))
+    recording = FileRecording("BCI2000", [track], started_at=_started_at(parameters), start_is_local=True)
     if DESCRIPTION in parameters:
         recording.restore(json.loads(parameters[DESCRIPTION][0]))
     elif rate_hz := rate_hz or source.rate_hz:
@@ -108,7 +108,7 @@ def _channels(parameters: dict[str, list[str]], count: int) -> tuple[Channel, ..
     channels = []
     for number, (name, gain_text, offset_text, unit_text) in enumerate(zip(*columns, strict=True), 1):
         gain, own_unit = _quantity(gain_text) or (1.0, Unit(UNSTATED))
-        unit, factor = own_unit or stated_unit(unit_text or "uV")
+        unit, factor = written(own_unit or stated_unit(unit_text or "uV"))
         zero = (_quantity(offset_text) or (0.0, None))[0]
         channels.append(Channel(name or str(number), unit, gain * factor, -zero * gain * factor))
     return tuple(channels)

@@ -35,9 +35,10 @@ class SignalFields(NamedTuple):
 
 
 # The transducer field names a signal's stream, and annotations mark what is only filling.
-OWN_TRANSDUCER = re.compile(r"implantlab( simulated)?: (.+)")
+OWN_TRANSDUCER = re.compile(r"implantlab( simulated)?: ([^;]+)(?:; (.+))?")
 OWN_FILLING = re.compile(r"(?:BAD_)?(gap|padding|off) ([\w-]+)(?:: (.*))?", re.DOTALL)
 
 
-def transducer(stream: str, *, simulated: bool) -> str:
-    return f"implantlab{' simulated' if simulated else ''}: {stream}"
+def transducer(stream: str, name: str | None, *, simulated: bool) -> str:
+    """`name` is that of a signal whose label is not just its name."""
+    return f"implantlab{' simulated' if simulated else ''}: {stream}{f'; {name}' if name else ''}"

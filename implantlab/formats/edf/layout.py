@@ -68,7 +68,10 @@ def choose_records(rates_hz: Sequence[float], row_bytes: Sequence[int], duration
 
 
 class Range(NamedTuple):
-    """A signal's header fields. `unit_size` is its unit in the channel's; `lossless` keeps every count."""
+    """A signal's header fields. `unit_size` is its unit in the channel's; `lossless` keeps every count.
+
+    A count less `shift` is then the digital value. `mask` has the bits of a trigger code that are kept.
+    """
 
     unit: str
     unit_size: float
@@ -77,6 +80,8 @@ class Range(NamedTuple):
     digital_min: int
     digital_max: int
     lossless: bool
+    shift: int = 0
+    mask: int = -1
 
     @property
     def step(self) -> float:
@@ -94,14 +99,17 @@ def choose_range(unit: str, low: float, high: float, counted: Channel | None, bi
     """A range for values from `low` to `high`. `counted` is their scale, if they are whole counts of one."""
     if counted is not None and counted.scale:
         first, last = sorted(round((value - counted.offset) / counted.scale) for value in (low, high))
-        for top in (2**15, 2 ** (bits - 1)):
-            if -top <= first and last < top:
-                spelled, size = _unit_for(unit, abs(counted.offset) + top * abs(counted.scale))
-                scale, offset = counted.scale / size, counted.offset / size
-                lower = _end(scale, offset, -top, min(first, 4096 - top))
-                upper = _end(scale, offset, top - 1, max(last, top - 4097))
+        widest = 2 ** (bits - 1)
+        # Counts without a sign, or on a large offset, fit once they are shifted.
+        for top, shift in ((2**15, 0), (widest, 0), (widest, widest), (widest, (first + last + 1) // 2)):
+            if -top <= first - shift and last - shift < top:
+                zero = counted.offset + shift * counted.scale
+                spelled, size = _unit_for(unit, abs(zero) + top * abs(counted.scale))
+                scale, offset = counted.scale / size, zero / size
+                lower = _end(scale, offset, -top, min(first - shift, 4096 - top))
+                upper = _end(scale, offset, top - 1, max(last - shift, top - 4097))
                 if lower and upper:
-                    return Range(spelled, size, lower[1], upper[1], lower[0], upper[0], True)
+                    return Range(spelled, size, lower[1], upper[1], lower[0], upper[0], True, shift)
     spelled, size = _unit_for(unit, max(abs(low), abs(high)))
     margin = max(abs(low) / size * 1e-3, 1e-3) if low == high else 0.0
     ends = _outward(low / size, ROUND_FLOOR), _outward(high / size + margin, ROUND_CEILING)

@@ -1,8 +1,9 @@
 """Reads EDF and BDF, plus forms and discontinuous files included."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from itertools import accumulate
@@ -14,13 +15,13 @@ from implantlab.formats import limits
 from implantlab.formats.edf import header
 from implantlab.formats.errors import FormatError, cut_short, quoted
 from implantlab.formats.file_recording import FileRecording
-from implantlab.formats.tracks import Reader, Run, Source, Track, is_positive, runs_between
-from implantlab.formats.units import COUNTS, stated_unit
+from implantlab.formats.tracks import Run, Source, Track, is_positive, runs_between
+from implantlab.formats.units import COUNTS, parse_unit
 from implantlab.recording.files import read_bytes
 from implantlab.signals import Channel, Counts, Event, Floats
 
 _BATCH_BYTES = 4 << 20
-_TIMES = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d*\.?\d*))?")
+_TIMES = re.compile(rb" *([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?) *(?:\x15 *\+?(\d+\.?\d*|\.\d+)? *)?")
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,11 +81,12 @@ def read(source: Source) -> FileRecording:
     fields, signals = _read_header(source)
     kind, width = ("EDF", 2) if fields["version"] == "0" else ("BDF", 3)
     plus = re.match(r"[EB]DF(\+[CD])", fields["reserved"])
-    recording = FileRecording(kind + (plus[1] if plus else ""), started_at=_started_at(fields))
+    recording = FileRecording(kind + (plus[1] if plus else ""))
+    _find_start(fields, recording)
     records = _find_records(source, fields, signals, width, recording.notices)
     record_s = _number(fields["duration"], "record duration")
     notes = [at for at, signal in enumerate(signals) if signal.label in header.ANNOTATION_LABELS]
-    onsets_s = _read_annotations(records, notes, recording, keep_onsets=recording.format.endswith("+D"))
+    onsets_s = _read_annotations(records, notes, recording, record_s)
     groups: dict[tuple[int, str], list[int]] = {}
     for at, signal in enumerate(signals):
         samples = (records.edges[at + 1] - records.edges[at]) // width
@@ -111,9 +113,28 @@ def read(source: Source) -> FileRecording:
     }
     recording.order = [places[at] for at in sorted(places)]
     if any(track.runs and len(track.runs) > 1 for track in recording.tracks):
-        recording.notices.append("The file is discontinuous. The time between its records is kept as gaps.")
+        claim = (
+            "is discontinuous" if recording.format.endswith("+D") else "claims to be continuous, but pauses"
+        )
+        recording.notices.append(f"The file {claim}. The time between its records is kept as gaps.")
     _take_out_filling(recording)
+    _restore_names(recording, signals, groups.values())
+    if "Status" in (signal.label for signal in signals) and not source.corrections.events_from:
+        message = "The triggers stay in the signal 'Status'. A correction can make events of them."
+        recording.assume("events_from", "", message, ["Status"], tell=False)
     return recording
+
+
+def _restore_names(
+    recording: FileRecording, signals: list[header.SignalFields], groups: Iterable[list[int]]
+) -> None:
+    """Our own writer puts a type before some labels, and then keeps the name beside the stream's."""
+    for track, members in zip(recording.tracks, groups, strict=True):
+        own = (header.OWN_TRANSDUCER.fullmatch(signals[at].transducer) for at in members)
+        track.channels = tuple(
+            replace(channel, name=found[3]) if found and found[3] else channel
+            for channel, found in zip(track.channels, own, strict=True)
+        )
 
 
 def _read_header(source: Source) -> tuple[dict[str, str], list[header.SignalFields]]:
@@ -147,12 +168,18 @@ def _find_records(
     limits.at_most(sum(sizes), limits.MAX_PIECE_BYTES, "bytes in a record")
     offset = header.BLOCK_BYTES * (len(signals) + 1)
     present = (source.size - offset) // sum(sizes)
-    count = int(_number(fields["records"], "number of records"))
-    if count < 0:
+    count = int(_number(fields["records"] or "-1", "number of records"))
+    if not present and count:
+        raise cut_short("it has no whole record")
+    if count < 0 or (not count and present):
         notices.append(f"The file was never closed by its recorder. Its {present} whole records were read.")
         count = present
     if present < count:
-        raise cut_short(f"its header announces {count} records, and {present} are there")
+        notices.append(
+            f"The file is cut short: its header announces {count} records. "
+            f"The {present} whole ones were read."
+        )
+        count = present
     if present > count:
         notices.append(
             f"The header announces {count} records; the {present - count} after them were left out."
@@ -161,33 +188,57 @@ def _find_records(
 
 
 def _read_annotations(
-    records: _Records, notes: list[int], recording: FileRecording, *, keep_onsets: bool
+    records: _Records, notes: list[int], recording: FileRecording, record_s: float
 ) -> Floats:
-    """Add the events, and return the records' onsets if wanted. Both count from the first record."""
-    onsets_s: list[float] = []
+    """Add the events, and return the records' onsets if they are uneven. Both count from the first record."""
+    onsets_s = array("d")
     found = []
+    n_commas = n_unread = 0
     for signal in notes:
         batches = records.batches(0, records.count, records.edges[signal], records.edges[signal + 1])
-        for record, row in enumerate(row for batch in batches for row in batch):
+        for row in (row for batch in batches for row in batch):
             for position, entry in enumerate(row.tobytes().rstrip(b"\0").split(b"\0")):
                 stamp, *texts = entry.split(b"\x14")
-                if not (times := _TIMES.fullmatch(stamp)):
+                if not (times := _TIMES.fullmatch(stamp.replace(b",", b"."))):
+                    n_unread += bool(entry.strip())
                     continue
-                if signal == notes[0] and not position and (keep_onsets or not record):
+                n_commas += b"," in stamp
+                if signal == notes[0] and not position and not any(texts[:1]):
                     onsets_s.append(float(times[1]))
                 found += [(float(times[1]), _decode(text), float(times[2] or 0)) for text in texts if text]
             limits.at_most(len(found), limits.MAX_EVENTS, "events")
+    if n_commas:
+        recording.notices.append(f"{n_commas} annotation onset(s) have a comma, which was read as a point.")
+    if n_unread:
+        recording.notices.append(f"{n_unread} annotation(s) with no readable onset were left out.")
     first_s = onsets_s[0] if onsets_s else 0.0
     recording.event_list = [
         Event(onset_s - first_s, text, duration_s=lasts_s) for onset_s, text, lasts_s in found
     ]
     if recording.started_at:
         recording.started_at += timedelta(seconds=first_s)
-    if keep_onsets and len(onsets_s) != records.count:
-        raise FormatError(
-            "The file is discontinuous, but not every record says when it starts. Export it again."
-        )
-    return np.asarray(np.array(onsets_s if keep_onsets else []) - first_s)
+    return _uneven(np.array(onsets_s) - first_s, records.count, record_s, recording)
+
+
+def _uneven(onsets_s: Floats, count: int, record_s: float, recording: FileRecording) -> Floats:
+    """The onsets of a discontinuous file, or of one that has pauses although it claims not to."""
+    if recording.format.endswith("+D"):
+        if len(onsets_s) != count:
+            raise FormatError(
+                "The file is discontinuous, but not every record says when it starts. Export it again."
+            )
+        return onsets_s
+    slack_s = np.diff(onsets_s) - record_s
+    # Some writers round their onsets, which makes a record seem as often early as late.
+    rounding_s = max(1e-3, -2 * slack_s.min(initial=0))
+    if len(onsets_s) != count or not record_s or rounding_s > record_s:
+        if len(onsets_s) and record_s:
+            recording.notices.append(
+                "The records' own times are incomplete or out of order, and were not used."
+            )
+        return np.zeros(0)
+    pauses_s = np.where(slack_s > rounding_s, slack_s, 0)
+    return np.append(0, np.cumsum(pauses_s + record_s)) if pauses_s.any() else np.zeros(0)
 
 
 def _spread(track: Track, onsets_s: Floats, samples: int, record_s: float) -> None:
@@ -237,14 +288,7 @@ def _take_out_filling(recording: FileRecording) -> None:
     for name, track in tracks.items():
         track.runs = runs_between(track.n_samples, holes[name])
         if blanks[name]:
-            track.read, track.dtype = partial(_blanked, track.read, blanks[name]), np.dtype(np.float32)
-
-
-def _blanked(read: Reader, blanks: list[tuple[int, int, int]], start: int, stop: int) -> Counts:
-    counts = read(start, stop).astype(np.float32)
-    for first, last, column in blanks:
-        counts[max(0, first - start) : max(0, last - start), column] = np.nan
-    return counts
+            track.blank(blanks[name])
 
 
 def _channel(signal: header.SignalFields, notices: list[str]) -> Channel:
@@ -255,21 +299,29 @@ def _channel(signal: header.SignalFields, notices: list[str]) -> Channel:
     if low == high or first == last:
         notices.append(f"Signal {quoted(signal.label)} has an empty range, so its values are kept as counts.")
         return Channel(signal.label, COUNTS, 1.0)
-    unit, factor = stated_unit(signal.unit)
+    if re.search("[\x83\xa6]", signal.unit) and parse_unit(signal.unit):
+        notice = "A unit has its micro sign in Shift-JIS or GBK, and was read as micro."
+        notices += [notice] * (notice not in notices)
     scale = (high - low) / (last - first)
-    return Channel(signal.label, unit, scale * factor, (low - first * scale) * factor)
+    return Channel(signal.label, signal.unit, scale, low - first * scale)
 
 
-def _started_at(fields: dict[str, str]) -> datetime | None:
+def _find_start(fields: dict[str, str], recording: FileRecording) -> None:
     if fields["recording"].startswith("Startdate X") and fields["date"] == "01.01.85":
-        return None
+        return
     try:
-        day, month, year, hour, minute, second = map(
-            int, re.findall(r"\d+", f"{fields['date']} {fields['time']}")
-        )
-        return datetime(year + (1900 if year >= 85 else 2000), month, day, hour, minute, second, tzinfo=UTC)
+        hour, minute, second = map(int, re.findall(r"\d+", fields["time"]))
+        if full := re.match(r"Startdate (\d\d)-([A-Z]{3})-(\d{4})", fields["recording"]):
+            day, month, year = int(full[1]), header.MONTHS.index(full[2]) + 1, int(full[3])
+        else:
+            day, month, year = map(int, re.findall(r"\d+", fields["date"]))
+            year += 1900 if year >= 85 else 2000
+        recording.started_at = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
+        recording.start_is_local = "implantlab" not in fields["recording"]
     except ValueError:
-        return None
+        recording.notices.append(
+            "The header's start date or time is blank or invalid, so the start is unknown."
+        )
 
 
 def _number(text: str, what: str) -> float:

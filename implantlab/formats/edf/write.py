@@ -3,30 +3,33 @@
 import math
 import re
 import unicodedata
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from implantlab.formats import limits
 from implantlab.formats.edf import header
-from implantlab.formats.edf.layout import Range, choose_range, choose_records
+from implantlab.formats.edf.layout import Range, choose_records
+from implantlab.formats.edf.ranges import ranges_of
 from implantlab.formats.errors import listed, quoted
 from implantlab.formats.excerpt import Excerpt, identifier
-from implantlab.recording.channels import unique_names
-from implantlab.recording.envelope import envelope_of
+from implantlab.recording.channels import channel_type, unique_names
 from implantlab.recording.selection import Selection
 from implantlab.signals import Channel, Counts, Floats
 
 _ONSET_BYTES = 24
+_TYPED = re.compile(r"(?i)(ECG|EMG|EOG|BIO|Resp|Temp|SaO2|MISC|STIM) |(status|trigger)$")
 
 
 def write_edf(excerpt: Excerpt, path: Path) -> None:
-    _Writer(excerpt, "EDF", 2).write(path)
+    EdfWriter(excerpt, "EDF").write(path)
 
 
 def write_bdf(excerpt: Excerpt, path: Path) -> None:
-    _Writer(excerpt, "BDF", 3).write(path)
+    EdfWriter(excerpt, "BDF").write(path)
 
 
 class _Signals:
@@ -35,6 +38,7 @@ class _Signals:
     def __init__(self, grid: Selection, ranges: list[Range], samples: int, rows_per_sample: float) -> None:
         self.grid, self.ranges, self.samples = grid, ranges, samples
         self.labels: list[str] = []
+        self.prefixes: list[str] = []
         self.name = _ascii(identifier(grid.name)).replace("?", "_")[:56]
         self.n_filled = np.zeros(len(ranges), np.int64)
         self._rows_per_sample = rows_per_sample
@@ -43,22 +47,48 @@ class _Signals:
         self._lowest = np.array([each.digital_min for each in ranges], np.float64)
         self._highest = np.array([each.digital_max for each in ranges], np.float64)
         self._held = np.full(len(ranges), np.nan)
+        self._shifts = np.array([each.shift for each in ranges], np.int32)
+        self._masked = [(at, each.mask) for at, each in enumerate(ranges) if each.mask != -1]
+        self._keeps_counts = rows_per_sample == 1 and all(each.lossless for each in ranges)
 
     def digital(self, first: int, last: int) -> Counts:
-        """Records `first` up to `last`, as `(records, channels * samples)` int32."""
+        """Records `first` up to `last`, as `(records, channels, samples)` integers."""
         start, stop = first * self.samples, last * self.samples
+        digital = self._counts(start, stop) if self._keeps_counts and not self._masked else None
+        if digital is None:
+            digital = self._rounded(start, stop)
+        self._held = digital[-1].astype(np.float64)
+        return digital.reshape(last - first, self.samples, -1).transpose(0, 2, 1)
+
+    def _counts(self, start: int, stop: int) -> Counts | None:
+        """The stored counts themselves, where the rows lie in one segment and none is missing."""
+        parts = self.grid.parts
+        part = parts[min(len(parts) - 1, bisect_right(parts, start, key=lambda each: each.rows.stop))]
+        is_whole = part.positions == list(range(len(self.ranges))) and part.stream.dtype != "float32"
+        if not (is_whole and part.rows.start <= start and stop <= part.rows.stop):
+            return None
+        is_all = part.columns == list(range(len(part.store.segment.stream.channels)))
+        first = part.start + start - part.rows.start
+        _, counts = part.store.stored_between(
+            first, first + stop - start, slice(None) if is_all else part.columns
+        )
+        if len(counts) < stop - start:
+            return None
+        return counts - self._shifts if self._shifts.any() else counts
+
+    def _rounded(self, start: int, stop: int) -> Counts:
         if self._rows_per_sample == 1:
             values = self.grid.read(start, stop)
         else:
             rows = ((np.arange(start, stop) + 0.5) * self._rows_per_sample).astype(np.int64)
             values = self.grid.read(int(rows[0]), int(rows[-1]) + 1)[rows - rows[0]]
+        for column, mask in self._masked:
+            values[:, column] %= mask + 1
         values -= self._zero
         values /= self._step
         if not np.isfinite(values.sum()):
             values = self._hold(values)
-        self._held = values[-1].copy()
-        digital = np.rint(values, out=values).astype("<i4")
-        return digital.reshape(last - first, self.samples, -1).transpose(0, 2, 1).reshape(last - first, -1)
+        return np.asarray(np.rint(values, out=values).astype("<i4"))
 
     def _hold(self, values: Floats) -> Floats:
         present = np.isfinite(values)
@@ -70,33 +100,36 @@ class _Signals:
         return np.asarray(np.clip(held, self._lowest, self._highest))
 
 
-class _Writer:
-    def __init__(self, excerpt: Excerpt, kind: str, width: int) -> None:
+class EdfWriter:
+    """`kind` is "EDF" or "BDF". With `typed_labels`, a label says so if its signal is no electrode."""
+
+    def __init__(self, excerpt: Excerpt, kind: str, *, typed_labels: bool = True) -> None:
+        width = 2 if kind == "EDF" else 3
         self._excerpt, self._kind, self._width = excerpt, kind, width
         grids = [excerpt.grid(selection, from_origin=True) for selection in excerpt.selections]
         duration_s = max(grid.n_samples / grid.rate_hz for grid in grids)
         records = choose_records(
             [g.rate_hz for g in grids], [width * len(g.channels) for g in grids], duration_s
         )
-        self._duration, self._record_s = records.duration, float(records.duration)
-        self._streams = [
+        self._duration, self.record_s = records.duration, float(records.duration)
+        self.streams = [
             _Signals(
                 grid,
-                list(_ranges(grid, 8 * width)),
+                list(ranges_of(grid, 8 * width)),
                 samples,
-                1.0 if kept else grid.rate_hz * self._record_s / samples,
+                1.0 if kept else grid.rate_hz * self.record_s / samples,
             )
             for grid, samples, kept in zip(grids, records.samples, records.kept, strict=True)
         ]
         self._rows_per_s = [
-            samples / self._record_s if kept else grid.rate_hz
+            samples / self.record_s if kept else grid.rate_hz
             for grid, samples, kept in zip(grids, records.samples, records.kept, strict=True)
         ]
-        self._n_records = max(
-            math.ceil(grid.n_samples / (rows_per_s * self._record_s) - 1e-7)
+        self.n_records = max(
+            math.ceil(grid.n_samples / (rows_per_s * self.record_s) - 1e-7)
             for grid, rows_per_s in zip(grids, self._rows_per_s, strict=True)
         )
-        self._label()
+        self._label(typed_labels)
         self._tell(records.kept)
 
     def write(self, path: Path) -> None:
@@ -104,54 +137,70 @@ class _Writer:
         for annotation in self._annotations():
             longest, total = max(longest, len(annotation)), total + len(annotation)
         # With this much room, each record takes at least its share before the next annotation fails to fit.
-        room = _ONSET_BYTES + longest + math.ceil(total / self._n_records)
+        room = _ONSET_BYTES + longest + math.ceil(total / self.n_records)
         room += -room % self._width
-        values = sum(stream.samples * len(stream.ranges) for stream in self._streams)
-        limits.check_room(path.parent, self._n_records * (values * self._width + room))
-        self._excerpt.expect(self._n_records * values)
+        values = sum(stream.samples * len(stream.ranges) for stream in self.streams)
+        limits.check_room(path.parent, self.n_records * (values * self._width + room))
+        self._excerpt.expect(self.n_records * values)
         notes = self._annotation_records(room)
         step = limits.step_rows(values + room)
+        buffer = np.empty((step, values * self._width + room), np.uint8)
         with path.open("wb") as file:
             file.write(self._header(room // self._width))
-            for first in range(0, self._n_records, step):
-                count = min(step, self._n_records - first)
-                parts = [self._pack(stream.digital(first, first + count)) for stream in self._streams]
-                text = b"".join(next(notes) for _ in range(count))
-                file.write(np.hstack([*parts, np.frombuffer(text, np.uint8).reshape(count, room)]).data)
-                self._excerpt.advance(count * values)
-        if any(stream.n_filled.any() for stream in self._streams):
+            for first in range(0, self.n_records, step):
+                records, at = buffer[: self.n_records - first], 0
+                for stream in self.streams:
+                    size = self._width * stream.samples * len(stream.ranges)
+                    self._pack(stream.digital(first, first + len(records)), records[:, at : at + size])
+                    at += size
+                text = b"".join(islice(notes, len(records)))
+                records[:, at:] = np.frombuffer(text, np.uint8).reshape(len(records), room)
+                file.write(records.data)
+                self._excerpt.advance(len(records) * values)
+        if any(stream.n_filled.any() for stream in self.streams):
             self._excerpt.notices.append(
                 f"{self._kind}+ cannot leave samples out. Gaps, and the padding that completes the "
                 "last record, repeat the last value and are marked by annotations."
             )
 
-    def _pack(self, digital: Counts) -> Counts:
+    def _pack(self, digital: Counts, out: Counts) -> None:
+        """Put `(records, channels, samples)` into the `(records, bytes)` that are theirs."""
         if self._width == 2:
-            return digital.astype("<i2", order="C").view(np.uint8)
-        quads = np.ascontiguousarray(digital).view(np.uint8).reshape(-1, 4)
-        triples = np.empty((len(quads), 3), np.uint8)
+            out.view("<i2").reshape(digital.shape)[:] = digital
+            return
+        quads = digital.astype("<i4", order="C").view(np.uint8).reshape(len(digital), -1, 4)
         for byte in range(3):
-            triples[:, byte] = quads[:, byte]
-        return triples.reshape(len(digital), -1)
+            out[:, byte::3] = quads[:, :, byte]
 
-    def _label(self) -> None:
-        names = [channel.name for stream in self._streams for channel in stream.grid.channels]
+    def _label(self, is_typed: bool) -> None:
+        channels = [
+            (stream.grid.name, channel) for stream in self.streams for channel in stream.grid.channels
+        ]
+        prefixes = [_prefix(*each) if is_typed else "" for each in channels]
+        names = [prefix + channel.name for prefix, (_, channel) in zip(prefixes, channels, strict=True)]
         wanted = [*header.ANNOTATION_LABELS, *(_ascii(name).strip() or "?" for name in names)]
         labels = unique_names(wanted, max_length=16)[len(header.ANNOTATION_LABELS) :]
+        if any(prefixes):
+            self._excerpt.notices.append(
+                "The label of a signal that is no electrode begins with its type, such as MISC. MNE goes by "
+                "that when it is given infer_types=True, and otherwise takes every signal for EEG."
+            )
         if changed := [
             f"{name} as {label}" for name, label in zip(names, labels, strict=True) if name != label
         ]:
             self._excerpt.notices.append(
                 f"A label has 16 ASCII characters at most. Written: {listed(changed)}."
             )
-        for stream in self._streams:
-            stream.labels, labels = labels[: len(stream.ranges)], labels[len(stream.ranges) :]
+        for stream in self.streams:
+            count = len(stream.ranges)
+            stream.labels, labels = labels[:count], labels[count:]
+            stream.prefixes, prefixes = prefixes[:count], prefixes[count:]
 
     def _tell(self, kept: Sequence[bool]) -> None:
         notices = self._excerpt.notices
-        for stream, is_kept in zip(self._streams, kept, strict=True):
+        for stream, is_kept in zip(self.streams, kept, strict=True):
             name, rate_hz = quoted(stream.grid.name), stream.grid.rate_hz
-            written_hz = stream.samples / self._record_s
+            written_hz = stream.samples / self.record_s
             if not is_kept:
                 notices.append(
                     f"Stream {name} at {rate_hz:.10g} Hz does not fit records of {self._duration} s. "
@@ -166,6 +215,13 @@ class _Writer:
                 label for label, r in zip(stream.labels, stream.ranges, strict=True) if not r.lossless
             ]:
                 notices.append(f"Rounded to {8 * self._width} bits over their own ranges: {listed(rounded)}.")
+            if masked := [
+                label for label, r in zip(stream.labels, stream.ranges, strict=True) if r.mask != -1
+            ]:
+                notices.append(
+                    f"The codes in {listed(masked)} keep their low {8 * self._width} bits exactly. The bits "
+                    "above those were left out; NWB keeps them all."
+                )
         if self._excerpt.settings or any(
             event.data or event.kind != "marker" for event in self._excerpt.events
         ):
@@ -173,13 +229,13 @@ class _Writer:
 
     def _annotations(self) -> Iterator[bytes]:
         # Where the header only comes near the rate, an event still has to fall on its sample.
-        stretch = self._streams[0].grid.rate_hz / self._rows_per_s[0]
+        stretch = self.streams[0].grid.rate_hz / self._rows_per_s[0]
         for event in self._excerpt.events:
             yield _annotation(event.time_s * stretch, event.duration_s, event.label.strip() or event.kind)
-        end_s = self._n_records * self._record_s
-        for stream, rate_hz in zip(self._streams, self._rows_per_s, strict=True):
+        end_s = self.n_records * self.record_s
+        for stream, rate_hz in zip(self.streams, self._rows_per_s, strict=True):
             # MNE leaves whatever is "BAD" out of its analyses, for all channels.
-            bad = "BAD_" if stream is self._streams[0] else ""
+            bad = "BAD_" if stream is self.streams[0] else ""
             for gap in stream.grid.gaps():
                 yield _annotation(
                     gap.start / rate_hz, gap.length / rate_hz, f"{bad}gap {stream.name}: {gap.cause}"
@@ -195,8 +251,8 @@ class _Writer:
     def _annotation_records(self, room: int) -> Iterator[bytes]:
         annotations = self._annotations()
         waiting = next(annotations, None)
-        record_us = round(self._record_s * 1e6)
-        for record in range(self._n_records):
+        record_us = round(self.record_s * 1e6)
+        for record in range(self.n_records):
             seconds, fraction = divmod(record * record_us, 1_000_000)
             text = bytearray(f"+{seconds}.{fraction:06d}".rstrip("0").rstrip(".").encode() + b"\x14\x14\0")
             while waiting and len(text) + len(waiting) <= room:
@@ -209,7 +265,7 @@ class _Writer:
         signals = [
             header.SignalFields(
                 label,
-                header.transducer(stream.name, simulated=excerpt.simulated),
+                header.transducer(stream.name, channel.name if prefix else None, simulated=excerpt.simulated),
                 each.unit,
                 each.physical_min,
                 each.physical_max,
@@ -218,8 +274,10 @@ class _Writer:
                 "",
                 str(stream.samples),
             )
-            for stream in self._streams
-            for label, each in zip(stream.labels, stream.ranges, strict=True)
+            for stream in self.streams
+            for label, each, prefix, channel in zip(
+                stream.labels, stream.ranges, stream.prefixes, stream.grid.channels, strict=True
+            )
         ]
         signals.append(
             header.SignalFields(
@@ -237,7 +295,7 @@ class _Writer:
         time = excerpt.started_at
         time = time if time and 1985 <= time.year <= 2084 else None
         date = f"{time.day:02d}-{header.MONTHS[time.month - 1]}-{time.year}" if time else "X"
-        subject = excerpt.recording.details.get("subject") or {}
+        subject = excerpt.details.get("subject") or {}
         sex = subject.get("sex") if subject.get("sex") in ("M", "F") else "X"
         equipment = f"implantlab{'_simulated' if excerpt.simulated else ''}_{excerpt.recording.info.rig}"
         fields = {
@@ -247,7 +305,7 @@ class _Writer:
             "time": f"{time:%H.%M.%S}" if time else "00.00.00",
             "header_bytes": str(header.BLOCK_BYTES * (len(signals) + 1)),
             "reserved": f"{self._kind}+C",
-            "records": str(self._n_records),
+            "records": str(self.n_records),
             "duration": self._duration,
             "signals": str(len(signals)),
         }
@@ -257,31 +315,12 @@ class _Writer:
         return version + "".join(_ascii(text)[:width].ljust(width) for text, width in cells).encode()
 
 
-def _ranges(grid: Selection, bits: int) -> Iterator[Range]:
-    envelope = envelope_of(grid, 1)
-    lows, highs = envelope.minimum[0], envelope.maximum[0]
-    if np.isinf([lows, highs]).any():
-        lows, highs = _finite_extremes(grid)
-    forms = {(part.stream, tuple(part.positions)) for part in grid.parts}
-    scales: list[set[Channel | None]] = [set() for _ in grid.channels]
-    for stream, positions in forms:
-        counted = stream.dtype != "float32" and stream.rate_hz == grid.rate_hz
-        for at, channel in zip(positions, stream.channels, strict=True):
-            scales[at].add(channel if counted else None)
-    for channel, low, high, own in zip(
-        grid.channels, np.nan_to_num(lows), np.nan_to_num(highs), scales, strict=True
-    ):
-        yield choose_range(channel.unit, float(low), float(high), own.pop() if len(own) == 1 else None, bits)
-
-
-def _finite_extremes(grid: Selection) -> tuple[Floats, Floats]:
-    lows = highs = np.full(len(grid.channels), np.nan)
-    step = limits.step_rows(len(grid.channels))
-    for start in range(0, grid.n_samples, step):
-        values = grid.read(start, start + step)
-        values[np.isinf(values)] = np.nan
-        lows, highs = np.fmin(lows, np.fmin.reduce(values)), np.fmax(highs, np.fmax.reduce(values))
-    return lows, highs
+def _prefix(stream: str, channel: Channel) -> str:
+    """The type that EDF+ puts before a label. Readers know "Status" and "Trigger" as they are."""
+    kind = channel_type(stream, channel)
+    if _TYPED.match(channel.name) or kind == "electrode":
+        return ""
+    return {"trigger": "STIM ", "other": "MISC "}.get(kind, f"{kind.upper()} ")
 
 
 def _annotation(onset_s: float, duration_s: float, text: str) -> bytes:

@@ -7,18 +7,18 @@ import struct
 import tempfile
 import threading
 import zipfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import IO, Any
 
 import numpy as np
 
 from implantlab.formats import limits
+from implantlab.formats.arrays import arrange_array
 from implantlab.formats.errors import FormatError, cut_short, listed, quoted
 from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.npz.write import DESCRIPTION
 from implantlab.formats.timing import place
 from implantlab.formats.tracks import Source, Track, numbered
-from implantlab.formats.units import stated_unit
 from implantlab.signals import Channel, Counts, Event
 
 _RATE_KEYS = ("rate_hz", "fs", "sfreq", "srate", "rate", "sample_rate", "sampling_rate")
@@ -72,7 +72,7 @@ def read(source: Source) -> FileRecording:
                 "Save real numbers as (samples, channels)."
             )
         recording = FileRecording("NPY")
-        recording.tracks.append(_track(array, recording.notices, turn=True))
+        recording.tracks.append(_bare_track(array, source, recording))
         return recording
     return _read_archive(source, _members(source, file, lock))
 
@@ -94,7 +94,7 @@ def _read_archive(source: Source, arrays: dict[str, _Array]) -> FileRecording:
         return []
 
     for key in keys:
-        track = _track(arrays[key], recording.notices, turn=not ours)
+        track = _track(arrays[key]) if ours else _bare_track(arrays[key], source, recording)
         track.name = key
         track.rate_hz = next(map(float, find(key, _RATE_KEYS)), None)
         track.start_s = next(map(float, find(key, ("start_s",))), 0.0)
@@ -126,17 +126,19 @@ def _channels(key: str, count: int, names: list[Any], units: list[Any]) -> tuple
         names = [key] if count == 1 else [f"{key} {at}" for at in range(count)]
     if len(units) != count:
         units = (units if len(units) == 1 else [""]) * count
-    return tuple(Channel(str(name), *stated_unit(str(unit))) for name, unit in zip(names, units, strict=True))
+    return tuple(Channel(str(name), str(unit), 1.0) for name, unit in zip(names, units, strict=True))
 
 
-def _track(array: _Array, notices: list[str], *, turn: bool) -> Track:
+def _bare_track(array: _Array, source: Source, recording: FileRecording) -> Track:
+    turned = replace(array, shape=array.shape[::-1], by_column=not array.by_column)
+    return arrange_array(array.shape, lambda turn: _track(turned if turn else array), source, recording)
+
+
+def _track(array: _Array) -> Track:
     if array.dtype.kind not in "biuf" or not math.prod(array.shape[1:]):
         raise FormatError(
             f"An array is {array.dtype} of shape {array.shape}, not numbers by sample and channel."
         )
-    if turn and len(array.shape) == 2 and array.shape[0] < array.shape[1]:
-        notices.append(f"The array of shape {array.shape} was read as channels by samples.")
-        array.shape, array.by_column = array.shape[::-1], not array.by_column
     return Track(numbered(math.prod(array.shape[1:])), None, array.dtype, array.rows, array.shape[0])
 
 

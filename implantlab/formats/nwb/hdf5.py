@@ -12,7 +12,7 @@ _MOST_OBJECTS = 50_000
 _FILTERS = (h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_FLETCHER32, h5py.h5z.FILTER_LZF)
 
 
-def checked_groups(file: Any, file_bytes: int) -> list[Any]:
+def checked_groups(file: Any, file_bytes: int, *, most_bytes: int | None = None) -> list[Any]:
     """Every group, once the whole file is known to be self-contained and of a sane size unpacked."""
     links: list[tuple[str, int]] = []
 
@@ -34,6 +34,7 @@ def checked_groups(file: Any, file_bytes: int) -> list[Any]:
             _check_dataset(name, node)
             unpacked_bytes += (node.size or 0) * node.dtype.itemsize
     limits.check_expansion(unpacked_bytes, file_bytes)
+    limits.at_most(unpacked_bytes, most_bytes or unpacked_bytes, "bytes of data")
     return groups
 
 
@@ -78,4 +79,7 @@ def whole(dataset: Any) -> list[Any]:
 
 
 def plain(value: Any) -> Any:
+    """Text as `str`. Early writers of NWB 2 made an array of one entry of every attribute."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else value

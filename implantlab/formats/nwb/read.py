@@ -10,17 +10,18 @@ import h5py
 import numpy as np
 
 from implantlab.formats import limits
+from implantlab.formats.corrections import valid_details
 from implantlab.formats.errors import FormatError, listed, quoted
 from implantlab.formats.file_recording import FileRecording, read_time
+from implantlab.formats.nwb import events
 from implantlab.formats.nwb.hdf5 import checked_groups, plain, whole
 from implantlab.formats.timing import place
-from implantlab.formats.tracks import Reader, Source, Track
-from implantlab.formats.units import Unit, stated_unit
+from implantlab.formats.tracks import Reader, Source, Track, runs_between
 from implantlab.signals import Channel, Counts, Event
 
 _PLACES = ("/acquisition/", "/processing/")
 _NOT_SIGNALS = ("SpikeEventSeries", "IntervalSeries", "IndexSeries", "DecompositionSeries")
-_LABEL_COLUMNS = ("label", "annotation", "trial_type", "stimulus_name")
+_ELECTRODES = "general/extracellular_ephys/electrodes"
 _DESCRIPTION_START = '{"implantlab":'
 
 
@@ -39,7 +40,9 @@ def read(source: Source) -> FileRecording:
             and ("timestamps" in group or "starting_time" in group)
         ):
             continue
-        if group["data"].dtype.kind in "OS" and "timestamps" in group:
+        if plain(group.attrs.get("neurodata_type")) == "IntervalSeries" and "timestamps" in group:
+            recording.event_list += events.from_interval_series(group)
+        elif group["data"].dtype.kind in "OS" and "timestamps" in group:
             marks = zip(whole(group["timestamps"]), whole(group["data"]), strict=False)
             recording.event_list += [Event(float(time_s), str(text)) for time_s, text in marks]
             limits.at_most(len(recording.event_list), limits.MAX_EVENTS, "events")
@@ -56,12 +59,41 @@ def read(source: Source) -> FileRecording:
     if left_out:
         recording.notices.append(f"Series that are not recorded signals were left out: {listed(left_out)}.")
     description = str(next(iter(whole(file.get("general/data_collection"))), ""))
-    if description.startswith(_DESCRIPTION_START):
+    if is_ours := description.startswith(_DESCRIPTION_START):
         _restore(file, recording, tracks, json.loads(description))
     else:
         recording.tracks = list(tracks.values())
-        _add_intervals(file, recording, skipped=())
+        _add_details(file, recording)
+        _tell_invalid(file, recording)
+    own = ("/intervals/settings", "/intervals/invalid_times") if is_ours else ()
+    events.add_tables([group for group in groups if group.name not in own], source, recording)
     return recording
+
+
+def _add_details(file: Any, recording: FileRecording) -> None:
+    fields = {"id": "subject_id", "species": "species", "sex": "sex", "age": "age"}
+    subject = {
+        key: next(iter(whole(file.get(f"general/subject/{name}"))), None) for key, name in fields.items()
+    }
+    xs, ys = (whole(file.get(f"{_ELECTRODES}/{key}")) for key in ("rel_x", "rel_y"))
+    positions: dict[str, tuple[float, float]] = {}
+    for track in recording.tracks:
+        group: Any = next(
+            (each for each in (file.get(f"acquisition/{track.name}"), file.get(track.name)) if each), {}
+        )
+        rows = whole(group.get("electrodes"))
+        if len(rows) == len(track.channels) and all(0 <= row < min(len(xs), len(ys)) for row in rows):
+            positions |= {
+                each.name: (xs[row], ys[row]) for each, row in zip(track.channels, rows, strict=True)
+            }
+    recording.details |= valid_details(subject, positions)
+
+
+def _tell_invalid(file: Any, recording: FileRecording) -> None:
+    if count := len(whole(file.get("intervals/invalid_times/start_time"))):
+        recording.notices.append(
+            f"The file marks {count} span(s) as invalid. They are events, and their samples were kept."
+        )
 
 
 def _is_signal(group: Any) -> bool:
@@ -79,9 +111,9 @@ def _track(file: Any, group: Any, name: str, source: Source, notices: list[str])
     width = data.shape[1] if data.ndim == 2 else 1
     limits.at_most(width, limits.MAX_CHANNELS, "channels")
     text = str(plain(data.attrs.get("unit", "")))
-    unit, factor = Unit("1") if text == "dimensionless" else stated_unit(text)
+    unit = "1" if text == "dimensionless" else text
     scale, offset = (
-        factor * float(data.attrs.get(key, usual)) for key, usual in (("conversion", 1), ("offset", 0))
+        float(plain(data.attrs.get(key, usual))) for key, usual in (("conversion", 1), ("offset", 0))
     )
     scales = whole(group.get("channel_conversion")) or [1.0] * width
     channels = tuple(
@@ -91,7 +123,7 @@ def _track(file: Any, group: Any, name: str, source: Source, notices: list[str])
     track = Track(channels, None, data.dtype, partial(_rows, data), data.shape[0], name=name)
     if "starting_time" in group:
         track.start_s = float(whole(group["starting_time"])[0])
-        track.rate_hz = float(group["starting_time"].attrs["rate"])
+        track.rate_hz = float(plain(group["starting_time"].attrs["rate"]))
     elif group["timestamps"].shape != data.shape[:1] or data.shape[0] < 2:
         raise FormatError("It needs a time stamp for each of at least two samples.")
     else:
@@ -106,27 +138,10 @@ def _rows(dataset: Any, start: int, stop: int) -> Counts:
 def _channel_names(file: Any, group: Any, name: str, width: int) -> list[str]:
     rows = whole(group.get("electrodes"))
     for column in ("channel_name", "label"):
-        labels = whole(file.get(f"general/extracellular_ephys/electrodes/{column}"))
+        labels = whole(file.get(f"{_ELECTRODES}/{column}"))
         if len(rows) == width and all(0 <= row < len(labels) for row in rows):
             return [str(labels[row]) for row in rows]
     return [name] if width == 1 else [f"{name} {at}" for at in range(width)]
-
-
-def _add_intervals(file: Any, recording: FileRecording, *, skipped: Sequence[str]) -> None:
-    for name, table in file.get("intervals", {}).items():
-        if name in skipped or not isinstance(table, h5py.Group):
-            continue
-        starts_s, stops_s = whole(table.get("start_time")), whole(table.get("stop_time"))
-        labels = next((whole(table[key]) for key in _LABEL_COLUMNS if key in table), [])
-        kinds, details = (whole(table.get(key)) if skipped else [] for key in ("kind", "data_json"))
-        for at, (start_s, stop_s) in enumerate(zip(starts_s, stops_s, strict=True)):
-            event = Event(float(start_s), str(labels[at]) if len(labels) == len(starts_s) else name)
-            if kinds and details:
-                event = replace(event, kind=str(kinds[at]), data=dict(json.loads(details[at])))
-            recording.event_list.append(
-                replace(event, duration_s=max(0.0, round(float(stop_s - start_s), 9)))
-            )
-        limits.at_most(len(recording.event_list), limits.MAX_EVENTS, "events")
 
 
 def _restore(
@@ -147,12 +162,17 @@ def _restore(
         reader = (
             members[0].read if len(members) == 1 else partial(_joined, [each.read for each in members], order)
         )
-        recording.tracks.append(replace(members[0], channels=named, read=reader))
+        dtype = np.result_type(*(member.dtype for member in members))
+        track = replace(members[0], channels=named, read=reader, dtype=dtype)
+        # The writer bridges what is missing, and lists it.
+        track.runs = runs_between(track.n_samples, [(row, row + length) for row, length, _ in stream["gaps"]])
+        if holes := [(int(row), int(row + length), int(at)) for row, length, at in stream.get("holes", [])]:
+            track.blank(holes)
+        recording.tracks.append(track)
     added = recording.event_list
     recording.restore(description | {"streams": streams})
     recording.event_list += added
     recording.tracks += tracks.values()
-    _add_intervals(file, recording, skipped=("settings", "invalid_times"))
     times_s, texts = (whole(file.get(f"intervals/settings/{key}")) for key in ("start_time", "settings_json"))
     recording.settings = [(float(t), dict(json.loads(text))) for t, text in zip(times_s, texts, strict=True)]
 

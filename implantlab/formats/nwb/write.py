@@ -1,7 +1,7 @@
 """Writes NWB: one series for each stretch of a stream with one form, holding the very counts.
 
-A series with gaps is stored as floats, with NaN in them. Nothing is compressed, which keeps an export
-as quick as the disk.
+Gaps are listed as invalid times. In an electrical series they are bridged, so that it can be filtered, and
+in any other they are NaN. Nothing is compressed, which keeps an export as quick as the disk.
 """
 
 import json
@@ -23,27 +23,48 @@ from pynwb.epoch import TimeIntervals
 from pynwb.file import Subject
 
 from implantlab.formats import limits
+from implantlab.formats.errors import listed
 from implantlab.formats.excerpt import Excerpt, identifier
+from implantlab.formats.nwb.bridges import Bridges
+from implantlab.recording.channels import channel_type
 from implantlab.recording.selection import Part, Selection
-from implantlab.signals import Channel
+from implantlab.signals import Channel, Counts, Floats
 
 _UNIT_NAMES = {"V": "volts", "A": "amperes", "W": "watts", "m": "meters", "1": "dimensionless"}
+# NWB's ways to say any age from birth on and an unknown sex, and the NCBI taxon "unidentified".
+_UNKNOWN = {"age": "P0D/", "sex": "U", "species": "http://purl.obolibrary.org/obo/NCBITaxon_32644"}
 _CHUNK_BYTES = 1 << 20
+# Sorters take electrodes that are this far apart for independent ones.
+_NOMINAL_PITCH_UM = 1000.0
 
 
 @dataclass(frozen=True, slots=True)
 class _Series:
-    """Columns of a grid that share a unit and a calibration. The grid gives counts rather than values."""
+    """Columns of a grid that are electrodes, or that share a unit and a calibration.
+
+    The grid gives counts rather than values. `shifts` are added to them where the offsets differ, since a
+    series has only one.
+    """
 
     name: str
     grid: Selection
     columns: list[int]
     channels: tuple[Channel, ...]
     dtype: np.dtype[Any]
+    bridges: Bridges
+    shifts: Floats | None
 
     @property
     def is_electrical(self) -> bool:
-        return self.channels[0].unit == "V" and self.grid.name != "link"
+        return _is_electrical(self.grid.name, self.channels[0])
+
+    def stored(self, counts: Floats, first: int) -> Counts:
+        """This series' share of the grid's rows from `first` on."""
+        self.bridges.fill(counts, first)
+        own = counts if len(self.columns) == counts.shape[1] else counts[:, self.columns]
+        own = own if self.shifts is None else own + self.shifts
+        own = np.rint(own) if self.bridges and self.dtype.kind == "i" else own
+        return own.astype(self.dtype).reshape(-1, *self.shape[1:])
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,7 +81,12 @@ def write(excerpt: Excerpt, path: Path) -> None:
     electrodes = _add_electrodes(file, excerpt, every_series)
     for series in every_series:
         file.add_acquisition(_empty_series(file, excerpt, series, electrodes))
-    _add_tables(file, excerpt, [grid for grid, _ in stretches])
+    _add_tables(file, excerpt, stretches)
+    if any(series.bridges for series in every_series):
+        excerpt.notices.append(
+            "Lost samples of the electrodes are bridged by straight lines, so that the series can be "
+            "filtered. They are no data: the table invalid_times lists them."
+        )
     with NWBHDF5IO(path, "w") as io:
         io.write(file)
     with h5py.File(path, "r+") as stored:
@@ -68,8 +94,11 @@ def write(excerpt: Excerpt, path: Path) -> None:
             datasets = [stored["acquisition"][series.name]["data"] for series in own]
             for start, counts in excerpt.rows(grid):
                 for series, dataset in zip(own, datasets, strict=True):
-                    piece = (counts if len(own) == 1 else counts[:, series.columns]).astype(series.dtype)
-                    dataset[start : start + len(piece)] = piece.reshape(-1, *series.shape[1:])
+                    dataset[start : start + len(counts)] = series.stored(counts, start)
+
+
+def _is_electrical(stream: str, channel: Channel) -> bool:
+    return channel.unit == "V" and channel_type(stream, channel) != "other"
 
 
 def _stretches(excerpt: Excerpt) -> Iterator[tuple[Selection, list[_Series]]]:
@@ -80,14 +109,15 @@ def _stretches(excerpt: Excerpt) -> Iterator[tuple[Selection, list[_Series]]]:
                 continue
             counted = Selection(stream, stream.channels, [_in_counts(part) for part in parts])
             grid = excerpt.grid(counted, from_origin=False)
-            dtype = np.dtype(stream.dtype)
-            if next(grid.gaps(), None):
-                dtype = np.promote_types(dtype, np.float32)
-            groups: dict[tuple[str, float, float], list[int]] = {}
+            groups: dict[tuple[str, float, float] | None, list[int]] = {}
             for column, channel in enumerate(stream.channels):
                 # Only an electrical series has a scale for each channel.
-                scale = 0.0 if channel.unit == "V" and stream.name != "link" else channel.scale
-                groups.setdefault((channel.unit, channel.offset, scale), []).append(column)
+                key = (
+                    None
+                    if _is_electrical(stream.name, channel)
+                    else (channel.unit, channel.offset, channel.scale)
+                )
+                groups.setdefault(key, []).append(column)
             own = []
             for columns in groups.values():
                 channels = tuple(stream.channels[column] for column in columns)
@@ -96,8 +126,19 @@ def _stretches(excerpt: Excerpt) -> Iterator[tuple[Selection, list[_Series]]]:
                 options = (f"{stem}_{number}" if number > 1 else stem for number in range(1, len(taken) + 2))
                 name = next(option for option in options if option not in taken)
                 taken.add(name)
-                own.append(_Series(name, grid, columns, channels, dtype))
+                own.append(_series(name, grid, columns, channels))
             yield grid, own
+
+
+def _series(name: str, grid: Selection, columns: list[int], channels: tuple[Channel, ...]) -> _Series:
+    is_electrical, shifts = _is_electrical(grid.name, channels[0]), None
+    if len({channel.offset for channel in channels}) > 1:
+        shifts = np.array([channel.offset / (channel.scale or 1.0) for channel in channels])
+    needs_floats = shifts is not None or (not is_electrical and next(grid.gaps(), None))
+    dtype = np.promote_types(grid.stream.dtype, np.float32 if needs_floats else grid.stream.dtype)
+    return _Series(
+        name, grid, columns, channels, dtype, Bridges(grid, columns if is_electrical else []), shifts
+    )
 
 
 def _in_counts(part: Part) -> Part:
@@ -106,18 +147,21 @@ def _in_counts(part: Part) -> Part:
 
 
 def _describe(excerpt: Excerpt, stretches: Sequence[tuple[Selection, list[_Series]]]) -> Any:
-    details, info = excerpt.recording.details, excerpt.recording.info
+    details, info = excerpt.details, excerpt.recording.info
     description = excerpt.description([grid for grid, _ in stretches])
     # The file has tables for these.
     description["events"] = description["settings"] = []
     for stream, (_, own) in zip(description["streams"], stretches, strict=True):
         stream["series"] = {series.name: series.columns for series in own}
+        holes = (hole for series in own for hole in series.bridges.holes)
+        stream["holes"] = [[start, stop - start, at] for start, stop, columns in holes for at in columns]
     if excerpt.started_at is None:
         excerpt.notices.append("NWB needs a start time, and the recording has none. It says 1 January 1970.")
     subject = details.get("subject") or {}
     if not (subject.get("sex") and subject.get("age") and subject.get("species")):
         excerpt.notices.append(
-            "Archives such as DANDI want a subject with an id, species, sex and age. Give the session one."
+            "Archives such as DANDI want a subject with an id, species, sex and age. What is not known of "
+            "it is written as unknown."
         )
     return NWBFile(
         session_description=_text(". ".join(filter(None, [excerpt.provenance, details.get("name")]))),
@@ -130,14 +174,13 @@ def _describe(excerpt: Excerpt, stretches: Sequence[tuple[Selection, list[_Serie
         ],
         data_collection=json.dumps(description),
         was_generated_by=[["implantlab", excerpt.recording.software_version]],
-        subject=_subject(subject) if subject else None,
+        subject=_subject(subject),
     )
 
 
 def _subject(subject: dict[str, Any]) -> Any:
     known = {key: _text(subject[key]) for key in ("species", "sex", "age", "description") if subject.get(key)}
-    # "P0D/" is NWB's way to say any age from birth on, and "U" an unknown sex.
-    return Subject(subject_id=_text(subject["id"]), **({"sex": "U", "age": "P0D/"} | known))
+    return Subject(subject_id=_text(subject.get("id", "unknown")).replace("/", "_"), **(_UNKNOWN | known))
 
 
 def _add_electrodes(
@@ -150,11 +193,26 @@ def _add_electrodes(
     for series in every_series:
         for channel in series.channels if series.is_electrical else ():
             rows.setdefault((series.grid.name, channel.name), len(rows))
-    if rows:
-        group = file.create_electrode_group("electrodes", "The implant's inputs.", "unknown", device)
-        file.add_electrode_column("channel_name", "The channel's name in the recording.")
-        for _, name in rows:
-            file.add_electrode(group=group, location="unknown", channel_name=_text(name))
+    if not rows:
+        return rows
+    known = excerpt.details.get("positions_um") or {}
+    nominal = [name for _, name in rows if name not in known]
+    description = "The implant's inputs."
+    if nominal:
+        description += f" The places of {listed(nominal)} are not known, so rel_x and rel_y are only nominal."
+    if nominal and len(rows) > 1:
+        excerpt.notices.append(
+            f"The places of {len(nominal)} electrode(s) are not known. They are written in a line, 1 mm "
+            "apart, which sorters take for independent contacts. Give the real ones as positions_um."
+        )
+    group = file.create_electrode_group("electrodes", _text(description), "unknown", device)
+    file.add_electrode_column("channel_name", "The channel's name in the recording.")
+    clear_um = max((y_um + _NOMINAL_PITCH_UM for _, y_um in known.values()), default=0.0)
+    for (_, name), row in rows.items():
+        x_um, y_um = known.get(name, (0.0, clear_um + row * _NOMINAL_PITCH_UM))
+        file.add_electrode(
+            group=group, location="unknown", channel_name=_text(name), rel_x=float(x_um), rel_y=float(y_um)
+        )
     return rows
 
 
@@ -170,7 +228,7 @@ def _empty_series(
         "rate": float(series.grid.rate_hz),
         "starting_time": max(0.0, float(series.grid.start_s - excerpt.origin_s)),
         "conversion": float(first.scale),
-        "offset": float(first.offset),
+        "offset": float(first.offset) if series.shifts is None else 0.0,
     }
     if not series.is_electrical:
         return TimeSeries(unit=_UNIT_NAMES.get(first.unit, _text(first.unit)), **shared)
@@ -183,12 +241,19 @@ def _empty_series(
     )
 
 
-def _add_tables(file: Any, excerpt: Excerpt, grids: Sequence[Selection]) -> None:
+def _add_tables(file: Any, excerpt: Excerpt, stretches: Sequence[tuple[Selection, list[_Series]]]) -> None:
+    grids = [grid for grid, _ in stretches]
+    missing = [(grid, gap.start, gap.stop, gap.cause) for grid in grids for gap in grid.gaps()]
+    missing += [
+        (grid, start, stop, f"no value in {listed(grid.channels[at].name for at in columns)}")
+        for grid, own in stretches
+        for series in own
+        for start, stop, columns in series.bridges.holes
+    ]
     gaps = sorted(
-        (shift_s + gap.start / grid.rate_hz, shift_s + gap.stop / grid.rate_hz, grid.name, gap.cause)
-        for grid in grids
+        (shift_s + start / grid.rate_hz, shift_s + stop / grid.rate_hz, grid.name, cause)
+        for grid, start, stop, cause in missing
         for shift_s in [max(0.0, grid.start_s - excerpt.origin_s)]
-        for gap in grid.gaps()
     )
     if gaps:
         # An outage that strikes several streams at once is one row.

@@ -10,6 +10,6 @@ CSV = Format(
     write=on_use("implantlab.formats.table.write:write"),
     media_type="text/csv; charset=utf-8",
     read_title="delimited text",
-    reads="any extension: spreadsheets, OpenBCI, CH Instruments, Gamry, BioLogic, PalmSens",
+    reads="any extension: spreadsheets, and [instruments' exports](#instruments-text)",
     writes="CSV",
 )

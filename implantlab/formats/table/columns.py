@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from itertools import pairwise
 
-from implantlab.formats.table.layout import BLANK, CLOCK, NUMBER, TEXT, Layout, is_comment, kind_of
-from implantlab.formats.table.text import number
+from implantlab.formats.errors import FormatError, listed, quoted
+from implantlab.formats.table import dates
+from implantlab.formats.table.layout import BLANK, CLOCK, NUMBER, TEXT, Layout, is_comment
+from implantlab.formats.table.preamble import RATE
 from implantlab.formats.table.write import NEEDS_GUARD
 from implantlab.formats.units import COUNTS, UNSTATED, Unit, parse_unit, stated_unit
 
@@ -28,6 +30,11 @@ class Column:
     role: Role
     unit: Unit = Unit(UNSTATED)  # noqa: RUF009
     is_clock: bool = False
+    date_column: int | None = None
+    """The column with the dates of these times of day."""
+    is_trigger: bool = False
+    """Whether it is a digital input, which counts as a signal only if it is ever on."""
+    may_be_time: bool = False
 
 
 _TIME = re.compile(
@@ -35,7 +42,7 @@ _TIME = re.compile(
 )
 _COUNTER = re.compile(r"(sample|scan|point|row|frame|record)?(s|index|idx|number|no|nr|num)?|pt|n|unnamed")
 _LABEL = re.compile(
-    r"(event|marker|annotation|comment|label)s?(id|channel|name|label|type|text|code)?|trialtype"
+    r"(event|marker|annotation|comment|label)s?(id|channel|name|label|type|text|code|value)?\d*|trialtype"
 )
 _DURATION = re.compile(r"(event)?duration")
 _BARE_UNIT = re.compile(
@@ -44,10 +51,8 @@ _BARE_UNIT = re.compile(
 _BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
 # What R and MATLAB make of "I (nA)" as they read it, and then save: "I..nA." and "I_nA_".
 _MANGLED = re.compile(r"(.*?[^._])[._]{1,2}([pnuµμm]?[VAs]|sec|min)[._]")
-_RATE = re.compile(
-    r"(?i)(?:sampl\w* ?_?(?:rate|freq\w*)|\bs?rate|\bfs|\bsfreq)[ _]*(?:[(\[]?(k?Hz)[)\]]?)?[\s:=,;]+"
-    r"(\d+(?:[.,]\d+)?)[\s,;]*(k?Hz|S/s|sps)?"
-)
+_CLOCK_WORD = re.compile(r"time|stamp|epoch|unix|posix|clock|utc|date")
+_CURRENT = re.compile(r"(?i)curr|^<?i(we|ce|re|m|\d+|[_ ].*)?>?$")
 
 
 def find_columns(layout: Layout) -> tuple[list[Column], list[list[str]]]:
@@ -60,18 +65,7 @@ def find_columns(layout: Layout) -> tuple[list[Column], list[list[str]]]:
         _column(name, unit_text, kind, at, layout)
         for at, (name, unit_text, kind) in enumerate(zip(names, units, kinds, strict=True))
     ]
-    if any("OpenBCI" in cell for row in layout.above[:6] for cell in row[:1]):
-        columns = _open_bci(columns, layout, named=bool(heading))
-    return _with_one_time(columns), heading
-
-
-def stated_rate_hz(layout: Layout) -> float | None:
-    """A sampling rate that the lines above the table give, with its unit."""
-    for row in layout.above:
-        found = _RATE.search(layout.separator.join(row)[:200])
-        if found and (unit := found[1] or found[3]):
-            return float(found[2].replace(",", ".")) * (1e3 if unit.lower() == "khz" else 1)
-    return None
+    return _with_dates(columns, layout), heading
 
 
 def unguarded(text: str) -> str:
@@ -128,8 +122,7 @@ def _uncommented(row: list[str]) -> list[str]:
 def _is_setting(row: list[str]) -> bool:
     """As "Gain = 100" or "Date:,2024-11-07", which are no names of columns."""
     return (
-        bool(re.search(r"\w\s*=\s*[\d.+-]|:$|:\s+\d", row[0]))
-        or _RATE.search(" ".join(row)[:200]) is not None
+        bool(re.search(r"\w\s*=\s*[\d.+-]|:$|:\s+\d", row[0])) or RATE.search(" ".join(row)[:200]) is not None
     )
 
 
@@ -157,6 +150,7 @@ def _parse_heading(text: str) -> tuple[str, str, Unit | None]:
         says_so = (
             re.search(r"(?i)curr|volt|potent|charge|time|duration|onset|^[iuvet]$", quantity)
             or mark == " in "
+            or (spelled == "A" and _CURRENT.search(quantity))
         )
         is_ratio = mark == "/" and len(quantity) > 1 and parse_unit(quantity) is not None
         is_plain = (
@@ -187,6 +181,8 @@ def _column(text: str, unit_text: str, kind: str, at: int, layout: Layout) -> Co
     ):
         name, unit = found[1], stated_unit(found[2])
     word = re.sub(r"[\W_]+", "", quantity).lower()
+    if unit == Unit("C") and (word == "t" or "temp" in word):
+        unit = Unit("degC")
     if unit == Unit("S") and word and _TIME.fullmatch(word):
         unit = Unit("s")
     if kind == TEXT and unit and unit.symbol in ("V", "A", "s"):
@@ -212,6 +208,8 @@ def _with_role(column: Column, text: str, word: str, kind: str, at: int, layout:
     if kind == NUMBER and (is_time or (word and not unit and _TIME.fullmatch(word))):
         # BIDS fixes the unit of an event's onset.
         return replace(column, role=Role.TIME, unit=Unit("s") if text == "onset" else column.unit)
+    if kind == NUMBER and word and not unit and _is_a_clock(word, layout.numbers(at)):
+        return replace(column, role=Role.TIME)
     is_counted = column.unit.symbol in (UNSTATED, COUNTS) and bool(word or not at)
     if kind == NUMBER and is_counted and _COUNTER.fullmatch(word.rstrip("0")) and _counts_up(layout, at):
         return replace(column, role=Role.COUNTER)
@@ -219,39 +217,54 @@ def _with_role(column: Column, text: str, word: str, kind: str, at: int, layout:
     return replace(column, role=Role.SIGNAL) if kind == NUMBER or (kind == BLANK and text) else column
 
 
+def _is_a_clock(word: str, values: list[float]) -> bool:
+    """Whether numbers rise as times do, under a name such as "pc_time" or at the size of Unix times."""
+    rises = len(values) > 2 and values[-1] > values[0]
+    rises &= 10 * sum(after < before for before, after in pairwise(values)) < len(values)
+    return rises and bool(_CLOCK_WORD.search(word) or word == "ts" or dates.unix_factor(values[0]))
+
+
 def _counts_up(layout: Layout, at: int) -> bool:
-    cells = [row[at] for row in layout.rows[:50] if at < len(row) and kind_of(row[at]) == NUMBER]
-    values = [number(cell, layout.decimal) or 0.0 for cell in cells]
+    values = layout.numbers(at)[:50]
     steps = [after - before for before, after in pairwise(values)]
     is_whole = all(value.is_integer() for value in values)
     return len(layout.kinds) > 1 and is_whole and 2 * steps.count(1) > len(steps)
 
 
-def _with_one_time(columns: list[Column]) -> list[Column]:
-    """Of several times, prefer one with a unit, then one in plain numbers, then one called just time."""
+def _with_dates(columns: list[Column], layout: Layout) -> list[Column]:
+    """Join a column of dates to the times of day beside it. Dates that all differ are times themselves."""
+    texts = (at for at, kind in enumerate(layout.kinds) if kind == TEXT and columns[at].role is Role.UNUSED)
+    dated = next((at for at in texts if all(map(dates.is_date, layout.cells(at)[:20]))), None)
+    if dated is None:
+        return columns
+    for at, column in enumerate(columns):
+        if column.is_clock and (dates.clock(layout.cells(at)[0]) or 0) <= dates.DAY_S:
+            return [*columns[:at], replace(column, date_column=dated), *columns[at + 1 :]]
+    if len(set(layout.cells(dated))) == len(layout.rows) > 1:
+        columns[dated] = Column(columns[dated].name, Role.TIME, Unit("s"), True)
+    return columns
 
-    def rank(at: int) -> tuple[bool, bool, bool]:
-        word = re.sub(r"[\W_]+", "", _parse_heading(columns[at].name)[1]).lower()
-        return columns[at].unit.symbol != "s", columns[at].is_clock, not _TIME.fullmatch(word)
+
+def with_one_time(columns: list[Column], layout: Layout, wanted: str | None) -> list[Column]:
+    """Of several times, prefer one with a unit, then one in plain numbers, then one called just time."""
+    if wanted not in (None, "none", *(column.name for column in columns)):
+        names = listed((column.name for column in columns), 32)
+        raise FormatError(
+            f"There is no column {quoted(wanted or '')} to take the times from. It has {names}."
+        )
+
+    def rank(at: int) -> tuple[bool, ...]:
+        column = columns[at]
+        word = re.sub(r"[\W_]+", "", _parse_heading(column.name)[1]).lower()
+        is_unix = not column.is_clock and dates.unix_factor(layout.first_number(at)) is not None
+        return column.unit.symbol != "s" and not is_unix, column.is_clock, is_unix, not _TIME.fullmatch(word)
 
     times = sorted((at for at, column in enumerate(columns) if column.role is Role.TIME), key=rank)
+    named = next((at for at, column in enumerate(columns) if column.name == wanted), None)
+    chosen = named if wanted else next(iter(times), None)
     return [
-        replace(column, role=Role.UNUSED) if at in times[1:] else column for at, column in enumerate(columns)
+        replace(column, role=Role.TIME if at == chosen else Role.UNUSED, may_be_time=True)
+        if at == chosen or at in times
+        else column
+        for at, column in enumerate(columns)
     ]
-
-
-def _open_bci(columns: list[Column], layout: Layout, *, named: bool) -> list[Column]:
-    """The OpenBCI GUI writes microvolts without saying so, and stamps samples with their time of arrival."""
-    stated = re.search(r"channels\W+(\d+)", " ".join(" ".join(row) for row in layout.above))
-    count = int(stated[1]) if stated else 0
-    if not (any(column.name.startswith("EXG") for column in columns) or (count and not named)):
-        return columns
-    result = []
-    for at, column in enumerate(columns):
-        if column.name.startswith("EXG") or (not named and 1 <= at <= count):
-            name = column.name if named else f"EXG Channel {at - 1}"
-            result.append(Column(name, Role.SIGNAL, Unit("V", 1e-6)))
-        else:
-            role = Role.COUNTER if not at else Role.LABEL if column.role is Role.LABEL else Role.UNUSED
-            result.append(replace(column, role=role))
-    return result

@@ -1,6 +1,7 @@
 """Finds the table in a text: its separator, its decimal mark, where its rows begin and what heads them."""
 
 import csv
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,7 +12,8 @@ from itertools import groupby, pairwise
 from implantlab.formats import limits
 from implantlab.formats.catalog import readable_titles
 from implantlab.formats.errors import FormatError, quoted
-from implantlab.formats.table.text import BLANKS, clock, looks_numeric, trimmed
+from implantlab.formats.table.dates import is_clock
+from implantlab.formats.table.text import BLANKS, looks_numeric, number, trimmed
 
 HEAD_LINES = 2000
 HEAD_CHARACTERS = 1 << 20
@@ -38,6 +40,17 @@ class Layout:
     rows: list[list[str]]
     n_rows_passed: int
 
+    def cells(self, column: int) -> list[str]:
+        """What the first rows have in a column."""
+        return [row[column] for row in self.rows if column < len(row) and row[column]]
+
+    def numbers(self, column: int) -> list[float]:
+        values = (number(cell, self.decimal) for cell in self.cells(column))
+        return [value for value in values if value is not None]
+
+    def first_number(self, column: int) -> float:
+        return next(iter(self.numbers(column)), math.nan)
+
 
 def split(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     if separator == BLANKS_APART:
@@ -53,10 +66,10 @@ def _words(line: str) -> list[str]:
 def kind_of(cell: str) -> str:
     if cell.lower() in BLANKS and cell != "nA":
         return BLANK
-    return NUMBER if looks_numeric(cell) else TEXT if clock(cell) is None else CLOCK
+    return NUMBER if looks_numeric(cell) else CLOCK if ":" in cell and is_clock(cell) else TEXT
 
 
-def find_layout(lines: Sequence[str]) -> Layout:
+def find_layout(lines: Sequence[str], decimal: str | None = None) -> Layout:
     tables = {
         separator: [_cells(line, separator) for line in lines]
         for separator in _SEPARATORS
@@ -72,7 +85,7 @@ def find_layout(lines: Sequence[str]) -> Layout:
             f"What can be read: {readable_titles()}."
         )
     rows = tables[separator]
-    if separator == "," and _is_one_column(lines, rows, run):
+    if separator == "," and decimal != "." and _is_one_column(lines, rows, run, decimal):
         separator, rows = ";", [_cells(line, ";") for line in lines]
     kinds = _column_kinds([rows[at] for at in run])
     limits.at_most(len(kinds), limits.MAX_CHANNELS, "columns")
@@ -91,7 +104,7 @@ def find_layout(lines: Sequence[str]) -> Layout:
     ]
     return Layout(
         separator,
-        _decimal(body, kinds, separator),
+        decimal or _decimal(body, kinds, separator),
         start,
         kinds,
         _with_index_headed([row for row in above if any(row)], body, kinds),
@@ -212,13 +225,13 @@ def _numbers_columns(first: list[str], second: list[str]) -> bool:
     return counted and (not first[0] or (len(cells) > 1 and all("." in cell for cell in second)))
 
 
-def _is_one_column(lines: Sequence[str], rows: list[list[str]], run: list[int]) -> bool:
+def _is_one_column(lines: Sequence[str], rows: list[list[str]], run: list[int], decimal: str | None) -> bool:
     """Whether lines like "1,5" are one number each rather than two."""
     if not all(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", lines[at].strip()) for at in run):
         return False
     pairs = [rows[at] for at in run if len(rows[at]) == 2]
-    if not pairs:
-        return False
+    if not pairs or decimal:
+        return bool(pairs)
     heading = next((row for row in reversed(rows[: run[0]]) if any(row) and not is_comment(row)), None)
     if heading is not None and len(heading) <= 2:
         return len(heading) == 1
@@ -229,7 +242,8 @@ def _is_one_column(lines: Sequence[str], rows: list[list[str]], run: list[int]) 
         return False
     raise FormatError(
         f"Line {run[0] + 1}, {quoted(lines[run[0]].strip())}, may be two numbers or one with a decimal "
-        "comma. Add a header row that names each column."
+        "comma. Add a header row that names each column, or give the decimal mark.",
+        missing=("decimal",),
     )
 
 
@@ -247,7 +261,8 @@ def _decimal(rows: list[list[str]], kinds: str, separator: str) -> str:
         if doubtful and any(re.fullmatch(r"[+-]?[1-9]\d{1,2}", cell) for cell in column):
             raise FormatError(
                 f"In {quoted(doubtful[0])} the mark may be a decimal or a thousands separator. "
-                "Save the numbers without thousands separators."
+                "Save the numbers without thousands separators, or give the decimal mark.",
+                missing=("decimal",),
             )
     return "," if marked and all("," in cell for cell in marked) and separator != "," else "."
 

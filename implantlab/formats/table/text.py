@@ -1,13 +1,16 @@
 """From bytes to lines, and from a cell to a number."""
 
 import codecs
+import io
 import math
 import re
 import unicodedata
 from collections.abc import Generator, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import IO
 
 from implantlab.formats.catalog import readable_titles
 from implantlab.formats.errors import FormatError
@@ -22,17 +25,16 @@ _MARKS = (
 )
 # The one character beyond ASCII that changes a value is the micro sign, so a code page that has one wins.
 _CODE_PAGES = ("cp932", "gbk", "cp949", "big5", "cp1252", "cp850")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _MICRO = re.compile(r"(?<![^\W\d_])[µμ](?:[VAsFCWMS]\b|[VA]_)")
 
 BLANKS = frozenset(
     {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "inf", "-inf", "+inf"}
 )
-_NUMBER = re.compile(r"[+-]?(?:\d[\d.,' \u2019]{0,40}|[.,]\d{1,40})(?:[eE][+-]?\d{1,4})?")
+_NUMBER = re.compile(r"[+-]?(?:\d[\d.,' \u2019]{0,40}|[.,]\d{1,40})(?:[eE][+-]?\d{1,4}|[dD][+-]\d{1,4})?")
 _GROUPED = re.compile(r"[+-]?\d{1,3}(?:([.,' \u2019])\d{3})(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_CLOCK = re.compile(r"(?:(\d{1,3}):)?(\d{1,2}):(\d\d(?:[.,]\d+)?)")
-_LOCAL = re.compile(r"(?:[\w./, -]{6,24} )?(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)(?: ?([AP])M)?")
 _ONE_CELL = re.compile(r'"((?:[^"]|"")*+)"')
-_DATED = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d")
+_FORTRAN = re.compile(r"(?<=[\d.,])[dD](?=[+-]?\d+$)")
 
 
 def find_encoding(path: Path, notices: list[str]) -> str:
@@ -48,8 +50,9 @@ def find_encoding(path: Path, notices: list[str]) -> str:
         except UnicodeDecodeError:
             encoding = _code_page(head)
             notices.append(f"The text is not Unicode, and was read in code page {encoding}.")
-    text = head[:8192].decode(encoding, "replace").rstrip("\0")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text)) > len(text) // 100 or not text:
+    # Many binary formats begin with a header of text, which may be tens of kilobytes long.
+    text = head[: 1 << 17].decode(encoding, "replace").rstrip("\0")
+    if len(_CONTROL.findall(text)) > len(text) // 100 or not text:
         raise FormatError(f"This is not text, nor any other format that can be read: {readable_titles()}.")
     return encoding
 
@@ -68,16 +71,58 @@ def _code_page(head: bytes) -> str:
     return "cp1252"
 
 
-def lines_of(path: Path, encoding: str) -> Generator[str, None, None]:
-    """Lines with their ends, whichever ends the file uses."""
-    with path.open(encoding=encoding, errors="replace") as file:
-        while line := file.readline(MAX_LINE_CHARACTERS):
-            if len(line) == MAX_LINE_CHARACTERS:
-                raise FormatError(
-                    f"A line has over {MAX_LINE_CHARACTERS:,} characters. "
-                    "Save one sample a row, and one channel a column."
-                )
-            yield line
+@dataclass(frozen=True, slots=True)
+class Text:
+    """The lines `first` to `last` of a file, counted from 1, whichever line ends it uses.
+
+    With `unwraps`, each line is taken out of the quotes that stand around the whole of it.
+    """
+
+    path: Path
+    encoding: str
+    first: int = 1
+    last: int | None = None
+    unwraps: bool = False
+
+    def lines(self) -> Generator[tuple[int, str], None, None]:
+        """Each line with its number."""
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            lines = enumerate(iter(lambda: _line(file), ""), 1)
+            for at, line in islice(lines, self.first - 1, self.last):
+                yield at, unquoted(line) if self.unwraps else line
+
+    def blocks(self, skip: int, size: int) -> Generator[str, None, None]:
+        """Whole lines, about `size` characters at a time, cut where no quote is open if that comes soon."""
+        left = math.inf if self.last is None else self.last - self.first + 1 - skip
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            for _ in range(self.first - 1 + skip):
+                _line(file)
+            while left > 0 and (block := file.read(size)):
+                block += _line(file)
+                if '"' in block and block.count('"') % 2:
+                    for line in islice(iter(lambda: _line(file), ""), 100):
+                        block += line
+                        if line.count('"') % 2:
+                            break
+                if self.last is not None or self.unwraps:
+                    lines = lines_in(block)[: None if self.last is None else int(left)]
+                    block, left = "".join(map(unquoted, lines) if self.unwraps else lines), left - len(lines)
+                yield block
+
+
+def lines_in(block: str) -> list[str]:
+    """`str.splitlines` would also break at characters that end no line of a table."""
+    return io.StringIO(block).readlines()
+
+
+def _line(file: IO[str]) -> str:
+    line = file.readline(MAX_LINE_CHARACTERS)
+    if len(line) == MAX_LINE_CHARACTERS:
+        raise FormatError(
+            f"A line has over {MAX_LINE_CHARACTERS:,} characters. "
+            "Save one sample a row, and one channel a column."
+        )
+    return line
 
 
 def is_quoted_whole(lines: Sequence[str]) -> bool:
@@ -119,7 +164,7 @@ def number(cell: str, decimal: str) -> float | None:
     """NaN for a blank, None for what is not a number with that decimal mark."""
     if cell.lower() in BLANKS:
         return math.nan
-    cell = _plain(cell)
+    cell = _FORTRAN.sub("e", _plain(cell)) if "D" in cell or "d" in cell else _plain(cell)
     if (grouped := _GROUPED.fullmatch(cell)) and grouped[1] != decimal:
         cell = cell.replace(grouped[1], "")
     if "_" in cell or ("," if decimal == "." else ".") in cell:
@@ -128,17 +173,3 @@ def number(cell: str, decimal: str) -> float | None:
         return float(cell.replace(decimal, "."))
     except ValueError:
         return None
-
-
-def clock(cell: str) -> float | None:
-    """Seconds since 1970 from an ISO 8601 time, else since midnight: other dates can be read two ways."""
-    if found := _CLOCK.fullmatch(cell):
-        return int(found[1] or 0) * 3600 + int(found[2]) * 60 + float(found[3].replace(",", "."))
-    if _DATED.match(cell):
-        with suppress(ValueError):
-            time = datetime.fromisoformat(cell)
-            return (time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp()
-    if found := _LOCAL.fullmatch(cell):
-        hour = int(found[1]) % 12 + 12 * (found[4] == "P") if found[4] else int(found[1])
-        return hour * 3600 + int(found[2]) * 60 + float(found[3].replace(",", "."))
-    return None

@@ -31,3 +31,15 @@ def read(path, **options):
 def assert_close(found, expected, *, step=0.0):
     """Equal within float32 and a step of quantisation, with NaN in the same places."""
     np.testing.assert_allclose(found, expected, rtol=3e-7, atol=step + 1e-7 * np.nanmax(np.abs(expected)))
+
+
+def missing(found):
+    return np.flatnonzero(np.isnan(found)).tolist()
+
+
+def marks(file):
+    return [(round(event.time_s, 6), event.label) for event in file.events]
+
+
+def told(file):
+    return " ".join(file.notices)

@@ -12,7 +12,7 @@ from tests.implantlab.formats.files import exported, read
 
 SHEET = b"PK\x03\x04" + bytes(26) + b"[Content_Types].xml"
 MORE = [
-    Format("sheet", "Sheet", (".xlsx",), signature=rb"PK\x03\x04", read=lambda source: "sheet"),
+    Format("sheet", "Sheet", (".ods",), signature=rb"PK\x03\x04", read=lambda source: "sheet"),
     Format("log", "Log", (".txt",), signature=rb"LOG", read=lambda source: "log"),
     Format("raw", "Raw", (".raw",), read=lambda source: "raw"),
     Format("plot", "Plot", (".plot",), signature=rb"PLOT", write=lambda excerpt, path: None),
@@ -22,7 +22,7 @@ MORE = [
 @pytest.mark.parametrize(
     ("name", "head", "expected"),
     [
-        ("a.xlsx", SHEET, "sheet"),
+        ("a.ods", SHEET, "sheet"),
         ("a.npz", b"PK\x03\x04", "npz"),
         ("a.txt", b"LOG 1", "log"),
         ("upload", b"LOG 1", "log"),

@@ -25,7 +25,8 @@ from tests.implantlab.recording.sessions import (
     values_of,
 )
 
-every_format = pytest.mark.parametrize("format", EXPORT_FORMATS)
+# BIDS is a folder of EDF files, and has tests of its own.
+every_format = pytest.mark.parametrize("format", [name for name in EXPORT_FORMATS if name != "bids"])
 
 
 @every_format

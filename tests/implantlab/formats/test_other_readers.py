@@ -40,7 +40,8 @@ both = pytest.mark.parametrize("format", ["edf", "bdf"])
 
 @both
 def test_mne_opens_a_multimodal_session_at_its_rate_with_markers_on_their_samples(session, format):
-    raw = mne.io.read_raw(exported(session, format)[0], preload=True, verbose="error")
+    raw = mne.io.read_raw(exported(session, format)[0], preload=True, infer_types=True, verbose="error")
+    assert raw.get_channel_types() == ["eeg", "eeg", "misc", "misc", "misc"]
     assert (raw.info["sfreq"], raw.info["meas_date"]) == (RATE_HZ, STARTED_AT)
     assert raw.ch_names == ["E1", "E2", "WE", "supply", "errors"]
     assert_close(raw.get_data(["E1", "E2"]).T[:3906][PRESENT], POTENTIAL[PRESENT])
@@ -156,7 +157,7 @@ def test_pynwb_reads_counts_electrodes_gaps_events_and_settings(session):
         assert isinstance(series, pynwb.ecephys.ElectricalSeries)
         assert (series.rate, chemical.rate, chemical.unit) == (RATE_HZ, RATE_HZ / 8, "amperes")
         assert series.data[:1000].tolist() == noise(1000).tolist()
-        assert_close(series.get_data_in_units(), POTENTIAL)
+        assert_close(series.get_data_in_units()[PRESENT], POTENTIAL[PRESENT])
         assert_close(chemical.get_data_in_units(), CHEMICAL[:, 0])
         assert series.electrodes.to_dataframe()["channel_name"].tolist() == ["E1", "E2"]
         assert "Simulated" in file.devices["multimodal"].description

@@ -1,30 +1,21 @@
 """One table, saved in many ways."""
 
 import re
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from implantlab.formats import FormatError
-from implantlab.formats.table import body
-from tests.implantlab.formats.files import assert_close, read
+from implantlab.formats.table import body, bulk
+from tests.implantlab.formats.files import assert_close, missing, read, told
 
 CURRENT_NA = [1234.5, -2.25, 3.0, 0.125, -1500.75, 6.5, 7.0, 8.25]
 HEADER = "Time (s),Current (nA)\n"
 CLEAN = HEADER + "".join(f"{at / 4},{value}\n" for at, value in enumerate(CURRENT_NA))
 CONTINENTAL = CLEAN.replace(",", ";").replace(".", ",")
 MICRO = CLEAN.replace("nA", "µA")
-
-
-@pytest.fixture
-def table(tmp_path):
-    def save_and_read(text, **options):
-        path = tmp_path / "table.txt"
-        path.write_bytes(text if isinstance(text, bytes) else text.encode())
-        signals, file = read(path, **options)
-        return list(signals.values()), file
-
-    return save_and_read
 
 
 def headed(header):
@@ -86,6 +77,13 @@ SAME = {
     "square brackets": headed("t [s],I [nA]"),
     "words": headed("time in seconds,current in nanoamperes"),
     "units alone": headed("s,nA"),
+    "unit in the preamble": "% All values are in nanoamps\n" + headed("time_s,WE"),
+    "unit as a setting": "Units:,nA\n\n" + headed("time_s,WE"),
+    "electrode in the name": headed("t_s,I_WE2_nA"),
+    "Fortran": HEADER
+    + "".join(f"{at / 4:.4E},{i:.6E}\n" for at, i in enumerate(CURRENT_NA)).replace("E", "D"),
+    "a second clock": "pc_time," + HEADER + numbered("17000000{:02d}.25,", 0),
+    "a second clock in ms": "host," + HEADER + numbered("17000000{:02d}250,", 0),
 }
 
 
@@ -238,6 +236,138 @@ def test_curves_with_the_same_columns_are_joined_and_another_table_is_told(table
 
 
 def test_batches_do_not_change_what_is_read(table, monkeypatch):
-    monkeypatch.setattr(body, "_BATCH_CHARACTERS", 40)
+    monkeypatch.setattr(body, "_BATCH_CHARACTERS", 10)
     for text in SAME.values():
         assert_close(table(text)[0][0], np.array(CURRENT_NA) * 1e-9)
+
+
+@pytest.mark.parametrize(
+    "odd", ["", "# moved", "7.5", "7.5,,", "7.5,x,", "7.5,True,", "7.5,1,go,5", "7.5,1\x002,"]
+)
+def test_pandas_takes_the_clean_rows_and_reads_them_as_the_careful_parser_does(table, monkeypatch, odd):
+    def outcome():
+        rows = [f"{at / 4},{at}.5,{'go' * (at % 9 == 0)}" for at in range(60)]
+        try:
+            (found,), file = table("\n".join(["time_s,uV,marker", *rows[:30], odd, *rows[31:], ""]))
+        except FormatError as error:
+            return str(error)
+        return np.nan_to_num(found).tolist(), file.events, file.notices
+
+    careful, blocks, parse = outcome(), [], bulk.parse_block
+    monkeypatch.setattr(body, "_BATCH_CHARACTERS", 30)
+    monkeypatch.setattr(bulk, "parse_block", lambda *given: blocks.append(parse(*given)) or blocks[-1])
+    assert outcome() == careful
+    assert blocks[0] is not None
+
+
+@pytest.mark.parametrize(
+    ("line", "rate_hz"),
+    [
+        ("Sample rate = 30,000 Hz", 30_000),
+        ("Sampling frequency: 30 000 Hz", 30_000),
+        ("fs = 2.048 kHz", 2048),
+        ("Rate (S/s): 1,024.5", 1024.5),
+        ("Sample rate = 976,5625 Hz", 976.5625),
+        ("Sampling interval: 0.5 ms", 2000),
+    ],
+)
+def test_a_rate_above_the_table_is_read_however_it_is_written_and_can_be_overridden(table, line, rate_hz):
+    text = f"{line}\nFz (uV)\tCz (uV)\n1.5\t2.5\n2.5\t1.5\n"
+    assert table(text)[1].signals[0].rate_hz == rate_hz
+    assert table(text, rate_hz=77.0)[1].signals[0].rate_hz == 77
+
+
+def test_a_point_in_a_rate_groups_thousands_above_decimal_commas(table):
+    assert table("Sample rate = 2.000 Hz\nFz (uV);Cz (uV)\n1,5;2,5\n2,5;1,5\n")[1].signals[0].rate_hz == 2000
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [
+        ("Date,Time", "%Y-%m-%d,%H:%M"),
+        ("Time,Date", "%H:%M:%S,%d.%m.%Y"),
+        ("when", "%d/%m/%Y %H:%M"),
+        ("when", "%m/%d/%y %I:%M:%S %p"),
+        ("when", "%d-%b-%Y %H:%M:%S"),
+        ("when", "%Y/%m/%d %H:%M:%S"),
+    ],
+)
+@pytest.mark.parametrize("day", [2, 12])
+def test_dates_give_the_start_and_a_pause_of_days(table, header, form, day):
+    start = datetime(2024, 3, day, 22, tzinfo=UTC)
+    hours = [*range(5), *range(55, 60)]
+    (found,), file = table(timed([f"{start + timedelta(hours=hour):{form}}" for hour in hours], header))
+    assert (file.started_at, file.signals[0].rate_hz) == (start, pytest.approx(1 / 3600))
+    assert missing(found) == list(range(5, 55))
+    assert ("two ways" in told(file)) == (day == 2 and bool(re.search(r"%[dm].%[dm].%[yY]", form)))
+
+
+@pytest.mark.parametrize(
+    ("first", "start"), [(0, None), (45363.5, "2024-03-12 12"), (739323.5, "2024-03-12 12")]
+)
+def test_time_may_be_in_days_as_excel_and_matlab_count_them(table, first, start):
+    _, file = table(timed([f"{first + at / 24:.8f}" for at in range(50)], "Time (days)"))
+    assert file.signals[0].rate_hz == pytest.approx(1 / 3600, rel=1e-6)
+    assert (file.started_at and f"{file.started_at:%Y-%m-%d %H}") == start
+
+
+def test_a_bare_ampere_or_degree_in_a_name_is_a_unit(table):
+    _, file = table("t_s,I_WE_A,Iwe_A,T_C,probe_A\n0,1,1,1,1\n1,2,2,2,2\n")
+    assert [each.unit for each in file.signals] == ["A", "A", "degC", "counts"]
+
+
+NO_TABLES = {
+    "settings": "[Channels]\n" + "".join(f"Ch{at}=E{at},,0.5,{at}\n" for at in range(30)),
+    "yaml": "".join(f"gain_{at}: {at}, 5\n" for at in range(30)),
+    "json": '{"values": [\n' + "1.5, 2.5,\n" * 30 + "]}",
+    "log": "".join(f"worker {at} started on port {8000 + at} after some delay\n" for at in range(30)),
+    "header and binary": b"rate 2000\n1 2 3\n4 5 6\n".ljust(16384) + bytes(range(256)) * 50,
+    "markers": "Brain Vision Data Exchange Marker File, Version 1.0\nMk1=Stimulus,S1,10,1,0\n",
+}
+
+
+@pytest.mark.parametrize("text", NO_TABLES.values(), ids=NO_TABLES)
+def test_what_is_no_table_is_refused_and_no_rate_is_advised(table, text):
+    for options in ({}, {"rate_hz": 100.0}):
+        with pytest.raises(FormatError) as caught:
+            table(text, **options)
+        assert not caught.value.missing
+
+
+def bare(values, separator=","):
+    return "".join(separator.join(f"{value:.5f}" for value in row) + "\n" for row in values)
+
+
+@pytest.mark.parametrize(("width", "count"), [(2, 2000), (5, 1003), (10, 2000)])
+def test_one_signal_wrapped_over_rows_is_read_along_them(table, width, count):
+    signal = lfilter([1], [1, -0.95], np.random.default_rng(width).normal(size=count))
+    (found,), _ = table(bare([signal[at : at + width] for at in range(0, count, width)], " "), rate_hz=1.0)
+    assert_close(found, signal, step=1e-5)
+
+
+@pytest.mark.parametrize("shared", [0.0, 1.0, 30.0])
+def test_channels_that_are_much_alike_are_not_taken_for_a_wrapped_signal(table, shared):
+    walks = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(400, 5)), axis=0)
+    assert len(table(bare(walks[:, 1:] + shared * walks[:, :1]), rate_hz=1.0)[0]) == 4
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+@pytest.mark.parametrize("background", [0, 500])
+def test_a_voltammetry_matrix_gives_the_current_at_its_peak(table, tmp_path, turn, background):
+    points, scans = np.arange(200), np.arange(120)[:, np.newaxis]
+    matrix = background * np.sin(points * np.pi / 100) + 9 * np.exp(
+        -(((points - 60) / 15) ** 2) - ((scans - 50) / 12) ** 2
+    )
+    matrix += np.random.default_rng(0).normal(0, 0.005, matrix.shape)
+    np.save(tmp_path / "a.npy", turn(matrix))
+    for _, file in (read(tmp_path / "a.npy", rate_hz=10.0), table(bare(turn(matrix)), rate_hz=10.0)):
+        assert [(each.name, each.n_samples) for each in file.signals] == [("point 60", 120)]
+        assert "voltammetry matrix of 120 scans by 200 points" in told(file)
+
+
+def test_a_thousand_nameless_columns_are_not_taken_for_channels_unless_the_user_says_so(table):
+    text = bare(np.random.default_rng(0).normal(size=(3, 1000)))
+    with pytest.raises(FormatError, match="voltammetry") as caught:
+        table(text, rate_hz=1.0)
+    assert caught.value.missing == ("layout",)
+    assert [len(each) for each in table(text, rate_hz=1.0, corrections={"layout": "rows"})[0]] == [1000] * 3

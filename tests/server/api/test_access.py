@@ -83,6 +83,7 @@ ROUTES = {
     "GET /files/{id}/envelope": OWNER,
     "GET /files/{id}/original": OWNER,
     "PATCH /files/{id}": (OWNER, {"name": "renamed"}),
+    "PUT /files/{id}/corrections": (OWNER, {}),
     "POST /files/{id}/session": OWNER,
     "DELETE /files/{id}": OWNER,
     "GET /presets": ANYONE,

@@ -1,4 +1,6 @@
+import io
 import json
+import zipfile
 from urllib.parse import unquote
 
 import numpy as np
@@ -113,3 +115,61 @@ def test_an_export_shows_progress_and_notices_and_is_cleared_away(lab, ada):
     ada.ok("DELETE", f"/exports/{cancelled['id']}")
     lab.skip(7200)
     until(lambda: not leftovers(lab))
+
+
+def test_an_upload_shows_what_was_assumed_and_is_read_again_with_corrections(lab, ada):
+    rows = "".join(f"03/04/2024 10:00:{at:02d},{at}.5\n" for at in range(30) if at != 7)
+    file = upload(ada, f"Bench 2\nwhen,WE (nA)\n{rows}Mean,15\n".encode()).json()
+    route, preview = f"/files/{file['id']}", file["preview"]
+    assert preview["started_at"] == "2024-04-03T10:00:00Z"
+    assert [(gap["start_s"], gap["duration_s"]) for gap in preview["gaps"]] == [(7, 1)]
+    assert [row["line"] for row in preview["skipped_rows"]] == [1, 2, 32]
+    assert {"date_order", "time_zone"} <= {each["option"] for each in preview["assumptions"]}
+
+    assert (
+        "no signal 'RE'" in ada.refused(422, "PUT", f"{route}/corrections", {"leave_out": ["RE"]})["detail"]
+    )
+    assert ada.ok("GET", route) == file
+    wanted = {
+        "date_order": "month_first",
+        "time_zone": "Asia/Tokyo",
+        "units": {"WE": "mV"},
+        "subject": {"id": "r7"},
+    }
+    again = ada.ok("PUT", f"{route}/corrections", wanted)
+    assert (again["corrections"], again["signals"][0]["unit"]) == (wanted, "V")
+    session = ada.ok("POST", f"{route}/session")
+    assert (session["created_at"], session["subject"]["id"]) == ("2024-03-04T01:00:00Z", "r7")
+    assert exported(ada, session)["potential"][0, 0] == pytest.approx(0.5e-3)
+    assert not list((lab.data_dir / "scratch").iterdir())
+
+    ada.take("multimodal", source={"kind": "replay", "file": file["id"]})
+    assert "multimodal" in ada.refused(409, "PUT", f"{route}/corrections", {})["detail"]
+
+
+def test_several_files_upload_as_one_folder_and_none_may_lead_out_of_it(lab, ada):
+    def send(*paths):
+        return ada.post(
+            "/files", files=[("file", (path, table() if "csv" in path else b"x")) for path in paths]
+        )
+
+    for paths in (("day/a.csv", "../b.txt"), ("a.csv", "a.csv")):
+        assert send(*paths).status_code == 422
+    assert leftovers(lab) == []
+    file = send("day/a.csv", "day/photo.jpg").json()
+    assert (file["name"], file["notices"]) == ("day.zip", ["Files left out: 'day/photo.jpg'."])
+
+
+def test_a_subjects_sessions_export_as_one_bids_data_set(ada):
+    file = upload(ada).json()["id"]
+    sessions = [ada.ok("POST", f"/files/{file}/session")["id"] for _ in range(3)]
+    route = f"/sessions/{sessions[0]}/export"
+    assert "no subject" in ada.refused(422, "GET", f"{route}?format=bids&whole_subject=true")["detail"]
+    for session, subject in zip(sessions, ("r1", "r1", "r12"), strict=True):
+        ada.ok("PATCH", f"/sessions/{session}", {"subject": {"id": subject}})
+    assert "Only BIDS" in ada.refused(422, "GET", f"{route}?format=edf&whole_subject=true")["detail"]
+    names = zipfile.ZipFile(io.BytesIO(ada.get(f"{route}?format=bids&whole_subject=true").content)).namelist()
+    assert [name.split("/")[:2] for name in names if name.endswith(".edf")] == [
+        ["sub-r1", "ses-01"],
+        ["sub-r1", "ses-02"],
+    ]

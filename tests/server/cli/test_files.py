@@ -84,3 +84,19 @@ def test_verify_finds_a_changed_sample(run, tmp_path):
 def test_the_commands_load_no_format_until_one_is_needed():
     code = "import sys, server.cli.app; sys.exit('implantlab.formats' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_inspect_shows_what_was_assumed_and_convert_takes_corrections(run, tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "Bench 2\ntime,WE (nA)\n" + "".join(f"{at},1.5\n" for at in (0, 2, 4, 6, 10, 12))
+    )
+    assert "time_unit" in run("inspect", "a.csv")[0]
+    out = run("inspect", "a.csv", "--correct", "time_unit=ms")[2]
+    assert "chemical, at 0.008 s for 0.002 s" in out
+    assert "line 1, above the rows: Bench 2" in out
+    assert "time_column=time" in out
+    for source, more in (("a.csv", "time_unit=ms"), ("session", "subject.sex=F")):
+        corrections = ("--correct", more, "--correct", "subject.id=r7")
+        assert run("convert", source, "set", "--format", "bids", *corrections)[0] == 0
+    assert sorted(each.name for each in (tmp_path / "set/sub-r7").iterdir()) == ["ses-01", "ses-02"]
+    assert "not unit" in run("convert", "session", "a.edf", "--correct", "unit=mV")[0]

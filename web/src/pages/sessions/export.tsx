@@ -117,6 +117,7 @@ export function Export({
     const body = {
       session: session.id,
       format,
+      whole_subject: format === "bids" && entries.checked("whole_subject"),
       ...(part && { start_s: entries.number("start_s") ?? 0, stop_s: entries.number("stop_s") }),
       streams: chosen?.map(({ stream }) => stream.name),
       channels: partial
@@ -136,6 +137,9 @@ export function Export({
         options={Object.entries(labStatus.value?.export_formats ?? { edf: "EDF+" })}
         help={`Raw samples, with gaps and events.${session.simulated ? " The file says that they are simulated." : ""}`}
       />
+      {session.subject && (
+        <Check name="whole_subject">With BIDS, every session of {session.subject.id}</Check>
+      )}
       <Check checked={part} onChange={setPart}>
         Only a span
       </Check>

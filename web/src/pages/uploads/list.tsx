@@ -1,29 +1,42 @@
-import { useRef, useState } from "preact/hooks";
+import { useEffect, useRef, useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { labStatus, useMe } from "../../api/lab";
 import { useQuery } from "../../api/query";
 import { link } from "../../lib/router";
 import { useStore } from "../../lib/store";
 import { dateTime, duration } from "../../lib/time";
-import { bytes } from "../../lib/units";
+import { bytes, plural } from "../../lib/units";
 import { Button } from "../../ui/button";
 import { openDialog } from "../../ui/dialog";
+import { complain } from "../../ui/notices";
 import { Card, Empty, Loaded, Origin, Page, Pager, Table } from "../../ui/parts";
+import { chosenFiles, droppedFiles, type Picked } from "./picking";
 import { Sender } from "./sender";
+
+function send(files: Picked[]) {
+  const [first] = files;
+  if (!first) return;
+  const name = files.length === 1 ? first.file.name : plural(files.length, "file");
+  openDialog(`Upload ${name}`, <Sender files={files} />);
+}
+
+function chosen({ currentTarget: input }: { currentTarget: HTMLInputElement }) {
+  send(chosenFiles(input.files));
+  input.value = "";
+}
 
 function DropZone() {
   const input = useRef<HTMLInputElement>(null);
+  const folder = useRef<HTMLInputElement>(null);
   const [over, setOver] = useState(false);
   const formats = Object.values(useStore(labStatus)?.import_formats ?? {});
-  const send = (file: File | undefined) => file && openDialog(`Upload ${file.name}`, <Sender file={file} />);
+  useEffect(() => {
+    folder.current!.webkitdirectory = true;
+  }, []);
   const drag = (event: DragEvent) => {
     event.preventDefault();
     setOver(event.type === "dragover");
-    if (event.type === "drop") send(event.dataTransfer?.files[0]);
-  };
-  const chosen = () => {
-    send(input.current!.files?.[0]);
-    input.current!.value = "";
+    if (event.type === "drop" && event.dataTransfer) droppedFiles(event.dataTransfer).then(send, complain);
   };
   return (
     <section
@@ -33,11 +46,17 @@ function DropZone() {
       onDragLeave={drag}
       onDrop={drag}
     >
-      <input ref={input} type="file" aria-label="File to upload" hidden onChange={chosen} />
-      <Button look="primary" icon="upload" onClick={() => input.current!.click()}>
-        Upload a file
-      </Button>
-      <p class="muted">or drop it here.{formats.length > 0 && ` The lab reads ${formats.join(", ")}.`}</p>
+      <input ref={input} type="file" aria-label="File to upload" multiple hidden onChange={chosen} />
+      <input ref={folder} type="file" aria-label="Folder to upload" hidden onChange={chosen} />
+      <div class="row">
+        <Button look="primary" icon="upload" onClick={() => input.current!.click()}>
+          Upload a file
+        </Button>
+        <Button onClick={() => folder.current!.click()}>Upload a folder</Button>
+      </div>
+      <p class="muted">
+        or drop files, a folder or a zip here.{formats.length > 0 && ` The lab reads ${formats.join(", ")}.`}
+      </p>
     </section>
   );
 }

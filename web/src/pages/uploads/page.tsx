@@ -14,12 +14,15 @@ import { complain } from "../../ui/notices";
 import { Facts, Loaded, Origin, Table } from "../../ui/parts";
 import { Remarks } from "../sessions/export";
 import { StoredTraces, useReview } from "../sessions/review";
+import { Correct } from "./corrections";
+import { Findings } from "./preview";
 import { Replay } from "./replay";
 
 const NO_MARKS: Mark[] = [];
 
 function Upload({ file, query }: { file: FileDetail; query: Query<FileDetail> }) {
-  const { id, name } = file;
+  const { id, name, preview } = file;
+  const assumed = preview?.assumptions.map(({ message }) => message) ?? [];
   const me = useMe();
   const mine = mayChange(me, file);
   const review = useReview(
@@ -58,6 +61,14 @@ function Upload({ file, query }: { file: FileDetail; query: Query<FileDetail> })
         </p>
         <div class="row">
           {mine && <Button icon="bin" label="Delete" onClick={remove} />}
+          {mine && preview && (
+            <Button
+              hint="Its rates, units, start and whatever was assumed"
+              onClick={() => openDialog(`Correct ${name}`, <Correct file={file} onDone={query.set} />, true)}
+            >
+              Correct
+            </Button>
+          )}
           {me.role !== "viewer" && (
             <>
               <Button
@@ -88,9 +99,14 @@ function Upload({ file, query }: { file: FileDetail; query: Query<FileDetail> })
               </Button>
             )}
           </header>
-          <Remarks notices={file.notices} />
+          <Remarks notices={file.notices.filter((notice) => !assumed.includes(notice))} />
+          {preview && <Findings preview={preview} />}
           <Facts
             facts={{
+              ...(preview && {
+                Format: preview.format,
+                Started: preview.started_at ? exactTime(preview.started_at) : "The file does not say",
+              }),
               Owner: file.owner,
               Uploaded: exactTime(file.created_at),
               Size: bytes(file.size_bytes),
@@ -122,5 +138,10 @@ function Upload({ file, query }: { file: FileDetail; query: Query<FileDetail> })
 
 export function UploadPage({ id }: { id: string }) {
   const query = useQuery(() => api("get", "/files/{id}", { id }), []);
-  return <Loaded query={query}>{(file) => <Upload file={file} query={query} />}</Loaded>;
+  // A correction changes the samples, so the traces start afresh.
+  return (
+    <Loaded query={query}>
+      {(file) => <Upload key={JSON.stringify(file.corrections)} file={file} query={query} />}
+    </Loaded>
+  );
 }
