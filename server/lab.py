@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import threading
 import time
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, closing, suppress
@@ -62,6 +63,7 @@ class Lab:
 
     def __init__(self, config: Config, *, clock: Callable[[], float] = time.time) -> None:
         self.config = config
+        self._stopping, self._stopped = threading.Lock(), False
         lab_file = read_lab_file(config.config)
         with ExitStack() as opened:
             opened.callback(folder.claim(config.data_dir, config.member).release)
@@ -123,20 +125,21 @@ class Lab:
         self.leases = Leases(context, self.rigs, controllers, self.turns)
         self.bookings = Bookings(context, self.rigs, self.turns)
         parts: dict[str, Any] = {
+            "context": context,
             "rigs": self.rigs,
             "settings": settings,
             "leases": self.leases,
             "turns": self.turns,
         }
-        self.commands = Commands(context, controllers=controllers, **parts)
-        self.runs = Runs(context, storage=storage, **parts)
+        self.commands = Commands(controllers=controllers, **parts)
+        self.runs = Runs(storage=storage, **parts)
         parts |= {"controllers": controllers, "background": background}
         self.sessions = Sessions(context, self.jobs)
-        self.recordings = Recordings(context, sessions=self.sessions, storage=storage, **parts)
+        self.recordings = Recordings(sessions=self.sessions, storage=storage, **parts)
         self.markers = Markers(context, controllers, self.sessions)
         self.exports = Exports(context, self.sessions, storage, self.jobs)
         self.uploads = Uploads(context, self.sessions, storage, self.jobs, settings)
-        self.execution = Execution(context, recordings=self.recordings, runs=self.runs, **parts)
+        self.execution = Execution(recordings=self.recordings, runs=self.runs, **parts)
 
     def take_charge(self, *, running: Collection[str]) -> None:
         """Go on from what the last server left. `running` are the rigs whose workers may still be alive."""
@@ -176,6 +179,12 @@ class Lab:
 
     def stop_rigs(self) -> None:
         """Make every rig that runs here safe and stop it, which completes its session."""
+        with self._stopping:
+            if not self._stopped:
+                self._stopped = True
+                self._stop_rigs()
+
+    def _stop_rigs(self) -> None:
         self.execution.starting_runs = False
         if self.cluster is not None:
             self.cluster.stop_rigs()  # Runs on other hosts go on, and the next leader takes them over.
@@ -189,7 +198,7 @@ class Lab:
     def close(self) -> None:
         self.stop_rigs()
         self.jobs.close()
-        if self.context.leading() and self.context.db.catch_up():
+        if self.context.db.catch_up_at_last() and self.context.leading():
             with suppress(Problem, OperationalError):
                 self.turns.settle_all()
         self.background.close()

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
-from implantlab.device import DeviceError, Driver, Files
+from implantlab.device import Device, DeviceError, Driver, Files
 from implantlab.protocol.models import Rule
 from implantlab.recording import RecordingInfo
 from implantlab.settings import Settings, changes, validate
@@ -14,7 +14,7 @@ from implantlab.signals import Event, Gap, Item, Stream
 from server.errors import Conflict, Invalid
 from server.worker.connection import Connection
 from server.worker.firings import Firings
-from server.worker.messages import EndState, Fired, Mark, Record, Report, Start, Status, acting
+from server.worker.messages import CUT_OFF, EndState, Fired, Mark, Record, Report, Start, Status, acting
 from server.worker.publisher import Publisher
 from server.worker.recorder import Recorder
 from server.worker.rules import Rules
@@ -64,8 +64,18 @@ class Acquisition:
         self.listeners: list[Callable[[Sequence[Item]], None]] = [self.rules.feed]
         """Each gets every item, and may act on the rig."""
         self._parked = False  # the outputs are safe, and stay so until a holder needs them
+        self._maybe_live = True
         if order.safe:
             self.make_safe()
+
+    @property
+    def has_outputs(self) -> bool:
+        return self._connection.has_outputs
+
+    @property
+    def unsafe(self) -> bool:
+        """A device that fails is closed, but may then be past being told to make its outputs safe."""
+        return self.has_outputs and self._maybe_live and self._connection.state == "offline"
 
     @property
     def keeps_the_rig(self) -> bool:
@@ -117,6 +127,8 @@ class Acquisition:
             "problem": connection.problem,
             "epoch": self.epoch,
             "driven": not self._parked,
+            "unsafe": self.unsafe,
+            "has_outputs": self.has_outputs,
             "rules": () if in_a_run else self.rules.armed,
             "session": self._recorder.session if self._recorder and self.recording else None,
             "closing": self.recording and self._closing,
@@ -136,7 +148,7 @@ class Acquisition:
             if not stay_safe:
                 self.drive_outputs()
             return
-        self._connection.use(lambda device: device.configure(settings))
+        self._use(lambda device: device.configure(settings))
         self._parked = False
         if stay_safe:
             self._make_outputs_safe()
@@ -149,7 +161,7 @@ class Acquisition:
 
     def act(self, name: str, values: dict[str, Any]) -> None:
         parameters = validate(self._driver.actions[name], values)
-        self._connection.use(lambda device: device.act(name, parameters))
+        self._use(lambda device: device.act(name, parameters))
         self._parked &= name != "drive_outputs"
         self._log(name, "action", _plain(parameters))
 
@@ -167,15 +179,19 @@ class Acquisition:
 
     def _make_outputs_safe(self) -> None:
         self._parked = True
-        # A device that is or goes offline has been closed, which is safe too.
-        with suppress(DeviceError):
+        with suppress(DeviceError):  # It is tried again when the device is back.
             self._connection.use(lambda device: device.make_safe())
+            self._maybe_live = False
+
+    def _use(self, call: Callable[[Device[Any]], None]) -> None:
+        self._maybe_live |= self._connection.state != "offline"
+        self._connection.use(call)
 
     def drive_outputs(self) -> None:
         if self._parked:
             self._parked = False
             with suppress(DeviceError):
-                self._connection.use(lambda device: device.configure(self._connection.settings))
+                self._use(lambda device: device.configure(self._connection.settings))
 
     def mark(self, mark: Mark) -> float:
         """Show a marker live, and give its time in the session. The lab stores it."""
@@ -249,7 +265,7 @@ class Acquisition:
         self._closing = True
         # Only an end that its owner did not ask for has a reason. They would not know that rules act unseen.
         if recorder.reason is not None:
-            self.rules.disarm(acting(self.rules.armed), recorder.reason)
+            self.rules.disarm(acting(self.rules.armed), f"{CUT_OFF} {recorder.reason}")
 
     def _log(self, label: str, kind: str, data: dict[str, Any]) -> None:
         self._timeline.mark(Event(self._present_sample_s(), label, kind, data=data))
