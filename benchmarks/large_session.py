@@ -123,9 +123,7 @@ def main() -> None:
     single = [name for name in EXPORT_FORMATS if name != "bids"]  # BIDS holds EDF.
     parser.add_argument("--formats", nargs="+", choices=single, default=single)
     options = parser.parse_args()
-    print(
-        "| format | step | session, GB | CPU, s | times the CPU of a tenth | extra memory, MB | times the peer's CPU |"
-    )
+    print("| format | step | session, GB | CPU, s | times the CPU of a tenth | extra MB | times the peer |")
     print("|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory(dir=options.folder) as name:
         scratch = Path(name)

@@ -22,6 +22,8 @@ from implantlab.formats.tracks import Source
 from implantlab.formats.units import Unit, stated_unit
 
 _SETTING = re.compile(r"""\s*(["']?[A-Za-z_][\w .\[\]]*["']?\s*(=|:\s)|[-<{}][A-Za-z/]|[{}\[\]],?\s*$)""")
+_ROW = re.compile(r"\s*[+-]?\d")
+_ENOUGH_ROWS = 100
 _GAMRY_TABLE = re.compile(r"(\w*?CURVE)\d*\tTABLE")
 
 
@@ -84,11 +86,13 @@ def _read_table(text: Text, head: list[str], source: Source, recording: FileReco
 
 
 def _head(text: Text) -> list[str]:
-    head, size = [], 0
+    """The first lines, which are studied cell by cell. Of a wide table, a few rows tell enough."""
+    head, size, n_rows = [], 0, 0
     with closing(text.lines()) as lines:
         for _, line in islice(lines, HEAD_LINES):
             head.append(line)
-            if (size := size + len(line)) > HEAD_CHARACTERS:
+            size, n_rows = size + len(line), n_rows + 1 if _ROW.match(line) else 0
+            if size > HEAD_CHARACTERS or (n_rows > _ENOUGH_ROWS and size > HEAD_CHARACTERS // 8):
                 break
     return head
 
