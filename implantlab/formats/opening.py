@@ -189,6 +189,11 @@ def _fill_rates(recording: FileRecording, source: Source) -> None:
 
 def _fill_units(recording: FileRecording, given: str | None) -> None:
     """Give every channel an SI unit without a prefix, where its own is known."""
+    for track in recording.tracks:
+        track.channels = tuple(
+            replace(each, unit=each.unit or COUNTS) if each.name in recording.triggers else each
+            for each in track.channels
+        )
     channels = [channel for track in recording.tracks for channel in track.channels]
     unstated = [channel.name for channel in channels if not stated_unit(channel.unit).symbol]
     if unstated and given is None:

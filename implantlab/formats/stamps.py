@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from implantlab.formats import limits
+from implantlab.formats.errors import FormatError
 from implantlab.formats.tracks import Track, runs_after
 from implantlab.losses import LOST, SampleCounter, stamped_losses
 from implantlab.signals import Counts, Floats
@@ -25,11 +26,13 @@ def place_stamped(
 ) -> Placement | None:
     """Set the runs of a track that has a nominal rate. `subject` names it in notices."""
     rate_hz, rows = track.rate_hz, track.n_samples
-    if not rate_hz or rows < 2:
+    if not rate_hz or not limits.MIN_RATE_HZ <= rate_hz <= limits.MAX_RATE_HZ or rows < 2:
         return None
     if stamps_s is not None and not (np.isfinite(stamps_s).all() and stamps_s[-1] != stamps_s[0]):
         notices.append(f"{subject} has time stamps that are missing or stand still. They were not used.")
         stamps_s = None
+    if stamps_s is not None and not np.ptp(stamps_s) <= 100 * limits.MAX_DURATION_S:
+        raise FormatError(f"{subject} has a time stamp that is no possible time. Copy or export it again.")
     lost, wrap = np.zeros(rows, np.int64), 1
     if counts is not None and (found := _counted(counts)):
         counter, steps = found

@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 
 from implantlab.formats import limits
 from implantlab.formats.corrections import Corrections
+from implantlab.formats.errors import FormatError
 from implantlab.formats.units import UNSTATED
 from implantlab.recording.pyramid import Indices
 from implantlab.recording.samples import SegmentSamples
@@ -283,6 +284,10 @@ def runs_at(starts_s: Sequence[float], lengths: Sequence[int], rate_hz: float) -
     runs: list[Run] = []
     end = row = 0
     for start_s, length in zip(starts_s, lengths, strict=True):
+        if not abs(start_s - starts_s[0]) <= limits.MAX_DURATION_S:
+            raise FormatError(
+                "Its stretches of samples begin over 366 days apart. Split it, or check its times."
+            )
         index = max(end, round((start_s - starts_s[0]) * rate_hz))
         if runs and index == end:
             runs[-1] = runs[-1]._replace(length=runs[-1].length + length)

@@ -33,7 +33,9 @@ class Column:
     date_column: int | None = None
     """The column with the dates of these times of day."""
     is_trigger: bool = False
-    """Whether it is a digital input, which counts as a signal only if it is ever on."""
+    """Whether it is a digital input, whose steps are events."""
+    is_optional: bool = False
+    """Whether it is left out if it is 0 throughout."""
     may_be_time: bool = False
 
 
@@ -44,6 +46,7 @@ _COUNTER = re.compile(r"(sample|scan|point|row|frame|record)?(s|index|idx|number
 _LABEL = re.compile(
     r"(event|marker|annotation|comment|label)s?(id|channel|name|label|type|text|code|value)?\d*|trialtype"
 )
+_TRIGGER = re.compile(r"(trig(ger)?s?|ttl)\d*")
 _DURATION = re.compile(r"(event)?duration")
 _BARE_UNIT = re.compile(
     r"[pnuµμm][VA]|V|[uµμm]?s|(?i:(milli|micro|nano|pico)?(volts?|amp(ere)?s|sec(ond)?s?)|minutes)"
@@ -97,7 +100,8 @@ def _heading(layout: Layout) -> list[list[str]]:
             continue
         if len(fitting) == 2 and _are_units(fitting[1], layout.kinds) and not _is_setting(fitting[0]):
             return [_uncommented(fitting[0]), fitting[1]]
-        if candidates is plain or used > 1 or _parse_heading(_uncommented(fitting[-1])[0])[2]:
+        is_alone = _filled(fitting[-1]) == 1 and _parse_heading(_uncommented(fitting[-1])[0])[2]
+        if candidates is plain or used > 1 or is_alone:
             return [_uncommented(fitting[-1])]
     if len(plain) > 1 and len(plain[-2]) >= used and _are_units(plain[-1], layout.kinds):
         return plain[-2:]
@@ -170,6 +174,9 @@ def _parse_heading(text: str) -> tuple[str, str, Unit | None]:
 
 def _column(text: str, unit_text: str, kind: str, at: int, layout: Layout) -> Column:
     name, quantity, unit = _parse_heading(unguarded(text))
+    # A column called "day" may as well say which day of a study the whole table is from.
+    if re.fullmatch(r"(?i)days?|hours?", text) and all(a < b for a, b in pairwise(layout.numbers(at))):
+        quantity, unit = "", parse_unit(text)
     if text == "A" and at and layout.above[-1][at - 1] == "s":
         unit = Unit("A")
     if (below := stated_unit(unit_text.strip("()[]"))).symbol:
@@ -213,6 +220,9 @@ def _with_role(column: Column, text: str, word: str, kind: str, at: int, layout:
     is_counted = column.unit.symbol in (UNSTATED, COUNTS) and bool(word or not at)
     if kind == NUMBER and is_counted and _COUNTER.fullmatch(word.rstrip("0")) and _counts_up(layout, at):
         return replace(column, role=Role.COUNTER)
+    is_coded = kind == NUMBER and not unit and all(value.is_integer() for value in layout.numbers(at))
+    if is_coded and _TRIGGER.fullmatch(word):
+        return replace(column, role=Role.SIGNAL, is_trigger=True)
     # A named column that starts out empty may fill later.
     return replace(column, role=Role.SIGNAL) if kind == NUMBER or (kind == BLANK and text) else column
 

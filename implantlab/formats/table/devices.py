@@ -115,7 +115,7 @@ def _open_bci(
             name = column.name if named else f"EXG Channel {at - 1}"
             result[at] = Column(name, Role.SIGNAL, Unit("V", 1e-6))
         elif column.name.startswith("Digital"):
-            result[at] = Column(column.name, Role.SIGNAL, Unit(COUNTS), is_trigger=True)
+            result[at] = Column(column.name, Role.SIGNAL, Unit(COUNTS), is_trigger=True, is_optional=True)
         elif column.role is Role.LABEL:
             result[at] = column
     if 0 not in electrodes:

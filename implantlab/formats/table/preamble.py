@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
+from implantlab.formats import limits
+from implantlab.formats.errors import FormatError, quoted
 from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.table import dates
 from implantlab.formats.table.layout import Layout
@@ -16,7 +18,7 @@ _AMOUNT = rf"[\s:=,;\"]+({_GROUPED}|\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)(?!\d)[\s,;\"]
 _HERTZ = r"([kM]?(?:Hz|S/s|Sa/s|sps)|samples?(?:/| per )s(?:ec(?:ond)?)?\b)"
 _SECONDS = r"([muµμ]?s(?:ec(?:onds?)?)?\b)"
 RATE = re.compile(
-    rf"(?i)(?:sampl\w* ?_?(?:rate|freq\w*)|\bs?rate|\bfs|\bsfreq)"
+    rf"(?i)(?:sampl\w* ?_?(?:rate|freq\w*|at)|\bs?rate|\bfs|\bsfreq)"
     rf"[ _]*(?:[(\[]?{_HERTZ}[)\]]?)?{_AMOUNT}{_HERTZ}?"
 )
 _INTERVAL = re.compile(
@@ -44,6 +46,9 @@ def stated_rate_hz(layout: Layout, source: Source, recording: FileRecording) -> 
             else:
                 seconds = parse_unit(unit)
                 rate_hz = float(f"{1 / (amount * seconds.factor):.12g}") if amount and seconds else 0.0
+            if not (source.rate_hz or limits.MIN_RATE_HZ <= rate_hz <= limits.MAX_RATE_HZ):
+                message = f"{quoted(found[0].strip())} above the table is no possible rate. Give it in Hz."
+                raise FormatError(message, missing=("rate_hz",))
             if source.rate_hz or re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", found[2]):
                 return recording.assume_rate(source, rate_hz, f"from {found[0].strip()!r} above the table")
             return rate_hz

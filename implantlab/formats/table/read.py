@@ -45,7 +45,8 @@ def read(source: Source) -> FileRecording:
         text, head = replace(text, unwraps=True), list(map(unquoted, head))
     table = _read_table(text, head, source, recording)
     for line, row in enumerate(head[: table.layout.start], text.first):
-        if row.strip():
+        is_heading = table.is_named and all(each.name in row for each in table.columns[1:4] or table.columns)
+        if row.strip() and not is_heading:
             recording.skip_row(line, "above the rows", row)
     if not table.signals:
         table.add_event_list()

@@ -99,7 +99,10 @@ class Table:
         for _, values in track.pieces() if triggers else ():
             active |= np.nan_to_num(values[:, triggers]).any(axis=0)
         self.recording.triggers = [track.channels[at].name for at in np.array(triggers, int)[active]]
-        return [at for at in self.signals if at not in np.array(triggers, int)[~active]]
+        idle = [
+            at for at in np.array(triggers, int)[~active] if self.columns[self.body.signals[at]].is_optional
+        ]
+        return [at for at in self.signals if at not in idle]
 
     def _place(self, track: Track) -> Reader | None:
         """Set the rate and the gaps. Return the rows' own times if the track's rows are no longer those."""

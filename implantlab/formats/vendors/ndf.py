@@ -66,7 +66,7 @@ def _messages(source: Source, recording: FileRecording) -> tuple[Counts, Counts,
     steps = np.diff(values[rows])
     # Noise and padding make false messages of the clock. A true one is in step with a neighbour.
     before, after = np.append(0, steps), np.append(steps, 0)
-    rows = rows[(before == 1) | (after == 1)]
+    rows = rows[((before == 1) | (after == 1))[: len(rows)]]
     if len(rows) < 2:
         raise FormatError("It has no messages of the receiver's clock, so its samples have no times.")
     steps = np.diff(values[rows]).astype(np.int64)

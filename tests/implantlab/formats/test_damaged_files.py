@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 
+from implantlab.formats import FormatError
 from tests.implantlab.formats.files import assert_close, marks, missing, read, told
 from tests.implantlab.formats.test_import import xdf, xdf_stream
 
@@ -99,3 +100,23 @@ def test_xdf_streams_on_other_clocks_are_never_passed_off_as_aligned(tmp_path):
     assert ([each.start_s for each in file.signals], file.events) == (pytest.approx([0, 0], abs=1e-6), [])
     assert "'eeg2' is on a clock of its own" in told(file)
     assert "1 marker(s) cannot be aligned" in told(file)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.ndf", struct.pack(">4sIII", b" ndf", 16, 16, 0), "no messages of the receiver's clock"),
+        ("a.txt", b"Sample Rate = 1e999 Hz\nuV\n1\n2\n", "no possible rate"),
+        (
+            "a.txt",
+            b'"CHANNEL","1"\n"Waveform"\n""\n"a"\n"V"\n"START",0,1\n1\n"START",1e308,1\n2\n',
+            "366 days",
+        ),
+        ("a.xdf", xdf(eeg([*range(50), 3e38])), "no possible time"),
+    ],
+    ids=["no clock", "endless rate", "endless pause", "endless stamp"],
+)
+def test_an_impossible_number_is_refused_by_name(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(FormatError, match=message):
+        read(tmp_path / name)

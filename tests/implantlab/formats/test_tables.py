@@ -371,3 +371,19 @@ def test_a_thousand_nameless_columns_are_not_taken_for_channels_unless_the_user_
         table(text, rate_hz=1.0)
     assert caught.value.missing == ("layout",)
     assert [len(each) for each in table(text, rate_hz=1.0, corrections={"layout": "rows"})[0]] == [1000] * 3
+
+
+def test_a_column_called_day_is_the_time_only_if_it_rises(table):
+    assert table(timed([0, 0.5, 1, 1.5], "day"))[1].signals[0].rate_hz == pytest.approx(2 / 86400)
+    assert table("day,time_s,uV\n3,0,1\n3,0.5,2\n")[1].signals[0].rate_hz == 2
+
+
+def test_a_sentence_above_one_column_gives_its_unit_and_rate(table):
+    (found,), file = table("# signal in millivolts, sampled at 500 Hz\n1.5\n2.5\n")
+    assert (found.tolist(), file.signals[0].rate_hz) == ([1.5e-3, 2.5e-3], 500)
+
+
+def test_a_trigger_column_keeps_its_codes_and_gives_events(table):
+    found, file = table("time_s,Fz,Trigger\n0,1.5,0\n1,2.5,7\n2,1.5,7\n3,1.5,0\n", unit="uV")
+    assert (found[1].tolist(), file.signals[0].unit) == ([0, 7, 7, 0], "V")
+    assert [(each.time_s, each.duration_s, each.label) for each in file.events] == [(1, 2, "7")]

@@ -123,7 +123,7 @@ def test_an_upload_shows_what_was_assumed_and_is_read_again_with_corrections(lab
     route, preview = f"/files/{file['id']}", file["preview"]
     assert preview["started_at"] == "2024-04-03T10:00:00Z"
     assert [(gap["start_s"], gap["duration_s"]) for gap in preview["gaps"]] == [(7, 1)]
-    assert [row["line"] for row in preview["skipped_rows"]] == [1, 2, 32]
+    assert [row["line"] for row in preview["skipped_rows"]] == [1, 32]
     assert {"date_order", "time_zone"} <= {each["option"] for each in preview["assumptions"]}
 
     assert (

@@ -162,7 +162,7 @@ export function Correct({ file, onDone }: { file: FileDetail; onDone(file: FileD
             placeholder={String(Number(rate_hz.toPrecision(9)))}
           />
         ))}
-        <Field name="unit" label="Unit of every signal" initial={given.unit} placeholder="uV, mV, nA" />
+        <Field name="unit" label="Unit of every signal" initial={given.unit} help="Such as uV, mV or nA." />
         <Field
           name="started_at"
           label="Start"
@@ -170,7 +170,13 @@ export function Correct({ file, onDone }: { file: FileDetail; onDone(file: FileD
           placeholder={preview.started_at?.slice(0, 19).replace("T", " ") ?? "2026-03-14 09:30:00"}
           help="In the time zone given, or else in UTC."
         />
-        <Field name="time_zone" label="Time zone" initial={given.time_zone} placeholder="Europe/Zurich" />
+        <Field
+          name="time_zone"
+          label="Time zone"
+          initial={given.time_zone}
+          placeholder="UTC"
+          help="Such as Europe/Zurich."
+        />
         {isText && <Field name="first_line" type="number" label="First line" initial={given.first_line} />}
         {isText && <Field name="last_line" type="number" label="Last line" initial={given.last_line} />}
       </div>
