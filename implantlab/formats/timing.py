@@ -82,7 +82,7 @@ def _farthest(times: _Times, firsts: list[int], step_s: float, starts_s: Floats 
     farthest_s = 0.0
     for start, piece in times.pieces():
         rows = np.arange(start, start + len(piece))
-        run = np.searchsorted(anchors, rows, "right") - 1
+        run = np.searchsorted(anchors, rows, "right") - 1 if len(anchors) > 1 else 0
         farthest_s = max(
             farthest_s, float(np.abs(piece - starts_s[run] - (rows - anchors[run]) * step_s).max())
         )

@@ -69,6 +69,7 @@ def parse_unit(text: str) -> Unit | None:
         unicodedata.normalize("NFKC", text[:64]).replace("Âμ", "u").replace("μ", "u").replace("\u039c", "u")
     )
     text = re.sub(r"^in |\s+vs\b.*", "", text.strip())
+    text = re.sub(r"(?i)^([pnum]) ([VA])$", r"\1\2", text)  # As a tool that splits words leaves "uV".
     return _SYMBOLS.get(text) or _ANY_CASE.get(text.lower())
 
 

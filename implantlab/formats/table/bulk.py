@@ -35,9 +35,11 @@ def parse_block(
                 na_values=["", "NaN", "nan"],
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                low_memory=False,
             )
-        if len(frame) != data.count(b"\n") or frame.shape[1] <= numeric[-1]:
+        if (
+            len(frame) != np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+            or frame.shape[1] <= numeric[-1]
+        ):
             return None
         if frame.shape[1] > len(columns) and frame.iloc[:, len(columns) :].notna().any(axis=None):
             return None

@@ -49,8 +49,8 @@ def recording_of(eeg: dict[str, Any], source: Source) -> FileRecording:
     cuts = [mark for mark in marks if mark[0] == "boundary" and 0 < mark[1] < points - 1 and trials == 1]
     if known := [(int(np.ceil(row)), round(length)) for _, row, length in cuts if length >= 1]:
         lost = np.zeros(points, np.int64)
-        for row, length in known:
-            lost[row] += length
+        for after, count in known:
+            lost[after] += count
         track.set_runs(runs_after(lost), "cut out in EEGLAB")
     if cuts:
         recording.notices.append(

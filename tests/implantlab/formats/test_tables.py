@@ -76,6 +76,7 @@ SAME = {
     "capitals": headed("TIME_S,CURRENT_NA"),
     "square brackets": headed("t [s],I [nA]"),
     "words": headed("time in seconds,current in nanoamperes"),
+    "words split": headed("Time S,Current (N A)"),
     "units alone": headed("s,nA"),
     "unit in the preamble": "% All values are in nanoamps\n" + headed("time_s,WE"),
     "unit as a setting": "Units:,nA\n\n" + headed("time_s,WE"),
