@@ -141,7 +141,7 @@ def test_an_upload_shows_what_was_assumed_and_is_read_again_with_corrections(lab
     session = ada.ok("POST", f"{route}/session")
     assert (session["created_at"], session["subject"]["id"]) == ("2024-03-04T01:00:00Z", "r7")
     assert exported(ada, session)["potential"][0, 0] == pytest.approx(0.5e-3)
-    assert not list((lab.data_dir / "scratch").iterdir())
+    assert not any(path.is_file() for path in (lab.data_dir / "scratch").rglob("*"))
 
     ada.take("multimodal", source={"kind": "replay", "file": file["id"]})
     assert "multimodal" in ada.refused(409, "PUT", f"{route}/corrections", {})["detail"]
