@@ -188,7 +188,7 @@ def _converter(
     quiet: Take, tones: Sequence[Take], peak: float, bits: int | None, notes: list[str]
 ) -> tuple[float, int]:
     """A step in the files' unit, and the resolution."""
-    largest = max(peak, *(float(np.abs(values).max()) for take in tones for values in take.channels))
+    largest = max(peak, *(float(np.ptp(values)) / 2 for take in tones for values in take.channels))
     gaps = np.concatenate([np.diff(np.unique(values)) for values in quiet.channels])
     if not len(gaps):
         raise FitError(f"{quiet.name} never changes, so it shows no noise. Record at a higher gain.")

@@ -161,3 +161,23 @@ def test_a_quiet_amplifier_runs_on_an_electrode_whose_noise_buries_its_flicker(t
     assert np.isfinite(
         Probe(chip, 0, electrodes={"material": "pedot", "impedance_kohm": 1e4}).record(0.1).values
     ).all()
+
+
+def from_a_bench(folder, spoil=lambda volts: volts, **options):
+    """The fit of a chip that is no twin, with a gain of 200 and a 12-bit converter on 3.3 V."""
+    times_s, rng, step_v = np.arange(8000) / 1000, np.random.default_rng(0), 3.3 / 4096
+
+    def saved(hz):
+        gain = 200 * np.sinc(hz / 1000) * hz / np.hypot(hz, 2) / np.hypot(1, hz / 300)
+        volts = 500e-6 * gain * np.sin(2 * np.pi * hz * times_s) + rng.normal(0, 1e-3, len(times_s))
+        np.save(folder / f"{hz}.npy", np.round(spoil(volts) / step_v) * step_v)
+        return folder / f"{hz}.npy"
+
+    tones = [(saved(hz), 500) for hz in (2, 30, 310)]
+    return fit_files(saved(0), tones, name="x", **{"rate_hz": 1000, "unit": "V", "bits": 12} | options)
+
+
+def test_an_output_that_rests_at_half_the_supply_gives_the_same_converter(tmp_path):
+    found = from_a_bench(tmp_path, lambda volts: volts + 1.65)
+    assert found.values["converter"]["range_v"] == pytest.approx(1.65)
+    assert found.values == from_a_bench(tmp_path).values
