@@ -211,14 +211,15 @@ def _converter(
 
 def _noise(quiet: Take, band: bench.Band, step: float, notes: list[str]) -> tuple[float, float, float]:
     """The amplifier's noise in µV and its flicker corner, and the converter's noise in steps."""
-    rate_hz, samples = quiet.rate_hz, min(map(len, quiet.channels))
+    live = [values for values in quiet.channels if np.ptp(values)]
+    if flat := len(quiet.channels) - len(live):
+        notes.append(f"The noise leaves out the channels of {quiet.name} that never change: {flat} in all.")
+    rate_hz, samples = quiet.rate_hz, min(map(len, live))
     if samples < 1024:
         raise FitError(
             f"{quiet.name} has {samples} samples in a row, and noise needs 1,024. Record for longer."
         )
-    spectra = [
-        bench.noise_density(values, rate_hz, resolution_hz=8 * rate_hz / samples) for values in quiet.channels
-    ]
+    spectra = [bench.noise_density(values, rate_hz, resolution_hz=8 * rate_hz / samples) for values in live]
     hz, density = spectra[0][0][1:-1], np.mean([spectrum[1][1:-1] for spectrum in spectra], axis=0)
 
     # Points are pooled in bands of equal ratio, which the model is then worked out for.

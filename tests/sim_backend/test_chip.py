@@ -181,3 +181,9 @@ def test_an_output_that_rests_at_half_the_supply_gives_the_same_converter(tmp_pa
     found = from_a_bench(tmp_path, lambda volts: volts + 1.65)
     assert found.values["converter"]["range_v"] == pytest.approx(1.65)
     assert found.values == from_a_bench(tmp_path).values
+
+
+def test_a_dead_channel_does_not_lower_the_fitted_noise(tmp_path):
+    found = from_a_bench(tmp_path, lambda volts: np.column_stack((volts, 0 * volts)))
+    assert found.values["amplifier"] == from_a_bench(tmp_path).values["amplifier"]
+    assert "never change: 1 in all" in found.toml()
