@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_dilation, median_filter
 from scipy.optimize import nnls
 
 from implantlab.analysis import bench
@@ -21,6 +22,8 @@ _MOST_THD = 0.1
 _LEAST_SNDR_DB = -3.0
 _SEEN_WITHIN = 5.0  # a corner this many times beyond the last tone moves it by 2%
 _FOLDS = 40
+_LOWEST_LINE_HZ = 40.0
+_AROUND_A_LINE = 21  # points of the spectrum
 
 
 class Tone(NamedTuple):
@@ -221,6 +224,12 @@ def _noise(quiet: Take, band: bench.Band, step: float, notes: list[str]) -> tupl
         )
     spectra = [bench.noise_density(values, rate_hz, resolution_hz=8 * rate_hz / samples) for values in live]
     hz, density = spectra[0][0][1:-1], np.mean([spectrum[1][1:-1] for spectrum in spectra], axis=0)
+    around = median_filter(density, _AROUND_A_LINE, mode="nearest")
+    lines = (density > 4 * around) & (hz > max(_LOWEST_LINE_HZ, hz[_AROUND_A_LINE // 2]))
+    if lines.any():
+        line_hz = hz[np.argmax(density * lines)]
+        notes.append(f"{quiet.name} has a line at {line_hz:.0f} Hz. Such lines are left out of the noise.")
+        density = np.where(binary_dilation(lines), around, density)
 
     # Points are pooled in bands of equal ratio, which the model is then worked out for.
     starts = np.unique(np.geomspace(1, len(hz), 60).astype(int) - 1)[:-1]

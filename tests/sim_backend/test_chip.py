@@ -187,3 +187,20 @@ def test_a_dead_channel_does_not_lower_the_fitted_noise(tmp_path):
     found = from_a_bench(tmp_path, lambda volts: np.column_stack((volts, 0 * volts)))
     assert found.values["amplifier"] == from_a_bench(tmp_path).values["amplifier"]
     assert "never change: 1 in all" in found.toml()
+
+
+@pytest.mark.parametrize("hz", [50, 59.93])
+def test_hum_is_not_taken_for_the_chips_noise(tmp_path, hz):
+    chip = variant(tmp_path, channels=1)
+
+    def saved(name, source, hum_v=0):
+        trace = Probe(chip, 0, source=source).record(10)
+        hum = np.round(hum_v / trace.step * np.sin(2 * np.pi * hz * trace.times_s)) * trace.step
+        np.save(tmp_path / f"{name}.npy", trace.first + hum)
+        return tmp_path / f"{name}.npy"
+
+    tones = [(saved(each, sine(400, each)), 400) for each in (1, 30, 310)]
+    for hum_v in (0, 30e-6):
+        found = fit_files(saved("quiet", GROUNDED, hum_v), tones, name="x", rate_hz=1000, unit="V")
+        assert found.values["amplifier"]["noise_uv"] == pytest.approx(2.2, rel=0.1)
+        assert ("a line at" in found.toml()) == bool(hum_v)
