@@ -19,6 +19,7 @@ from sim_backend.chip.recordings import FitError, Take, read_take
 _ASSUMED_GAIN_DB = 40.0
 _LEAST_AMPLIFIER_GAIN = 10.0  # a file with less is taken as already referred to the electrode
 _MOST_THD = 0.1
+_NOTED_THD = 0.02
 _LEAST_SNDR_DB = -3.0
 _SEEN_WITHIN = 5.0  # a corner this many times beyond the last tone moves it by 2%
 _FOLDS = 40
@@ -71,15 +72,20 @@ def fit_files(
                 f"{take.name} has {take.rate_hz:g} S/s in {take.unit}, and {quiet.name} has "
                 f"{quiet.rate_hz:g} S/s in {quiet.unit}. Record them all with the same settings."
             )
-    found = sorted((_tone(take, peak_uv) for take, peak_uv in takes), key=lambda tone: tone.frequency_hz)
     notes: list[str] = []
+    found = sorted((_tone(*each, notes) for each in takes), key=lambda tone: tone.frequency_hz)
     band = _band(found, quiet.rate_hz, notes)
     gain, nominal = _gains(band.gain, quiet.unit, nominal_gain_db, notes)
+    if not 0 <= (gain_db := _rounded(20 * math.log10(gain))) <= 100:
+        raise FitError(
+            f"The files hold {band.gain:.3g} times what was applied, which makes a gain of {gain_db:g} dB. "
+            "Check their unit, and that the amplitudes are in µV."
+        )
     step, bits = _converter(quiet, [take for take, _ in takes], max(tone.peak for tone in found), bits, notes)
     noise_uv, corner_hz, noise_lsb = _noise(quiet, band, step, notes)
     spread = max((tone.gains for tone in found), key=lambda gains: (len(gains), gains.mean()))
     amplifier = {
-        "gain_db": 20 * math.log10(gain),
+        "gain_db": gain_db,
         "nominal_gain_db": 20 * math.log10(nominal),
         "highpass_hz": band.highpass_hz,
         "lowpass_hz": band.lowpass_hz,
@@ -107,7 +113,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-def _tone(take: Take, applied_uv: float) -> Tone:
+def _tone(take: Take, applied_uv: float, notes: list[str]) -> Tone:
     # The first fifth is left to settle.
     settled = [values[len(values) // 5 :] for values in take.channels]
     try:
@@ -122,6 +128,11 @@ def _tone(take: Take, applied_uv: float) -> Tone:
         raise FitError(
             f"The tone in {take.name} has a THD of {100 * strongest.thd:.0f}%, so it is clipped. "
             "Apply a smaller one."
+        )
+    if strongest.thd > max(_NOTED_THD, 10 ** (-strongest.sndr_db / 20) / 2):
+        notes.append(
+            f"The tone in {take.name} has a THD of {100 * strongest.thd:.0f}%, which lowers the gain "
+            "and moves the corners. Apply a smaller one."
         )
     peaks = np.array(
         [bench.tone_amplitude(values, take.rate_hz, strongest.frequency_hz) for values in settled]
@@ -148,6 +159,8 @@ def _band(tones: Sequence[Tone], rate_hz: float, notes: list[str]) -> bench.Band
     notes.append(
         f"The tones are at {', '.join(f'{each:.4g}' for each in hz)} Hz. "
         f"Two poles fit them within {error_percent:.1f}%."
+        + " Three tones leave none to check the fit, so add a fourth."
+        * (len(hz) == 3)
     )
     if error_percent > 10:
         notes.append(
@@ -182,6 +195,11 @@ def _gains(recorded: float, unit: str, nominal_db: float | None, notes: list[str
         notes.append(
             f"The files cannot show the amplifier's own gain, so its nominal gain is taken as "
             f"{_ASSUMED_GAIN_DB:g} dB. Give --nominal-gain-db if it is another."
+        )
+    elif unit == "V" and recorded >= _LEAST_AMPLIFIER_GAIN:
+        notes.append(
+            f"The files hold {recorded:.3g} times what was applied, on top of the nominal gain. "
+            "If they are volts at the amplifier's output, leave out --nominal-gain-db."
         )
     nominal = math.pow(10, (_ASSUMED_GAIN_DB if nominal_db is None else nominal_db) / 20)
     return nominal * recorded if unit == "V" else nominal, nominal

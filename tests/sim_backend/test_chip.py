@@ -204,3 +204,13 @@ def test_hum_is_not_taken_for_the_chips_noise(tmp_path, hz):
         found = fit_files(saved("quiet", GROUNDED, hum_v), tones, name="x", rate_hz=1000, unit="V")
         assert found.values["amplifier"]["noise_uv"] == pytest.approx(2.2, rel=0.1)
         assert ("a line at" in found.toml()) == bool(hum_v)
+
+
+def test_a_fit_that_is_in_doubt_says_why(tmp_path):
+    usual = from_a_bench(tmp_path).toml()
+    assert "add a fourth" in usual
+    assert "THD" not in usual
+    assert "30.npy has a THD of" in from_a_bench(tmp_path, lambda volts: volts.clip(-0.085, 0.085)).toml()
+    assert "leave out --nominal-gain-db" in from_a_bench(tmp_path, nominal_gain_db=46).toml()
+    with pytest.raises(FitError, match=r"a gain of -33\.9.* Check their unit"):
+        from_a_bench(tmp_path, unit="uV")
