@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from typing import Literal, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from sim_backend.sources.source import Drive
 _SAMPLES_PER_CYCLE = 32
 _CYCLES, _SETTLING_CYCLES = 40, 20
 _ELECTRODE_OFFSET_V = 50e-3
+_SPAN_POINTS = 20_000
 
 
 class Stage(Protocol):
@@ -85,15 +87,22 @@ class Analyser:
         }
         return min(decibels(self.gain(hz) / leak) for hz, leak in leaks.items())
 
-    def noise(self, gain: float, top_hz: float) -> tuple[Floats, Floats]:
-        """Frequencies, and the output's power density over the midband gain, from two spans."""
-        slow_hz, spans = max(1e3, self._slowest_hz), []
-        for rate_hz in (slow_hz, max(2.5 * top_hz, slow_hz)):
+    def noise(self, gain: float, top_hz: float, *, bottom_hz: float = math.inf) -> tuple[Floats, Floats]:
+        """Frequencies, and the output's power density over the midband gain.
+
+        It takes two spans, and a third if those do not reach down to `bottom_hz`.
+        """
+        slow_hz = max(1e3, self._slowest_hz)
+        rates_hz = [slow_hz, max(2.5 * top_hz, slow_hz)]
+        if _SPAN_POINTS * bottom_hz < slow_hz:
+            rates_hz.insert(0, _SPAN_POINTS * bottom_hz)
+        joins_hz, spans = [0, *(rate_hz / 20 for rate_hz in rates_hz[:-1]), math.inf], []
+        for rate_hz, (low_hz, high_hz) in zip(rates_hz, pairwise(joins_hz), strict=True):
             volts = self._build(rate_hz).process(Drive(np.zeros((1, 400_000))))[0] / gain
-            spans.append(np.array(bench.noise_density(volts, rate_hz, resolution_hz=rate_hz / 20_000)))
-        (slow, fast), join_hz = spans, slow_hz / 20
-        both = np.hstack((slow[:, slow[0] < join_hz], fast[:, (fast[0] >= join_hz) & (fast[0] <= top_hz)]))
-        return both[0], both[1]
+            span = np.array(bench.noise_density(volts, rate_hz, resolution_hz=rate_hz / _SPAN_POINTS))
+            spans.append(span[:, (span[0] >= low_hz) & (span[0] < high_hz) & (span[0] <= top_hz)])
+        hz, density = np.hstack(spans)
+        return hz, density
 
 
 def response_plot(responses: dict[str, tuple[Floats, Floats]]) -> Plot:

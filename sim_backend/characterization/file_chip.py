@@ -20,7 +20,7 @@ def _amplifier(chip: Chip, seed: int) -> Findings:
     analyser.peak_v = chip_amplifier(chip).swing_v / table.gain / 20
     sweep = analyser.response(table.highpass_hz / 3, 3 * table.lowpass_hz)
     band = bench.fit_band(*sweep)
-    spectrum = analyser.noise(band.gain, 60 * table.lowpass_hz)
+    spectrum = analyser.noise(band.gain, 60 * table.lowpass_hz, bottom_hz=table.highpass_hz / 10)
     row = partial(Result, basis="entered", place="The file", condition="the amplifier alone")
     yield row("Midband gain", near_db(table.gain_db), decibels(band.gain), "dB")
     yield row("High-pass corner", near(table.highpass_hz), band.highpass_hz, "Hz")

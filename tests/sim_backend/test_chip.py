@@ -214,3 +214,7 @@ def test_a_fit_that_is_in_doubt_says_why(tmp_path):
     assert "leave out --nominal-gain-db" in from_a_bench(tmp_path, nominal_gain_db=46).toml()
     with pytest.raises(FitError, match=r"a gain of -33\.9.* Check their unit"):
         from_a_bench(tmp_path, unit="uV")
+
+
+def test_the_bench_tests_count_the_slowest_noise_of_a_slow_chip(tmp_path):
+    assert not characterize(variant(tmp_path, highpass_hz=0.01, lowpass_hz=10, rate_hz=40)).misses
