@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from implantlab.analysis import bench
+from implantlab.analysis import AnalysisError, bench
 from sim_backend.characterization import any_chip
 from sim_backend.characterization.analyser import Analyser, decibels, noise_plot, response_plot
 from sim_backend.characterization.probe import WIRED, Probe
-from sim_backend.characterization.results import Findings, Result, Suite, near, near_db
+from sim_backend.characterization.results import Findings, Result, Suite, Table, near, near_db
 from sim_backend.chip.description import Chip
 from sim_backend.chip.driver import TwinDriver
 from sim_backend.chip.twin import chip_amplifier
@@ -35,7 +35,13 @@ def _amplifier(chip: Chip, seed: int) -> Findings:
 def _channel(driver: TwinDriver, seed: int) -> Findings:
     probe = Probe(driver, seed, potential={"channels": [0]}, link=WIRED)
     plan = any_chip.set_ups(probe.streams[0])
-    readings = {"This twin": any_chip.read_twin(probe, plan)}
+    try:
+        readings = {"This twin": any_chip.read_twin(probe, plan)}
+    except AnalysisError as error:
+        step_uv, peak_uv = 1e6 * probe.streams[0].channels[0].scale, plan[1].source["amplitude_uv"]
+        note = f"The tones are {peak_uv:g} µV peak, and a step of the converter is {step_uv:.4g} µV."
+        yield Table(["Not measured"], [[str(error)]], note)
+        return
     yield from any_chip.comparison(plan, readings, driver.chip.amplifier.current_ua)
 
 

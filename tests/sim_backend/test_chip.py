@@ -218,3 +218,9 @@ def test_a_fit_that_is_in_doubt_says_why(tmp_path):
 
 def test_the_bench_tests_count_the_slowest_noise_of_a_slow_chip(tmp_path):
     assert not characterize(variant(tmp_path, highpass_hz=0.01, lowpass_hz=10, rate_hz=40)).misses
+
+
+def test_a_converter_too_coarse_for_the_tones_still_gets_its_report(tmp_path):
+    report = characterize(variant(tmp_path, bits=4, noise_lsb=0, range_v=5, channels=1))
+    assert len(report.results) == 4
+    assert "a step of the converter is 3132 µV" in report.tables[0].note
