@@ -60,7 +60,7 @@ class ChargeLimits(Settings):
 
 
 def check_limit(name: str, value: float, limit: float | None) -> None:
-    if limit is not None and value > limit:
+    if limit is not None and value > limit and not math.isclose(value, limit, rel_tol=1e-12):
         raise ActionError(
             f"{name} is {value:g}, but this rig allows at most {limit:g}. Ask for less, or have "
             f"stimulator.max_{name} raised in lab.toml."

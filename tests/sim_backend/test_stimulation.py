@@ -5,7 +5,7 @@ import pytest
 
 from implantlab.device import ActionError, DeviceContext
 from implantlab.implants.electrodes import Electrode
-from implantlab.implants.stimulation import Stimulate, dose
+from implantlab.implants.stimulation import ChargeLimits, Stimulate, dose
 from implantlab.settings import merge
 from implantlab.timeline import Timeline
 from server.drivers import load_driver
@@ -76,3 +76,12 @@ def test_the_chance_of_ending_a_seizure_depends_on_dose_timing_and_electrode():
     assert share_ended(current_ua=100) < 0.15
     assert 0.2 < share_ended(after_s=90) < 0.5
     assert share_ended(electrode=7) < 0.05
+
+
+def test_a_train_exactly_at_the_limit_passes_whatever_the_rounding():
+    electrode = Electrode(area_um2=5e5)
+    for current_ua in range(10, 2000, 10):
+        limits = ChargeLimits(max_charge_density_uc_per_cm2=current_ua / 50)
+        limits.check_dose(Stimulate(current_ua=current_ua), electrode)
+        with pytest.raises(ActionError):
+            limits.check_dose(Stimulate(current_ua=current_ua + 0.001), electrode)
