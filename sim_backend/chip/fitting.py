@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_dilation, median_filter
 from scipy.optimize import nnls
 
 from implantlab.analysis import bench
@@ -18,9 +19,12 @@ from sim_backend.chip.recordings import FitError, Take, read_take
 _ASSUMED_GAIN_DB = 40.0
 _LEAST_AMPLIFIER_GAIN = 10.0  # a file with less is taken as already referred to the electrode
 _MOST_THD = 0.1
+_NOTED_THD = 0.02
 _LEAST_SNDR_DB = -3.0
 _SEEN_WITHIN = 5.0  # a corner this many times beyond the last tone moves it by 2%
 _FOLDS = 40
+_LOWEST_LINE_HZ = 40.0
+_AROUND_A_LINE = 21  # points of the spectrum
 
 
 class Tone(NamedTuple):
@@ -68,15 +72,20 @@ def fit_files(
                 f"{take.name} has {take.rate_hz:g} S/s in {take.unit}, and {quiet.name} has "
                 f"{quiet.rate_hz:g} S/s in {quiet.unit}. Record them all with the same settings."
             )
-    found = sorted((_tone(take, peak_uv) for take, peak_uv in takes), key=lambda tone: tone.frequency_hz)
     notes: list[str] = []
+    found = sorted((_tone(*each, notes) for each in takes), key=lambda tone: tone.frequency_hz)
     band = _band(found, quiet.rate_hz, notes)
     gain, nominal = _gains(band.gain, quiet.unit, nominal_gain_db, notes)
+    if not 0 <= (gain_db := _rounded(20 * math.log10(gain))) <= 100:
+        raise FitError(
+            f"The files hold {band.gain:.3g} times what was applied, which makes a gain of {gain_db:g} dB. "
+            "Check their unit, and that the amplitudes are in µV."
+        )
     step, bits = _converter(quiet, [take for take, _ in takes], max(tone.peak for tone in found), bits, notes)
     noise_uv, corner_hz, noise_lsb = _noise(quiet, band, step, notes)
     spread = max((tone.gains for tone in found), key=lambda gains: (len(gains), gains.mean()))
     amplifier = {
-        "gain_db": 20 * math.log10(gain),
+        "gain_db": gain_db,
         "nominal_gain_db": 20 * math.log10(nominal),
         "highpass_hz": band.highpass_hz,
         "lowpass_hz": band.lowpass_hz,
@@ -104,7 +113,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-def _tone(take: Take, applied_uv: float) -> Tone:
+def _tone(take: Take, applied_uv: float, notes: list[str]) -> Tone:
     # The first fifth is left to settle.
     settled = [values[len(values) // 5 :] for values in take.channels]
     try:
@@ -119,6 +128,11 @@ def _tone(take: Take, applied_uv: float) -> Tone:
         raise FitError(
             f"The tone in {take.name} has a THD of {100 * strongest.thd:.0f}%, so it is clipped. "
             "Apply a smaller one."
+        )
+    if strongest.thd > max(_NOTED_THD, 10 ** (-strongest.sndr_db / 20) / 2):
+        notes.append(
+            f"The tone in {take.name} has a THD of {100 * strongest.thd:.0f}%, which lowers the gain "
+            "and moves the corners. Apply a smaller one."
         )
     peaks = np.array(
         [bench.tone_amplitude(values, take.rate_hz, strongest.frequency_hz) for values in settled]
@@ -145,6 +159,8 @@ def _band(tones: Sequence[Tone], rate_hz: float, notes: list[str]) -> bench.Band
     notes.append(
         f"The tones are at {', '.join(f'{each:.4g}' for each in hz)} Hz. "
         f"Two poles fit them within {error_percent:.1f}%."
+        + " Three tones leave none to check the fit, so add a fourth."
+        * (len(hz) == 3)
     )
     if error_percent > 10:
         notes.append(
@@ -180,6 +196,11 @@ def _gains(recorded: float, unit: str, nominal_db: float | None, notes: list[str
             f"The files cannot show the amplifier's own gain, so its nominal gain is taken as "
             f"{_ASSUMED_GAIN_DB:g} dB. Give --nominal-gain-db if it is another."
         )
+    elif unit == "V" and recorded >= _LEAST_AMPLIFIER_GAIN:
+        notes.append(
+            f"The files hold {recorded:.3g} times what was applied, on top of the nominal gain. "
+            "If they are volts at the amplifier's output, leave out --nominal-gain-db."
+        )
     nominal = math.pow(10, (_ASSUMED_GAIN_DB if nominal_db is None else nominal_db) / 20)
     return nominal * recorded if unit == "V" else nominal, nominal
 
@@ -188,7 +209,7 @@ def _converter(
     quiet: Take, tones: Sequence[Take], peak: float, bits: int | None, notes: list[str]
 ) -> tuple[float, int]:
     """A step in the files' unit, and the resolution."""
-    largest = max(peak, *(float(np.abs(values).max()) for take in tones for values in take.channels))
+    largest = max(peak, *(float(np.ptp(values)) / 2 for take in tones for values in take.channels))
     gaps = np.concatenate([np.diff(np.unique(values)) for values in quiet.channels])
     if not len(gaps):
         raise FitError(f"{quiet.name} never changes, so it shows no noise. Record at a higher gain.")
@@ -211,15 +232,22 @@ def _converter(
 
 def _noise(quiet: Take, band: bench.Band, step: float, notes: list[str]) -> tuple[float, float, float]:
     """The amplifier's noise in µV and its flicker corner, and the converter's noise in steps."""
-    rate_hz, samples = quiet.rate_hz, min(map(len, quiet.channels))
+    live = [values for values in quiet.channels if np.ptp(values)]
+    if flat := len(quiet.channels) - len(live):
+        notes.append(f"The noise leaves out the channels of {quiet.name} that never change: {flat} in all.")
+    rate_hz, samples = quiet.rate_hz, min(map(len, live))
     if samples < 1024:
         raise FitError(
             f"{quiet.name} has {samples} samples in a row, and noise needs 1,024. Record for longer."
         )
-    spectra = [
-        bench.noise_density(values, rate_hz, resolution_hz=8 * rate_hz / samples) for values in quiet.channels
-    ]
+    spectra = [bench.noise_density(values, rate_hz, resolution_hz=8 * rate_hz / samples) for values in live]
     hz, density = spectra[0][0][1:-1], np.mean([spectrum[1][1:-1] for spectrum in spectra], axis=0)
+    around = median_filter(density, _AROUND_A_LINE, mode="nearest")
+    lines = (density > 4 * around) & (hz > max(_LOWEST_LINE_HZ, hz[_AROUND_A_LINE // 2]))
+    if lines.any():
+        line_hz = hz[np.argmax(density * lines)]
+        notes.append(f"{quiet.name} has a line at {line_hz:.0f} Hz. Such lines are left out of the noise.")
+        density = np.where(binary_dilation(lines), around, density)
 
     # Points are pooled in bands of equal ratio, which the model is then worked out for.
     starts = np.unique(np.geomspace(1, len(hz), 60).astype(int) - 1)[:-1]

@@ -161,3 +161,66 @@ def test_a_quiet_amplifier_runs_on_an_electrode_whose_noise_buries_its_flicker(t
     assert np.isfinite(
         Probe(chip, 0, electrodes={"material": "pedot", "impedance_kohm": 1e4}).record(0.1).values
     ).all()
+
+
+def from_a_bench(folder, spoil=lambda volts: volts, **options):
+    """The fit of a chip that is no twin, with a gain of 200 and a 12-bit converter on 3.3 V."""
+    times_s, rng, step_v = np.arange(8000) / 1000, np.random.default_rng(0), 3.3 / 4096
+
+    def saved(hz):
+        gain = 200 * np.sinc(hz / 1000) * hz / np.hypot(hz, 2) / np.hypot(1, hz / 300)
+        volts = 500e-6 * gain * np.sin(2 * np.pi * hz * times_s) + rng.normal(0, 1e-3, len(times_s))
+        np.save(folder / f"{hz}.npy", np.round(spoil(volts) / step_v) * step_v)
+        return folder / f"{hz}.npy"
+
+    tones = [(saved(hz), 500) for hz in (2, 30, 310)]
+    return fit_files(saved(0), tones, name="x", **{"rate_hz": 1000, "unit": "V", "bits": 12} | options)
+
+
+def test_an_output_that_rests_at_half_the_supply_gives_the_same_converter(tmp_path):
+    found = from_a_bench(tmp_path, lambda volts: volts + 1.65)
+    assert found.values["converter"]["range_v"] == pytest.approx(1.65)
+    assert found.values == from_a_bench(tmp_path).values
+
+
+def test_a_dead_channel_does_not_lower_the_fitted_noise(tmp_path):
+    found = from_a_bench(tmp_path, lambda volts: np.column_stack((volts, 0 * volts)))
+    assert found.values["amplifier"] == from_a_bench(tmp_path).values["amplifier"]
+    assert "never change: 1 in all" in found.toml()
+
+
+@pytest.mark.parametrize("hz", [50, 59.93])
+def test_hum_is_not_taken_for_the_chips_noise(tmp_path, hz):
+    chip = variant(tmp_path, channels=1)
+
+    def saved(name, source, hum_v=0):
+        trace = Probe(chip, 0, source=source).record(10)
+        hum = np.round(hum_v / trace.step * np.sin(2 * np.pi * hz * trace.times_s)) * trace.step
+        np.save(tmp_path / f"{name}.npy", trace.first + hum)
+        return tmp_path / f"{name}.npy"
+
+    tones = [(saved(each, sine(400, each)), 400) for each in (1, 30, 310)]
+    for hum_v in (0, 30e-6):
+        found = fit_files(saved("quiet", GROUNDED, hum_v), tones, name="x", rate_hz=1000, unit="V")
+        assert found.values["amplifier"]["noise_uv"] == pytest.approx(2.2, rel=0.1)
+        assert ("a line at" in found.toml()) == bool(hum_v)
+
+
+def test_a_fit_that_is_in_doubt_says_why(tmp_path):
+    usual = from_a_bench(tmp_path).toml()
+    assert "add a fourth" in usual
+    assert "THD" not in usual
+    assert "30.npy has a THD of" in from_a_bench(tmp_path, lambda volts: volts.clip(-0.085, 0.085)).toml()
+    assert "leave out --nominal-gain-db" in from_a_bench(tmp_path, nominal_gain_db=46).toml()
+    with pytest.raises(FitError, match=r"a gain of -33\.9.* Check their unit"):
+        from_a_bench(tmp_path, unit="uV")
+
+
+def test_the_bench_tests_count_the_slowest_noise_of_a_slow_chip(tmp_path):
+    assert not characterize(variant(tmp_path, highpass_hz=0.01, lowpass_hz=10, rate_hz=40)).misses
+
+
+def test_a_converter_too_coarse_for_the_tones_still_gets_its_report(tmp_path):
+    report = characterize(variant(tmp_path, bits=4, noise_lsb=0, range_v=5, channels=1))
+    assert len(report.results) == 4
+    assert "a step of the converter is 3132 µV" in report.tables[0].note
