@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from datetime import UTC, datetime
 
 from implantlab.formats import limits
-from implantlab.formats.errors import FormatError, quoted
+from implantlab.formats.errors import FormatError, listed, quoted
 from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.table import dates
 from implantlab.formats.table.layout import Layout
@@ -24,6 +24,7 @@ RATE = re.compile(
 _INTERVAL = re.compile(
     rf"(?i)(?:sampl\w* ?_?(?:interval|period)|\bdt)[ _]*(?:[(\[]?{_SECONDS}[)\]]?)?{_AMOUNT}{_SECONDS}?"
 )
+_NOT_SAMPLING = re.compile(r"(?i)stim\w*|pulse|burst|train|flicker|heart|resp\w*|breath\w*|firing|spike")
 _UNIT = re.compile(
     r"(?i)\bunits?\b[\s:=,;\"]+(?:are |is )?(?:in )?([^\s,;\"]+?)\.?[\s,;\"]*$"
     r"|\b(?:data|values?|samples?|signals?|amplitudes?|channels?|eeg|emg|ecg)\b"
@@ -34,25 +35,50 @@ _START = re.compile(rf"(?P<date>{dates.DATE})[ T,;\t]+(?P<time>{dates.TIME}(?:Z|
 
 def stated_rate_hz(layout: Layout, source: Source, recording: FileRecording) -> float | None:
     """A sampling rate or interval with its unit. Free text may be misread, so the user's rate wins."""
-    lines = _lines(layout)
-    for pattern in (RATE, _INTERVAL):
-        for found in filter(None, map(pattern.search, lines)):
-            if not (unit := found[1] or found[3]):
-                continue
-            is_plain = pattern is RATE and unit[0] not in "kKM"
-            amount = _amount(found[2], layout, is_plain=is_plain)
-            if pattern is RATE:
-                rate_hz = amount * (1 if is_plain else 1e6 if unit[0] == "M" else 1e3)
-            else:
-                seconds = parse_unit(unit)
-                rate_hz = float(f"{1 / (amount * seconds.factor):.12g}") if amount and seconds else 0.0
-            if not (source.rate_hz or limits.MIN_RATE_HZ <= rate_hz <= limits.MAX_RATE_HZ):
-                message = f"{quoted(found[0].strip())} above the table is no possible rate. Give it in Hz."
-                raise FormatError(message, missing=("rate_hz",))
-            if source.rate_hz or re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", found[2]):
-                return recording.assume_rate(source, rate_hz, f"from {found[0].strip()!r} above the table")
-            return rate_hz
-    return None
+    stated = [
+        found
+        for pattern in (RATE, _INTERVAL)
+        for line in _lines(layout)
+        for found in pattern.finditer(line)
+        if (found[1] or found[3]) and not (_is_vague(found) and _NOT_SAMPLING.fullmatch(_qualifier(found)))
+    ]
+    if not stated:
+        return None
+    found = min(stated, key=lambda each: (_is_vague(each), bool(_qualifier(each))))
+    rate_hz, text = _rate_hz(found, layout), _spelled(found)
+    if not (source.rate_hz or limits.MIN_RATE_HZ <= rate_hz <= limits.MAX_RATE_HZ):
+        message = f"{quoted(text)} above the table is no possible rate. Give it in Hz."
+        raise FormatError(message, missing=("rate_hz",))
+    why = f"from {text!r} above the table"
+    if others := [_spelled(each) for each in stated if abs(_rate_hz(each, layout) - rate_hz) > rate_hz / 100]:
+        return recording.assume_rate(source, rate_hz, f"{why}, which also has {listed(others)}")
+    is_doubtful = (_is_vague(found) and _qualifier(found)) or re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", found[2])
+    return recording.assume_rate(source, rate_hz, why) if source.rate_hz or is_doubtful else rate_hz
+
+
+def _is_vague(found: re.Match[str]) -> bool:
+    """Whether it is just a rate, and does not say of what."""
+    return found[0].lower().startswith("rate")
+
+
+def _qualifier(found: re.Match[str]) -> str:
+    """The word before it, as in "Frame rate"."""
+    word = re.search(r"([^\W\d_]+)[ .-]{0,2}$", found.string[: found.start()])
+    return word[1] if word else ""
+
+
+def _spelled(found: re.Match[str]) -> str:
+    return f"{_qualifier(found)} {found[0]}".strip()
+
+
+def _rate_hz(found: re.Match[str], layout: Layout) -> float:
+    unit = found[1] or found[3]
+    if found.re is RATE:
+        factor = 1e-3 if unit == "mHz" else {"k": 1e3, "m": 1e6}.get(unit[0].lower(), 1.0)
+        return _amount(found[2], layout, is_plain=factor <= 1) * factor
+    seconds = parse_unit(unit)
+    amount = _amount(found[2], layout, is_plain=bool(seconds and seconds.factor < 1e-3))
+    return float(f"{1 / (amount * seconds.factor):.12g}") if amount and seconds else 0.0
 
 
 def _amount(text: str, layout: Layout, *, is_plain: bool) -> float:

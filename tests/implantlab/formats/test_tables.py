@@ -270,12 +270,25 @@ def test_pandas_takes_the_clean_rows_and_reads_them_as_the_careful_parser_does(t
         ("Rate (S/s): 1,024.5", 1024.5),
         ("Sample rate = 976,5625 Hz", 976.5625),
         ("Sampling interval: 0.5 ms", 2000),
+        ("Sampling interval: 1,000 us", 1000),
+        ("Sample rate: 500 mHz", 0.5),
+        ("Stimulation rate: 130 Hz\nSample rate: 2000 Hz", 2000),
+        ("Frame rate: 30 Hz\nSampling interval: 2 ms", 500),
+        ("Original sample rate: 30 kHz\nSample rate: 1000 Hz", 1000),
     ],
 )
 def test_a_rate_above_the_table_is_read_however_it_is_written_and_can_be_overridden(table, line, rate_hz):
     text = f"{line}\nFz (uV)\tCz (uV)\n1.5\t2.5\n2.5\t1.5\n"
     assert table(text)[1].signals[0].rate_hz == rate_hz
     assert table(text, rate_hz=77.0)[1].signals[0].rate_hz == 77
+
+
+def test_a_rate_of_something_else_does_not_pass_for_the_sampling_rate(table):
+    rows = "Fz (uV)\tCz (uV)\n1.5\t2.5\n2.5\t1.5\n"
+    with pytest.raises(FormatError, match="does not state its sampling rate"):
+        table("Stim rate = 130 Hz\n" + rows)
+    assert "Frame rate" in told(table("Frame rate: 30 Hz\n" + rows)[1])
+    assert "500 Hz" in told(table("IMU sample rate: 50 Hz\nEEG sample rate: 500 Hz\n" + rows)[1])
 
 
 def test_a_point_in_a_rate_groups_thousands_above_decimal_commas(table):
