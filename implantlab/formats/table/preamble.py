@@ -98,6 +98,8 @@ def stated_unit_text(layout: Layout, n_heading_rows: int) -> str | None:
         found[1] or found[2]
         for line in lines[: len(lines) - n_heading_rows]
         for found in _UNIT.finditer(line)
+        # In "Stimulus amplitude (mA): 3" the unit is the setting's own.
+        if not re.match(r"\)[\s:=,;\"]+[+-]?\.?\d[\d.,]*[\s,;\"]*$", line[found.end() :])
     ]
     units = {
         unit: text for text in texts if (unit := parse_unit(text)) and unit.symbol in "VA" and text != "a"

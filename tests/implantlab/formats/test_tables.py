@@ -291,6 +291,12 @@ def test_a_rate_of_something_else_does_not_pass_for_the_sampling_rate(table):
     assert "500 Hz" in told(table("IMU sample rate: 50 Hz\nEEG sample rate: 500 Hz\n" + rows)[1])
 
 
+@pytest.mark.parametrize(("line", "unit"), [("", "counts"), ("Units: microvolts\n", "V")])
+def test_the_unit_of_a_setting_is_not_that_of_the_samples(table, line, unit):
+    _, file = table(f"{line}Stimulus amplitude (mA): 3\ntime_s,Fz\n0,1.5\n1,2.5\n")
+    assert file.signals[0].unit == unit
+
+
 def test_a_point_in_a_rate_groups_thousands_above_decimal_commas(table):
     assert table("Sample rate = 2.000 Hz\nFz (uV);Cz (uV)\n1,5;2,5\n2,5;1,5\n")[1].signals[0].rate_hz == 2000
 
