@@ -165,6 +165,12 @@ class Table:
         name, given = quoted(column.name), self.source.corrections.time_unit
         if given and not column.is_clock:
             return stated_unit(given).factor
+        if self._has_two_parts(column):
+            unit = given or ("min" if re.search(r"(?i)h:m", column.name) else "s")
+            form = "minutes and seconds" if unit in ("s", "ms", "us", "ns") else "hours and minutes"
+            message = f"The times in column {name} were taken for {form}."
+            self.recording.assume("time_unit", unit, message, ("s", "min"), tell=not given)
+            return 1.0 if form == "minutes and seconds" else 60.0
         if column.unit.symbol == "s":
             return column.unit.factor
         if factor := dates.unix_factor(first):
@@ -182,6 +188,12 @@ class Table:
         )
         self.recording.assume("time_unit", "", message, _TIME_UNITS)
         return None
+
+    def _has_two_parts(self, column: Column) -> bool:
+        """Whether its times are like 12:30, which may end in minutes or in seconds."""
+        cells = self.layout.cells(self.columns.index(column))
+        is_undated = column.is_clock and column.date_column is None
+        return is_undated and all(re.fullmatch(r"\d\d?:\d\d", cell) for cell in cells)
 
     def _find_start(self, track: Track) -> None:
         """Take the start from the times if they are dates, or else from a second column that has dates."""

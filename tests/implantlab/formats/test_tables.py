@@ -331,6 +331,17 @@ def test_time_may_be_in_days_as_excel_and_matlab_count_them(table, first, start)
     assert (file.started_at and f"{file.started_at:%Y-%m-%d %H}") == start
 
 
+def test_times_that_may_end_in_minutes_or_seconds_say_which_was_taken(table):
+    times = [f"10:{at:02d}" for at in range(20)]
+    _, file = table(timed(times, "Time"))
+    assert (file.signals[0].rate_hz, "minutes and seconds" in told(file)) == (1, True)
+    for _, file in (
+        table(timed(times, "Time (hh:mm)")),
+        table(timed(times, "Time"), corrections={"time_unit": "min"}),
+    ):
+        assert file.signals[0].rate_hz == pytest.approx(1 / 60)
+
+
 def test_a_bare_ampere_or_degree_in_a_name_is_a_unit(table):
     _, file = table("t_s,I_WE_A,Iwe_A,T_C,probe_A\n0,1,1,1,1\n1,2,2,2,2\n")
     assert [each.unit for each in file.signals] == ["A", "A", "degC", "counts"]
