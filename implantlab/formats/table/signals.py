@@ -79,6 +79,7 @@ class Table:
                 "The table is wider than it is long. Each column was taken for a channel."
             )
         times_s = self._place(track)
+        self._tell_other_times()
         if rate_hz := track.rate_hz or self.source.rate_hz:
             self._add_marks(track, rate_hz, times_s)
         self._find_start(track)
@@ -126,6 +127,23 @@ class Table:
         if not (self.device or times_s) and self._counter is not None:
             self._follow_counter(track, self._counter)
         return None
+
+    def _tell_other_times(self) -> None:
+        """In a table of pairs, such as time, A, time, B, each signal may have times of its own."""
+        if self._time is None or self.device:
+            return
+        chosen, signals = self.columns[self._time], self.body.signals
+        used = np.array(self.layout.numbers(self._time)) * chosen.unit.factor
+        for at, column in enumerate(self.columns):
+            is_alike = column.may_be_time and column.unit.symbol == chosen.unit.symbol
+            if not (is_alike and any(self._time < each < at for each in signals) and at < signals[-1]):
+                continue
+            own = np.array(self.layout.numbers(at))[: len(used)] * column.unit.factor
+            if len(own) > 1 and np.abs(own - used[: len(own)]).max() > np.median(np.diff(used)) / 2:
+                self.recording.notices.append(
+                    f"Column {at + 1}, {self._name(at)}, has other times than those that were used. If the "
+                    "signals after it go by those, their times are wrong: save them as a table of their own."
+                )
 
     def _place_stamped(self, track: Track, times_s: Reader | None) -> None:
         stamps_s = self._whole(times_s) if times_s else None

@@ -342,6 +342,12 @@ def test_times_that_may_end_in_minutes_or_seconds_say_which_was_taken(table):
         assert file.signals[0].rate_hz == pytest.approx(1 / 60)
 
 
+@pytest.mark.parametrize("step_s", [1, 2])
+def test_a_signal_with_times_of_its_own_is_told(table, step_s):
+    rows = "".join(f"{at},1.5,{at * step_s},2.5\n" for at in range(20))
+    assert ("other times" in told(table("time_s,A (mV),time_s,B (mV)\n" + rows)[1])) == (step_s != 1)
+
+
 def test_a_bare_ampere_or_degree_in_a_name_is_a_unit(table):
     _, file = table("t_s,I_WE_A,Iwe_A,T_C,probe_A\n0,1,1,1,1\n1,2,2,2,2\n")
     assert [each.unit for each in file.signals] == ["A", "A", "degC", "counts"]
