@@ -33,12 +33,13 @@ def place_stamped(
         stamps_s = None
     if stamps_s is not None and not np.ptp(stamps_s) <= 100 * limits.MAX_DURATION_S:
         raise FormatError(f"{subject} has a time stamp that is no possible time. Copy or export it again.")
-    lost, wrap = np.zeros(rows, np.int64), 1
+    lost, wrap, repeats = np.zeros(rows, np.int64), 1, np.zeros(rows, bool)
     if counts is not None and (found := _counted(counts)):
         counter, steps = found
         waits_s = None if stamps_s is None else np.diff(stamps_s)
         lost[1:], resets = counter.losses(steps, waits_s, rate_hz)
-        lost[1:][steps == 0] = 0  # A packet that came twice is likelier than the loss of nearly a wrap.
+        repeats[1:] = steps == 0
+        lost[repeats] = 0  # A packet that came twice is likelier than the loss of nearly a wrap.
         wrap = counter.wrap
         if stamps_s is None:
             notices.append(
@@ -55,6 +56,7 @@ def place_stamped(
             )
             stamps_s = _without_setbacks(stamps_s, rate_hz)
         lost = stamped_losses(stamps_s, rate_hz, lost, wrap=wrap)
+        lost[repeats & (lost > 0)] -= 1  # The stamps show that it was such a loss after all.
     if lost.any():
         limits.at_most(int(np.count_nonzero(lost)), limits.MAX_GAPS, "gaps")
         track.set_runs(runs_after(lost), LOST)

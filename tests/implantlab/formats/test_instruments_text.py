@@ -42,6 +42,12 @@ def test_openbci_shows_losses_longer_than_its_counter(table, width, rate_hz, cou
     assert found[-1][-1] == pytest.approx(1499.5e-6)
 
 
+def test_a_loss_that_leaves_the_counter_where_it_was_is_counted_exactly(table):
+    rows = (f"{at % 256}, 1.5, {stamp_s(at, 250):.4f}\n" for at in [*range(500), *range(755, 1500)])
+    header = "%OpenBCI\n%Sample Rate = 250 Hz\nSample Index, EXG Channel 0, Timestamp\n"
+    assert missing(table(header + "".join(rows))[0][0]) == list(range(500, 755))
+
+
 def test_an_openbci_digital_input_that_is_used_gives_events(table):
     rows = "".join(f"{at}, 1.5, 0, {int(20 <= at < 30)}\n" for at in range(50))
     header = "%OpenBCI\n%Sample Rate = 250 Hz\nSample Index, EXG Channel 0, Digital 0, Digital 1\n"
