@@ -36,7 +36,7 @@ def read(source: Source) -> FileRecording:
             writer = csv.writer(text, delimiter="\t", lineterminator="\n")
             for row in sheet.iter_rows(values_only=True, max_row=_MOST_ROWS):
                 limits.at_most(len(row), limits.MAX_CHANNELS, "columns")
-                writer.writerow(map(_text, row))
+                writer.writerow(map(_text, _with_plain_dates(row)))
     recording = read_table(replace(source, path=path, size=path.stat().st_size))
     recording.format = "Excel"
     recording.notices[:0], recording.assumptions[:0] = found.notices, found.assumptions
@@ -46,6 +46,15 @@ def read(source: Source) -> FileRecording:
 def _count_numbers(sheet: Any) -> int:
     rows = sheet.iter_rows(values_only=True, max_row=200)
     return sum(any(isinstance(cell, int | float) for cell in row) for row in rows)
+
+
+def _with_plain_dates(row: tuple[Any, ...]) -> list[Any]:
+    """Excel keeps a date as its midnight. Beside a time of day, it is just the date."""
+    is_timed = any(isinstance(cell, time) for cell in row)
+    return [
+        cell.date() if is_timed and isinstance(cell, datetime) and cell.time() == time() else cell
+        for cell in row
+    ]
 
 
 def _text(cell: Any) -> str:

@@ -197,6 +197,17 @@ def test_an_excel_sheet_is_read_as_a_table_and_the_others_are_named(tmp_path):
     assert "'run 1' was read. Left out: 'Sheet'" in told(file)
 
 
+def test_excels_dates_join_the_times_beside_them(tmp_path):
+    book, start = openpyxl.Workbook(), datetime(2024, 3, 14, 22, tzinfo=UTC)
+    book.active.append(["Date", "Time", "I (nA)"])
+    for hour in [*range(5), *range(55, 60)]:
+        when = start + timedelta(hours=hour)
+        book.active.append([when.date(), when.time(), 1.5])
+    book.save(tmp_path / "a.xlsx")
+    signals, file = read(tmp_path / "a.xlsx")
+    assert (file.started_at, missing(signals["I"])) == (start, list(range(5, 55)))
+
+
 def test_percept_shows_lost_packets_and_gives_its_trends_as_another_part(tmp_path):
     ticks_ms = [(3276300 + 250 * at) % 3276800 for at in (0, 1, 2, 5, 6)]
     streamed = {"GlobalPacketSizes": "62,63,62,63,62,", "TicksInMses": ",".join(map(str, ticks_ms))}
