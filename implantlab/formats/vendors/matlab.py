@@ -12,7 +12,7 @@ from implantlab.formats.errors import FormatError, listed, quoted
 from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.stretches import Stretches
 from implantlab.formats.timing import place
-from implantlab.formats.tracks import Source, Track, in_memory, numbered
+from implantlab.formats.tracks import Source, Track, in_memory, numbered, runs_after
 from implantlab.formats.units import stated_unit
 from implantlab.formats.vendors import eeglab
 from implantlab.formats.vendors.adapter import merged
@@ -25,7 +25,6 @@ _RATES = (
     "sfreq",
     "srate",
     "sr",
-    "rate",
     "fsample",
     "samplerate",
     "samplingrate",
@@ -140,7 +139,7 @@ def _read_arrays(variables: dict[str, Any], source: Source, recording: FileRecor
     recording.tracks = merged(_track(key, arrays[key], leaves[key][1], source, recording) for key in chosen)
     recording.notices[:] = dict.fromkeys(recording.notices)
     recording.assumptions[:] = dict.fromkeys(recording.assumptions)
-    known = (*_RATES, *_STEPS, *_NAMES, *_UNITS)
+    known = (*_RATES, "rate", *_STEPS, *_NAMES, *_UNITS)
     return [key for key in leaves if key not in chosen and _plain(key) not in known and not _is_time(key)]
 
 
@@ -161,19 +160,42 @@ def _track(key: str, values: Any, scopes: Scopes, source: Source, recording: Fil
         replace(each, name=name.strip(), unit=unit)
         for each, name, unit in zip(track.channels, names, units, strict=True)
     )
-    track.rate_hz = scalar(_find(scopes, _RATES))
+    track.rate_hz = scalar(_find(scopes, _RATES)) or scalar(_find(scopes, ("rate",)))
     if "interval" in scopes[0]:  # As Spike2 exports a channel.
         track.start_s = scalar(scopes[0].get("start")) or 0.0
     if track.rate_hz is None:
         _find_times(track, scopes, source, recording)
+    else:
+        _keep_jumps(track, scopes, recording)
     return track
 
 
-def _find_times(track: Track, scopes: Scopes, source: Source, recording: FileRecording) -> None:
+def _times_of(track: Track, scopes: Scopes) -> tuple[str, Any]:
     entries = ((key, value) for scope in scopes for key, value in scope.items())
-    key, times = next(
-        ((k, v) for k, v in entries if _is_time(k) and np.shape(v) == (track.n_samples,)), ("", None)
-    )
+    return next(((k, v) for k, v in entries if _is_time(k) and np.shape(v) == (track.n_samples,)), ("", None))
+
+
+def _keep_jumps(track: Track, scopes: Scopes, recording: FileRecording) -> None:
+    """Beside a rate, times still show the pauses, whatever their unit."""
+    key, times = _times_of(track, scopes)
+    if not isinstance(times, np.ndarray) or times.dtype.kind not in "iuf" or len(times) < 3:
+        return
+    steps = np.diff(times.astype(np.float64))
+    usual = np.median(steps)
+    jumps = steps > 1.5 * usual
+    if not (usual > 0 and (np.abs(steps[~jumps] - usual) < usual / 4).all() and np.isfinite(steps).all()):
+        recording.notices.append(f"The times in {quoted(key)} are uneven. The rate was used instead.")
+    elif jumps.any():
+        limits.at_most(int(jumps.sum()), limits.MAX_GAPS, "gaps")
+        lost = np.where(jumps, np.rint(steps / steps[~jumps].mean()) - 1, 0)
+        track.set_runs(runs_after(np.append(0, lost.clip(0, 2**40)).astype(np.int64)))
+        recording.notices.append(
+            f"The times in {quoted(key)} jump in {jumps.sum()} place(s), which are kept as gaps."
+        )
+
+
+def _find_times(track: Track, scopes: Scopes, source: Source, recording: FileRecording) -> None:
+    key, times = _times_of(track, scopes)
     step = scalar(_find(scopes, _STEPS))
     unit = source.corrections.time_unit or _TIME_UNITS.get(key.lower())
     if (times is None and not step) or (source.rate_hz and not unit):

@@ -155,6 +155,13 @@ def test_matlab_arrays_find_their_rate_and_names(tmp_path, variables):
     assert ("left out: 'gains'" in told(file)) == ("gains" in variables)
 
 
+def test_matlab_times_beside_a_rate_give_the_gaps(tmp_path):
+    times_ms = np.r_[0:40, 55:115] * 4.0
+    savemat(tmp_path / "a.mat", {"x": COUNTS[:, 0], "rate": 130, "fs": 250, "t": times_ms})
+    signals, file = read(tmp_path / "a.mat")
+    assert (file.signals[0].rate_hz, missing(signals["x"])) == (250, list(range(40, 55)))
+
+
 def test_fieldtrips_trials_stand_at_their_own_times(tmp_path):
     trials = np.empty(2, object)
     trials[:] = [COUNTS[:40].T, COUNTS[40:].T]
