@@ -92,6 +92,12 @@ def _on_one_clock(streams: list[dict[str, Any]], recording: FileRecording) -> li
                 f"The streams come from several computers, and the clock of {listed(unmeasured)} was not "
                 "measured. It may be out of step with the others."
             )
+        recording.notices += [
+            f"Stream {quoted(_text(each['info'], 'name'))} lies wholly before or after the samples of "
+            f"{quoted(_text(streams[main]['info'], 'name'))}. It may be on another clock, and out of step."
+            for each, (first_s, last_s) in zip(streams, spans, strict=True)
+            if _is_signal(streams[main]) and (first_s > spans[main][1] + 1 or last_s < spans[main][0] - 1)
+        ]
         return streams
     low_s, high_s = (min(measured), max(measured)) if measured else spans[main]
     apart = [at for at in range(len(streams)) if not meets(at, low_s, high_s)]

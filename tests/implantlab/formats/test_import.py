@@ -236,6 +236,13 @@ def test_xdf_markers_stay_on_their_samples_through_drift_and_a_break(tmp_path):
     assert file.events[0].time_s * file.signals[0].rate_hz == pytest.approx(4500)
 
 
+@pytest.mark.parametrize("time_s", [5, 305])
+def test_xdf_markers_that_all_miss_the_samples_are_told(tmp_path, time_s):
+    eeg = xdf_stream(1, "eeg", "float32", 10, [(at / 10, at) for at in range(99)])
+    (tmp_path / "a.xdf").write_bytes(xdf(eeg, xdf_stream(2, "marks", "string", 0, [(time_s, b"go")])))
+    assert any("another clock" in each for each in read(tmp_path / "a.xdf")[1].notices) == (time_s > 10)
+
+
 def test_an_xdf_chunk_cannot_announce_more_than_it_holds(tmp_path):
     (tmp_path / "a.xdf").write_bytes(xdf(xdf_stream(1, "eeg", "float32", 10, [(0, 1)], count=2**31)))
     refused(tmp_path / "a.xdf", "announces 2,147,483,648 samples")
