@@ -11,9 +11,13 @@ EXCEL_EPOCH_DAYS = 25569
 MATLAB_EPOCH_DAYS = 719529
 ORDERS = ("day_first", "month_first")
 
+YEAR_FIRST = "year_first"
+"""The order of 24-03-04, where the dates leave little doubt of it."""
+
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _EITHER_WAY = re.compile(r"(?<![\d./-])(\d\d?)([./-])(\d\d?)\2(\d{4}|\d\d)(?![\d./-])")
 _YEAR_FIRST = re.compile(r"(\d{4})([./-])(\d\d?)\2(\d\d?)")
+_SHORT = re.compile(r"(\d\d)[/-](\d\d)[/-](\d\d)")
 _DAY_MONTH = re.compile(r"(\d\d?)\.?[ -]([A-Za-z]{3,9})\.?[ -](\d{4}|\d\d)")
 _MONTH_DAY = re.compile(r"([A-Za-z]{3,9})\.? (\d\d?),? (\d{4})")
 DATE = rf"\d{{1,4}}[./-]\d\d?[./-]\d{{1,4}}|{_DAY_MONTH.pattern}|{_MONTH_DAY.pattern}"
@@ -64,6 +68,8 @@ def date(text: str, order: str) -> float | None:
     with suppress(ValueError):
         if found := _YEAR_FIRST.fullmatch(text):
             year, month, day = found[1], int(found[3]), found[4]
+        elif order == YEAR_FIRST and (found := _SHORT.fullmatch(text)):
+            year, month, day = found[1], int(found[2]), found[3]
         elif found := _EITHER_WAY.fullmatch(text):
             day, other = (found[1], found[3]) if order == "day_first" else (found[3], found[1])
             year, month = found[4], int(other)
@@ -91,7 +97,7 @@ def find_order(texts: Iterable[str], *, is_american: bool = False) -> tuple[str,
     for text in texts:
         dates.update(found[0] for found in _EITHER_WAY.finditer(text))
         is_american |= " AM" in text or " PM" in text
-    days = {order: [date(each, order) for each in dates] for order in ORDERS}
+    days = {order: [date(each, order) for each in dates] for order in (*ORDERS, YEAR_FIRST)}
     is_american |= any(re.match(r"[1-9]/|\d\d/[1-9]/", each) for each in dates)  # Others write 03/04.
     habit = "month_first" if is_american and not any("." in each for each in dates) else "day_first"
 
@@ -100,6 +106,11 @@ def find_order(texts: Iterable[str], *, is_american: bool = False) -> tuple[str,
         return len(dates) - len(valid), max(valid, default=0) - min(valid, default=0), order != habit
 
     best, other = sorted(ORDERS, key=flaws)
+    if dates and all(map(_SHORT.fullmatch, dates)) and not flaws(YEAR_FIRST)[0]:
+        if flaws(YEAR_FIRST)[:2] < flaws(best)[:2]:
+            return YEAR_FIRST, False
+        if flaws(YEAR_FIRST)[:2] == flaws(best)[:2] and days[YEAR_FIRST] != days[best]:
+            return best, False
     return best, flaws(best)[0] < flaws(other)[0] or days[best] == days[other]
 
 

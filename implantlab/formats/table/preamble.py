@@ -140,7 +140,7 @@ def date_order(
     order, is_certain = dates.find_order(texts, is_american=is_american)
     if not is_certain:
         message = f"The dates can be read in two ways. They were read with the {order.replace('_', ' ')}."
-        recording.assume("date_order", order, message, dates.ORDERS)
+        recording.assume("date_order", order if order in dates.ORDERS else "", message, dates.ORDERS)
     return order
 
 

@@ -348,6 +348,15 @@ def test_a_signal_with_times_of_its_own_is_told(table, step_s):
     assert ("other times" in told(table("time_s,A (mV),time_s,B (mV)\n" + rows)[1])) == (step_s != 1)
 
 
+@pytest.mark.parametrize("hour", [2, 22])
+def test_a_year_of_two_digits_may_come_first(table, hour):
+    start = datetime(2024, 3, 4, hour, tzinfo=UTC)
+    (found,), file = table(
+        timed([f"{start + timedelta(hours=at):%y-%m-%d %H:%M:%S}" for at in range(6)], "when")
+    )
+    assert (len(found), file.started_at == start, "two ways" in told(file)) == (6, hour == 22, True)
+
+
 def test_a_bare_ampere_or_degree_in_a_name_is_a_unit(table):
     _, file = table("t_s,I_WE_A,Iwe_A,T_C,probe_A\n0,1,1,1,1\n1,2,2,2,2\n")
     assert [each.unit for each in file.signals] == ["A", "A", "degC", "counts"]
