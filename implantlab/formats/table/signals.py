@@ -184,7 +184,7 @@ class Table:
         if given and not column.is_clock:
             return stated_unit(given).factor
         if self._has_two_parts(column):
-            unit = given or ("min" if re.search(r"(?i)h:m", column.name) else "s")
+            unit: str = given or ("min" if re.search(r"(?i)h:m", column.name) else "s")
             form = "minutes and seconds" if unit in ("s", "ms", "us", "ns") else "hours and minutes"
             message = f"The times in column {name} were taken for {form}."
             self.recording.assume("time_unit", unit, message, ("s", "min"), tell=not given)
