@@ -79,6 +79,7 @@ class Table:
                 "The table is wider than it is long. Each column was taken for a channel."
             )
         times_s = self._place(track)
+        self._tell_other_times()
         if rate_hz := track.rate_hz or self.source.rate_hz:
             self._add_marks(track, rate_hz, times_s)
         self._find_start(track)
@@ -127,6 +128,23 @@ class Table:
             self._follow_counter(track, self._counter)
         return None
 
+    def _tell_other_times(self) -> None:
+        """In a table of pairs, such as time, A, time, B, each signal may have times of its own."""
+        if self._time is None or self.device:
+            return
+        chosen, signals = self.columns[self._time], self.body.signals
+        used = np.array(self.layout.numbers(self._time)) * chosen.unit.factor
+        for at, column in enumerate(self.columns):
+            is_alike = column.may_be_time and column.unit.symbol == chosen.unit.symbol
+            if not (is_alike and any(self._time < each < at for each in signals) and at < signals[-1]):
+                continue
+            own = np.array(self.layout.numbers(at))[: len(used)] * column.unit.factor
+            if len(own) > 1 and np.abs(own - used[: len(own)]).max() > np.median(np.diff(used)) / 2:
+                self.recording.notices.append(
+                    f"Column {at + 1}, {self._name(at)}, has other times than those that were used. If the "
+                    "signals after it go by those, their times are wrong: save them as a table of their own."
+                )
+
     def _place_stamped(self, track: Track, times_s: Reader | None) -> None:
         stamps_s = self._whole(times_s) if times_s else None
         counts = None if self._counter is None else self._whole(self.body.keys[self._counter].read)
@@ -165,6 +183,12 @@ class Table:
         name, given = quoted(column.name), self.source.corrections.time_unit
         if given and not column.is_clock:
             return stated_unit(given).factor
+        if self._has_two_parts(column):
+            unit: str = given or ("min" if re.search(r"(?i)h:m", column.name) else "s")
+            form = "minutes and seconds" if unit in ("s", "ms", "us", "ns") else "hours and minutes"
+            message = f"The times in column {name} were taken for {form}."
+            self.recording.assume("time_unit", unit, message, ("s", "min"), tell=not given)
+            return 1.0 if form == "minutes and seconds" else 60.0
         if column.unit.symbol == "s":
             return column.unit.factor
         if factor := dates.unix_factor(first):
@@ -182,6 +206,12 @@ class Table:
         )
         self.recording.assume("time_unit", "", message, _TIME_UNITS)
         return None
+
+    def _has_two_parts(self, column: Column) -> bool:
+        """Whether its times are like 12:30, which may end in minutes or in seconds."""
+        cells = self.layout.cells(self.columns.index(column))
+        is_undated = column.is_clock and column.date_column is None
+        return is_undated and all(re.fullmatch(r"\d\d?:\d\d", cell) for cell in cells)
 
     def _find_start(self, track: Track) -> None:
         """Take the start from the times if they are dates, or else from a second column that has dates."""

@@ -270,12 +270,31 @@ def test_pandas_takes_the_clean_rows_and_reads_them_as_the_careful_parser_does(t
         ("Rate (S/s): 1,024.5", 1024.5),
         ("Sample rate = 976,5625 Hz", 976.5625),
         ("Sampling interval: 0.5 ms", 2000),
+        ("Sampling interval: 1,000 us", 1000),
+        ("Sample rate: 500 mHz", 0.5),
+        ("Stimulation rate: 130 Hz\nSample rate: 2000 Hz", 2000),
+        ("Frame rate: 30 Hz\nSampling interval: 2 ms", 500),
+        ("Original sample rate: 30 kHz\nSample rate: 1000 Hz", 1000),
     ],
 )
 def test_a_rate_above_the_table_is_read_however_it_is_written_and_can_be_overridden(table, line, rate_hz):
     text = f"{line}\nFz (uV)\tCz (uV)\n1.5\t2.5\n2.5\t1.5\n"
     assert table(text)[1].signals[0].rate_hz == rate_hz
     assert table(text, rate_hz=77.0)[1].signals[0].rate_hz == 77
+
+
+def test_a_rate_of_something_else_does_not_pass_for_the_sampling_rate(table):
+    rows = "Fz (uV)\tCz (uV)\n1.5\t2.5\n2.5\t1.5\n"
+    with pytest.raises(FormatError, match="does not state its sampling rate"):
+        table("Stim rate = 130 Hz\n" + rows)
+    assert "Frame rate" in told(table("Frame rate: 30 Hz\n" + rows)[1])
+    assert "500 Hz" in told(table("IMU sample rate: 50 Hz\nEEG sample rate: 500 Hz\n" + rows)[1])
+
+
+@pytest.mark.parametrize(("line", "unit"), [("", "counts"), ("Units: microvolts\n", "V")])
+def test_the_unit_of_a_setting_is_not_that_of_the_samples(table, line, unit):
+    _, file = table(f"{line}Stimulus amplitude (mA): 3\ntime_s,Fz\n0,1.5\n1,2.5\n")
+    assert file.signals[0].unit == unit
 
 
 def test_a_point_in_a_rate_groups_thousands_above_decimal_commas(table):
@@ -310,6 +329,32 @@ def test_time_may_be_in_days_as_excel_and_matlab_count_them(table, first, start)
     _, file = table(timed([f"{first + at / 24:.8f}" for at in range(50)], "Time (days)"))
     assert file.signals[0].rate_hz == pytest.approx(1 / 3600, rel=1e-6)
     assert (file.started_at and f"{file.started_at:%Y-%m-%d %H}") == start
+
+
+def test_times_that_may_end_in_minutes_or_seconds_say_which_was_taken(table):
+    times = [f"10:{at:02d}" for at in range(20)]
+    _, file = table(timed(times, "Time"))
+    assert (file.signals[0].rate_hz, "minutes and seconds" in told(file)) == (1, True)
+    for _, file in (
+        table(timed(times, "Time (hh:mm)")),
+        table(timed(times, "Time"), corrections={"time_unit": "min"}),
+    ):
+        assert file.signals[0].rate_hz == pytest.approx(1 / 60)
+
+
+@pytest.mark.parametrize("step_s", [1, 2])
+def test_a_signal_with_times_of_its_own_is_told(table, step_s):
+    rows = "".join(f"{at},1.5,{at * step_s},2.5\n" for at in range(20))
+    assert ("other times" in told(table("time_s,A (mV),time_s,B (mV)\n" + rows)[1])) == (step_s != 1)
+
+
+@pytest.mark.parametrize("hour", [2, 22])
+def test_a_year_of_two_digits_may_come_first(table, hour):
+    start = datetime(2024, 3, 4, hour, tzinfo=UTC)
+    (found,), file = table(
+        timed([f"{start + timedelta(hours=at):%y-%m-%d %H:%M:%S}" for at in range(6)], "when")
+    )
+    assert (len(found), file.started_at == start, "two ways" in told(file)) == (6, hour == 22, True)
 
 
 def test_a_bare_ampere_or_degree_in_a_name_is_a_unit(table):

@@ -155,6 +155,13 @@ def test_matlab_arrays_find_their_rate_and_names(tmp_path, variables):
     assert ("left out: 'gains'" in told(file)) == ("gains" in variables)
 
 
+def test_matlab_times_beside_a_rate_give_the_gaps(tmp_path):
+    times_ms = np.r_[0:40, 55:115] * 4.0
+    savemat(tmp_path / "a.mat", {"x": COUNTS[:, 0], "rate": 130, "fs": 250, "t": times_ms})
+    signals, file = read(tmp_path / "a.mat")
+    assert (file.signals[0].rate_hz, missing(signals["x"])) == (250, list(range(40, 55)))
+
+
 def test_fieldtrips_trials_stand_at_their_own_times(tmp_path):
     trials = np.empty(2, object)
     trials[:] = [COUNTS[:40].T, COUNTS[40:].T]
@@ -195,6 +202,17 @@ def test_an_excel_sheet_is_read_as_a_table_and_the_others_are_named(tmp_path):
     assert_close(signals["I"], np.arange(6) / 4e9)
     assert (file.started_at, marks(file)) == (start, [(2, "go")])
     assert "'run 1' was read. Left out: 'Sheet'" in told(file)
+
+
+def test_excels_dates_join_the_times_beside_them(tmp_path):
+    book, start = openpyxl.Workbook(), datetime(2024, 3, 14, 22, tzinfo=UTC)
+    book.active.append(["Date", "Time", "I (nA)"])
+    for hour in [*range(5), *range(55, 60)]:
+        when = start + timedelta(hours=hour)
+        book.active.append([when.date(), when.time(), 1.5])
+    book.save(tmp_path / "a.xlsx")
+    signals, file = read(tmp_path / "a.xlsx")
+    assert (file.started_at, missing(signals["I"])) == (start, list(range(5, 55)))
 
 
 def test_percept_shows_lost_packets_and_gives_its_trends_as_another_part(tmp_path):
