@@ -169,7 +169,10 @@ class _Run:
 
     def open(self, settings: Settings, start_s: float = 0.0) -> None:
         context = DeviceContext(self.timeline, self._files, start_s=start_s)
+        asked_at = time.perf_counter()
         self.settings, self.device = settings, self._driver.open(settings, context)
+        # A real device may have begun to sample at any moment of its opening.
+        self._opening_s = 0.0 if self._driver.simulated else time.perf_counter() - asked_at
         try:
             segments = self.timeline.segments
             _require(segments, "open must begin a segment for every stream.")
@@ -211,7 +214,7 @@ class _Run:
         began = time.perf_counter()
         self.device.advance(self.now_s)
         self._steps_s.append(time.perf_counter() - began)
-        ahead_s = self.reached_s - self.now_s - self._steps_s[-1]
+        ahead_s = self.reached_s - self.now_s - self._steps_s[-1] - self._opening_s
         allowed_s = _AHEAD_S + 1 / self.timeline.segments[0].stream.rate_hz
         _require(ahead_s < allowed_s, f"The samples are {ahead_s:.3g} s ahead of the clock. Check rate_hz.")
         items = self.timeline.drain()

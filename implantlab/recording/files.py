@@ -32,6 +32,7 @@ class GrowingFile:
 
     def flush(self, *, durable: bool = False) -> None:
         if not self.pending and not (durable and self._unsynced):
+            self.pending = bytearray()  # An array that still views the old one would keep it from growing.
             return
         with self.path.open("r+b" if self._size else "wb") as file:
             file.seek(self._size)

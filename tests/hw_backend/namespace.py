@@ -66,7 +66,6 @@ def run_isolated(cases, tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("PYTEST_")}
     environment |= {_OUTER: _network(), "LSLAPICFG": str(tmp_path / "lsl_api.cfg"), "CI": "true"}
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", "--durations=0"]
-    command += ["--disable-plugin-autoload", "-p", "pytest_timeout"]  # the others take seconds to load
     command += [f"--basetemp={tmp_path / 'cases'}", str(cases)]
     run = subprocess.run(
         [*isolated, *command], env=environment, capture_output=True, text=True, timeout=200, check=False

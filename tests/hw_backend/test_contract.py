@@ -78,8 +78,10 @@ def test_a_real_chip_takes_its_twins_settings_and_stimulus(chip):
     else:
         real = load_driver("nidaq", {"chip": chip, "input": wiring[chip]})
     own, twins = (driver.settings_model().model_dump() for driver in (real, load_driver(chip, {})))
-    assert twins.keys() - own.keys() <= {"source", "chemistry", "link"}
+    assert twins.keys() - own.keys() <= {"source", "chemistry", "electrodes", "link"}
     assert own.pop("link", {}).items() <= twins["link"].items()
+    if chip == "fm":
+        assert twins["potential"].pop("channels") == 1  # No real receiver takes its multiplex apart.
     assert own.items() <= twins.items()
 
 

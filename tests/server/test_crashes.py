@@ -108,4 +108,5 @@ def test_a_step_of_the_wall_clock_moves_no_sample_or_marker(make_lab, switches):
         assert seen_s - 0.1 < marks_s[-1] < 600
     session = ada.ok("POST", f"/sessions/{session['id']}/stop")
     assert (session["state"], marks_s[-1] <= session["duration_s"] < 600) == ("complete", True)
+    lab.skip(-3600)  # Exports expire by the age of their files, whose clock has not moved.
     assert is_pattern(exported(ada, session)["potential"])

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 from nptdms import TdmsFile
+from nptdms.reader import TdmsReader
 
 from implantlab.formats import limits
 from implantlab.formats.arrays import voltammetry_trace
-from implantlab.formats.errors import listed, quoted
+from implantlab.formats.errors import FormatError, listed, quoted
 from implantlab.formats.file_recording import FileRecording
 from implantlab.formats.timing import place
 from implantlab.formats.tracks import Source, Track
@@ -21,6 +22,47 @@ from implantlab.formats.vendors.adapter import merged
 from implantlab.signals import Channel, Counts, Event, Floats
 
 _FEWEST_SCANS = 50
+
+
+class _Restarts(TdmsReader):  # type: ignore[misc]
+    """Each channel's `wf_start_time`s, with their samples' indices. npTDMS keeps only the last."""
+
+    def __init__(self, source: Source) -> None:
+        self.found: dict[str, list[tuple[int, float]]] = {}
+        self._before: dict[str, int] = {}
+        with source.path.open("rb") as opened:
+            super().__init__(opened)
+            self.read_metadata()
+
+    def _update_object_properties(self, by_path: Any, *more: Any) -> None:
+        for path, properties in (by_path or {}).items():
+            if (start := dict(properties).get("wf_start_time")) is not None:
+                start_s = float(_unix_s(start.as_datetime64()))
+                starts = self.found.setdefault(path, [])
+                if not starts or start_s != starts[-1][1]:
+                    starts.append((self._before.get(path, 0), start_s))
+        self._before = {path: each.num_values for path, each in self.object_metadata.items()}
+
+
+def _restarted_times_s(starts: Floats, rate_hz: float, start: int, stop: int) -> Floats:
+    indices = np.arange(start, stop)
+    latest = starts[np.maximum(0, np.searchsorted(starts[:, 0], indices, side="right") - 1)]
+    return np.asarray(latest[:, 1] - starts[0, 1] + (indices - latest[:, 0]) / rate_hz)
+
+
+def _follow_restarts(
+    track: Track, starts: list[tuple[int, float]], source: Source, notices: list[str]
+) -> None:
+    assert track.rate_hz is not None
+    first_s = track.start_s - starts[-1][1] + starts[0][1]
+    times_s = partial(_restarted_times_s, np.array(starts), track.rate_hz)
+    try:
+        place(track, times_s, source, notices, "wf_start_time")
+    except FormatError:
+        notices.append(
+            "The segments' start times overlap. Their samples were joined up, so a pause would not show."
+        )
+    track.start_s = first_s
 
 
 def read(source: Source) -> FileRecording:
@@ -36,7 +78,7 @@ def read(source: Source) -> FileRecording:
         _read_scans(file, groups, recording.choose_part(source, scanned, "group"), source, recording)
         return recording
     limits.at_most(sum(map(len, groups.values())), limits.MAX_CHANNELS, "channels")
-    left_out = []
+    left_out, restarts = [], _Restarts(source).found
     for channels in groups.values():
         times = next(filter(_is_time, channels), None)
         signals = [each for each in channels if each is not times and each.dtype.kind in "biuf"]
@@ -44,6 +86,9 @@ def read(source: Source) -> FileRecording:
         for track in merged(map(_track, signals)):
             if times is not None and track.rate_hz is None and track.n_samples == len(times):
                 place(track, partial(_times_s, times), source, recording.notices, quoted(times.name))
+            path = next(each.path for each in signals if each.name == track.channels[0].name)
+            if track.rate_hz is not None and len(restarts.get(path, ())) > 1:
+                _follow_restarts(track, restarts[path], source, recording.notices)
             recording.tracks.append(track)
     if left_out:
         recording.notices.append(f"Channels that are not numbers were left out: {listed(left_out)}.")

@@ -140,6 +140,25 @@ def test_tdms_channels_keep_their_own_rates_or_take_them_from_a_channel_of_times
 
 
 @pytest.mark.parametrize(
+    ("starts_ms", "length", "missing"), [((0, 100, 450), 550, 250), ((0, 100, 200), 300, 0)]
+)
+def test_a_pause_between_tdms_segments_is_a_gap(tmp_path, starts_ms, length, missing):
+    began = np.datetime64("2024-03-04T10:00:00", "us")
+    with nptdms.TdmsWriter(tmp_path / "a.tdms") as writer:
+        for start_ms in starts_ms:
+            properties = {"wf_increment": 1e-3, "unit_string": "V", "wf_start_time": began + 1000 * start_ms}
+            writer.write_segment([nptdms.ChannelObject("g", "a", np.arange(100.0), properties)])
+    signals, file = read(tmp_path / "a.tdms")
+    assert (len(signals["a"]), np.isnan(signals["a"]).sum(), file.signals[0].rate_hz) == (
+        length,
+        missing,
+        1000,
+    )
+    assert file.started_at.isoformat() == "2024-03-04T10:00:00+00:00"
+    assert_close(signals["a"][-100:], np.arange(100.0))
+
+
+@pytest.mark.parametrize(
     "variables",
     [
         {"data": COUNTS, "Fs": 250, "labels": np.array(["Fz", "Cz"], object), "gains": [1, 2, 3]},

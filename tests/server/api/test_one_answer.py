@@ -82,8 +82,19 @@ MANY_CHANNELS = recorded(
     ],
     settings={"potential.channels": [0, 1, 2]},
 )
+TONE = recorded(
+    "array16",
+    {
+        **{kind: {"kind": kind} for kind in ("thd", "sndr", "enob")},
+        "density": {"kind": "noise_density", "low_hz": 20},
+        "nef": {"kind": "nef", "low_hz": 20, "current_ua": 8, "bandwidth_hz": 300},
+    },
+    [wait(0.25)],
+    [wait(0.3), {"set": {"potential.channels": [0, 2]}}, wait(0.4)],
+    settings={"source": {"kind": "sine", "frequency_hz": 100}},
+)
 STIMULUS = parse(examples()["stimulus-artifact"]).document.data
-PROTOCOLS = {"both signals": BOTH_SIGNALS, "many channels": MANY_CHANNELS, "stimulus": STIMULUS}
+PROTOCOLS = {"both signals": BOTH_SIGNALS, "many channels": MANY_CHANNELS, "tone": TONE, "stimulus": STIMULUS}
 
 
 def values_in(part):
