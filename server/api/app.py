@@ -28,6 +28,7 @@ from server.api import (
     status,
     stream,
 )
+from server.api.abandonment import Abandonment
 from server.api.forwarding import Forwarding
 from server.api.guard import Guard
 from server.api.openapi import describe
@@ -90,6 +91,7 @@ def routed_app() -> FastAPI:
 def create_app(lab: Lab) -> FastAPI:
     app = routed_app()
     app.state.lab = lab
+    app.add_middleware(Abandonment)
     if lab.cluster is not None:
         app.add_middleware(Forwarding, member=lab.cluster)
     app.add_middleware(Guard, lab=lab)
