@@ -5,6 +5,7 @@ import socket
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any
+from zoneinfo import ZoneInfo
 
 from platformdirs import user_data_path
 from pydantic import AfterValidator, Field, ValidationError
@@ -14,6 +15,19 @@ from implantlab.settings import explain
 from server.errors import Invalid
 
 Positive = Annotated[float, Field(gt=0)]
+
+
+def _known_zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError("it should be the name of a time zone, such as Europe/Zurich") from None
+
+
+def _clock_time(text: str) -> str:
+    if not re.fullmatch(r"([01]?[0-9]|2[0-3]):[0-5][0-9]", text):
+        raise ValueError("it should be a time from 00:00 to 23:59")
+    return text.zfill(5)
 
 
 class Config(BaseSettings):
@@ -32,6 +46,10 @@ class Config(BaseSettings):
     simulators: int = Field(0, ge=0)
     public_url: str | None = Field(None, pattern=r"^https?://[^/\s]+/?$")
     trusted_proxies: str = "127.0.0.1"
+
+    time_zone: Annotated[str, AfterValidator(_known_zone)] = "UTC"
+    lights_on: Annotated[str, AfterValidator(_clock_time)] = "07:00"
+    lights_off: Annotated[str, AfterValidator(_clock_time)] = "19:00"
 
     block_ms: float = Field(10, ge=2, le=250)
     lease_s: Positive = 120

@@ -37,6 +37,9 @@ class Health(Reply):
 class LabStatus(Reply):
     version: str
     now: Instant
+    time_zone: str
+    lights_on: str
+    lights_off: str
     disk_free_bytes: int
     disk_total_bytes: int
     models: list[str]
@@ -53,12 +56,13 @@ async def health() -> Health:
 
 @router.get("/lab")
 def get_lab(lab: TheLab) -> LabStatus:
-    """The version, the disk, the models of private rigs, the file formats and the limits in force."""
+    """The version, the clock, the disk, the models of private rigs, the file formats and the limits in force."""
     free, total = lab.storage.disk()
     return LabStatus.model_validate(
         {
             "version": VERSION,
             "now": lab.context.clock(),
+            **lab.config.model_dump(include={"time_zone", "lights_on", "lights_off"}),
             "disk_free_bytes": free,
             "disk_total_bytes": total,
             "models": MODELS,
