@@ -93,7 +93,7 @@ def test_a_sine_too_large_is_flagged_as_clipping_and_peaks_in_the_spectrum(rig_p
     rig_page.panel("Spectrum")
     expect(rig_page.page.get_by_role("img", name="Spectrum of ch0, highest at 21 Hz")).to_be_visible()
     rig_page.panel("Spectrogram")
-    picture = rig_page.download(rig_page.button("Save as a picture: Spectrogram of ch0"))
+    picture = rig_page.download(rig_page.button("Save as PNG: Spectrogram of ch0"))
     assert picture.suggested_filename.startswith("Simulated-multimodal")
     assert picture.path().read_bytes().startswith(b"\x89PNG")
 

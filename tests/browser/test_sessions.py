@@ -1,4 +1,5 @@
 import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -65,6 +66,9 @@ def test_a_span_is_analysed_and_exported(tab, day):
     tab.open(f"sessions/{day['id']}?from=100&to=160&tab=Analysis")
     tab.click("Analyse")
     tab.sees(re.compile(r"1:40.0 to 2:40.0. The mean of \d+ windows"))
+    drawing = ElementTree.parse(tab.download(tab.button("Save as SVG: Spectrum")).path())
+    assert "Frequency (Hz)" in [text.text for text in drawing.iterfind(".//{*}text")]
+    assert max(path.get("d").count("L") for path in drawing.iterfind(".//{*}path")) == 19
     # This one has no view of its own, so its form and its table come from what the lab says of it.
     tab.field("Kind of analysis").select_option("Level")
     tab.field("Above").fill("0.0005")

@@ -8,6 +8,9 @@ export function save(content: Blob, name: string): void {
   setTimeout(() => URL.revokeObjectURL(url), 60_000);
 }
 
+export const fileName = (title: string, extension: string): string =>
+  `${title.replace(/[^\p{L}\p{N}]+/gu, "-").slice(0, 100)}.${extension}`;
+
 export async function copy(text: string): Promise<void> {
   if (navigator.clipboard) return navigator.clipboard.writeText(text);
   // A lab served over plain HTTP has no clipboard API.

@@ -1,20 +1,22 @@
 import { useLayoutEffect, useRef } from "preact/hooks";
 import { useLatest } from "../lib/store";
 import { theme } from "../lib/theme";
-import { Button } from "../ui/button";
-import { penFor, savePicture } from "./ink";
+import { penFor } from "./ink";
+import { type Figure, SaveFigure } from "./saving";
 
 export const FRAME_MS = 30;
 
 interface Props {
   label: string;
   caption: string;
+  /** For a saved picture. */
+  legend?: Figure["legend"];
   /** Asked at every frame. The plot is drawn again when any of these changes. */
   state(): unknown[];
   draw(pen: CanvasRenderingContext2D, width: number, height: number): void;
 }
 
-/** A plot that draws itself, with a button that saves it. */
+/** A plot that draws itself, with buttons that save it. */
 export function Canvas(props: Props) {
   const canvas = useRef<HTMLCanvasElement>(null);
   const latest = useLatest(props);
@@ -41,21 +43,16 @@ export function Canvas(props: Props) {
       observer.disconnect();
     };
   }, []);
+  const figure = () => ({
+    ...props,
+    width: canvas.current!.clientWidth,
+    height: canvas.current!.clientHeight,
+    caption: `${props.caption} · ${props.label}`,
+  });
   return (
     <div class="plot">
       <canvas ref={canvas} role="img" aria-label={props.label} />
-      <SaveButton
-        label={props.label}
-        onClick={() => savePicture(canvas.current!, `${props.caption} · ${props.label}`)}
-      />
+      <SaveFigure label={props.label} figure={figure} />
     </div>
-  );
-}
-
-export function SaveButton({ label, onClick }: { label: string; onClick(): void }) {
-  return (
-    <span class="plot-save">
-      <Button icon="picture" label={`Save as a picture: ${label}`} onClick={onClick} />
-    </span>
   );
 }

@@ -5,13 +5,15 @@ import { theme } from "../lib/theme";
 import { clock } from "../lib/time";
 import { number } from "../lib/units";
 import { decimalsFor } from "./axes";
-import { SaveButton } from "./canvas";
-import { ink, savePicture } from "./ink";
+import { ink } from "./ink";
+import { redraw, type Ticks } from "./redraw";
+import { type Figure, SaveFigure } from "./saving";
 
 export interface Series {
   name: string;
   values: ArrayLike<number | null>;
-  draw?: "line" | "points" | "both";
+  /** "steps" holds each value until the next `x`, as a histogram's outline does. */
+  draw?: "line" | "points" | "both" | "steps";
   /** A bound of the first series, in a paler form of its colour. */
   faint?: boolean;
 }
@@ -35,7 +37,7 @@ interface Props {
 const LEGEND_PIXELS = 24;
 const DASHES = [[], [6, 3], [2, 3]];
 
-function axis({ title, scale }: Axis, upright: boolean): uPlot.Axis {
+function axis({ title, scale }: Axis, upright: boolean, noted: Ticks): uPlot.Axis {
   const { muted, grid, font } = ink();
   const text = (value: number, step: number) =>
     scale === "clock" ? clock(value, decimalsFor(step)) : number(value, 6);
@@ -50,7 +52,11 @@ function axis({ title, scale }: Axis, upright: boolean): uPlot.Axis {
     stroke: muted,
     grid: { stroke: grid, width: 1 },
     ticks: { stroke: grid, width: 1, size: 4 },
-    values: (_, values, __, ___, step) => values.map((value) => (value == null ? "" : text(value, step))),
+    values(_, values, __, ___, step) {
+      const texts = values.map((value) => (value == null ? "" : text(value, step)));
+      Object.assign(noted, { title, values, texts });
+      return texts;
+    },
   };
 }
 
@@ -58,12 +64,21 @@ function axis({ title, scale }: Axis, upright: boolean): uPlot.Axis {
 export function Chart({ label, caption, x, series, across, up }: Props) {
   const holder = useRef<HTMLDivElement>(null);
   const plot = useRef<uPlot | null>(null);
+  const ticks = useRef([{}, {}] as [Ticks, Ticks]).current;
   const plottable = (value: number | null) =>
     value !== null && Number.isFinite(value) && (up.scale !== "log" || value > 0) ? value : null;
   const data = [
     Array.from(x),
     ...series.map(({ values }) => Array.from(values, plottable)),
   ] as uPlot.AlignedData;
+  const strokes = () =>
+    series.map(({ name, draw = "line", faint }, index) => ({
+      name,
+      draw,
+      colour: faint ? `${ink().series(0)}60` : ink().series(index),
+      width: faint ? 1 : 1.5,
+      dash: DASHES[Math.floor(index / 8) % DASHES.length]!,
+    }));
   const shape = JSON.stringify([useStore(theme), across, up, series.map(({ name, draw }) => [name, draw])]);
 
   useLayoutEffect(() => {
@@ -73,15 +88,16 @@ export function Chart({ label, caption, x, series, across, up }: Props) {
       height: Math.max(60, element.clientHeight - LEGEND_PIXELS),
     });
     const value = (_: uPlot, each: number | null) => (each == null ? "–" : number(each, 4));
-    const lines = series.map(
-      ({ name, draw = "line", faint }, index): uPlot.Series => ({
+    const lines = strokes().map(
+      ({ name, draw, colour, width, dash }): uPlot.Series => ({
         label: name,
         value,
-        stroke: faint ? `${ink().series(0)}60` : ink().series(index),
-        width: faint ? 1 : 1.5,
-        dash: DASHES[Math.floor(index / 8) % DASHES.length],
-        points: { show: draw !== "line", size: 7, fill: ink().series(index) },
+        stroke: colour,
+        width,
+        dash,
+        points: { show: draw === "points" || draw === "both", size: 7, fill: colour },
         ...(draw === "points" && { paths: () => null }),
+        ...(draw === "steps" && { paths: uPlot.paths.stepped!({ align: 1 }) }),
       }),
     );
     const options: uPlot.Options = {
@@ -91,7 +107,7 @@ export function Chart({ label, caption, x, series, across, up }: Props) {
         x: { time: false, distr: across.scale === "log" ? 3 : 1 },
         y: { distr: up.scale === "log" ? 3 : 1 },
       },
-      axes: [axis(across, false), axis(up, true)],
+      axes: [axis(across, false, ticks[0]), axis(up, true, ticks[1])],
       series: [{ label: across.title, value }, ...lines],
       cursor: { y: false },
     };
@@ -106,16 +122,17 @@ export function Chart({ label, caption, x, series, across, up }: Props) {
   }, [shape]);
   useLayoutEffect(() => plot.current!.setData(data), [x, series]);
 
-  const save = () =>
-    savePicture(
-      plot.current!.ctx.canvas,
-      `${caption} · ${label}`,
-      series.map(({ name }) => name),
-    );
+  const figure = (): Figure => ({
+    width: plot.current!.width,
+    height: plot.current!.height,
+    caption: `${caption} · ${label}`,
+    legend: strokes(),
+    draw: (pen) => redraw(pen, plot.current!, ticks, strokes()),
+  });
   return (
     <div class="plot">
       <div class="chart" ref={holder} role="img" aria-label={label} />
-      <SaveButton label={label} onClick={save} />
+      <SaveFigure label={label} figure={figure} />
     </div>
   );
 }

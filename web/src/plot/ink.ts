@@ -1,5 +1,4 @@
 // The theme's colours and type, for what is drawn on a canvas.
-import { save } from "../lib/save";
 import { theme } from "../lib/theme";
 
 const NAMES = ["surface", "text", "muted", "line", "grid", "accent", "warn", "bad", "gap"] as const;
@@ -24,11 +23,16 @@ export function ink(): Ink {
 }
 
 /** Sizes a canvas's pixels to its box, and gives a pen that draws in CSS pixels. */
-export function penFor(canvas: HTMLCanvasElement, width: number, height: number): CanvasRenderingContext2D {
-  const [across, down] = [Math.round(width * devicePixelRatio), Math.round(height * devicePixelRatio)];
+export function penFor(
+  canvas: HTMLCanvasElement,
+  width: number,
+  height: number,
+  density = devicePixelRatio,
+): CanvasRenderingContext2D {
+  const [across, down] = [Math.round(width * density), Math.round(height * density)];
   if (canvas.width !== across || canvas.height !== down) [canvas.width, canvas.height] = [across, down];
   const pen = canvas.getContext("2d", { alpha: false })!;
-  pen.setTransform(devicePixelRatio, 0, 0, devicePixelRatio, 0, 0);
+  pen.setTransform(density, 0, 0, density, 0, 0);
   pen.fillStyle = ink().surface;
   pen.fillRect(0, 0, width + 1, height + 1);
   pen.font = ink().font;
@@ -47,25 +51,3 @@ export function fitted(pen: CanvasRenderingContext2D, text: string, width: numbe
 /** What a saved picture says of its data. Simulated data must say so wherever it goes. */
 export const captionOf = (name: string, simulated: boolean): string =>
   simulated ? `Simulated · ${name}` : name;
-
-/** Saves a plot as a PNG file, under a caption and a legend. */
-export function savePicture(plot: HTMLCanvasElement, caption: string, legend: string[] = []): void {
-  const [width, height] = [plot.width / devicePixelRatio, plot.height / devicePixelRatio];
-  const head = legend.length ? 48 : 30;
-  const canvas = document.createElement("canvas");
-  const pen = penFor(canvas, width, height + head);
-  pen.drawImage(plot, 0, head, width, height);
-  let x = 10;
-  legend.forEach((name, index) => {
-    pen.fillStyle = ink().series(index);
-    pen.fillRect(x, 35, 12, 3);
-    pen.fillStyle = ink().text;
-    pen.fillText(name, x + 16, 37);
-    x += pen.measureText(name).width + 30;
-  });
-  pen.fillStyle = ink().text;
-  pen.font = `600 ${ink().font.replace("11px", "13px")}`;
-  pen.fillText(fitted(pen, caption, width - 20), 10, 17);
-  const name = caption.replace(/[^\p{L}\p{N}]+/gu, "-").slice(0, 100);
-  canvas.toBlob((picture) => picture && save(picture, `${name}.png`));
-}

@@ -4,7 +4,7 @@ import { clamp, quantity, roundDown, roundUp, words } from "../lib/units";
 import { type Box, decimalsFor, drawPill, drawTimeAxis, ticks, xOf } from "./axes";
 import { Columns } from "./columns";
 import { type Gap, type Lane, lengthOf, type Mark, type Source, type Span, touches } from "./data";
-import { fitted, ink, penFor } from "./ink";
+import { fitted, ink } from "./ink";
 import { isSlow } from "./lanes";
 import { drawBand, drawClipping, drawLine } from "./lines";
 import { Scales } from "./scales";
@@ -50,8 +50,7 @@ export class Painter {
   private traces: Trace[] = [];
   private columns = new Columns();
 
-  paint(canvas: HTMLCanvasElement, width: number, height: number, scene: Scene): Summary {
-    const pen = penFor(canvas, width, height);
+  paint(pen: Pen, width: number, height: number, scene: Scene): Summary {
     const box = boxFor(width, height);
     const rows = this.arrange(scene, box);
     drawTimeAxis(pen, box, scene.span);

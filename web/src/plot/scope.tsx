@@ -1,16 +1,16 @@
 import type { ComponentChildren } from "preact";
-import { useLayoutEffect, useRef, useState } from "preact/hooks";
+import { useLayoutEffect, useMemo, useRef, useState } from "preact/hooks";
 import { useLatest } from "../lib/store";
 import { theme } from "../lib/theme";
 import { duration } from "../lib/time";
 import { plural, quantity, roundDown, roundUp } from "../lib/units";
-import { Button } from "../ui/button";
 import { Choice } from "../ui/form";
 import { FRAME_MS } from "./canvas";
 import { type Lane, lengthOf, type Source, type Span } from "./data";
 import { type Steered, steer } from "./gestures";
-import { savePicture } from "./ink";
+import { penFor } from "./ink";
 import { boxFor, Painter, type Summary } from "./painter";
+import { type Figure, SaveFigure } from "./saving";
 
 const SUMMARY_MS = 200;
 const RANGES = [10, 20, 50, 100, 200, 500, 1e3, 2e3, 5e3, 1e4, 1e5, 1e6].map((uv) => uv / 1e6);
@@ -37,11 +37,11 @@ interface Props {
 export function Scope(props: Props) {
   const canvas = useRef<HTMLCanvasElement>(null);
   const latest = useLatest(props);
+  const painter = useMemo(() => new Painter(), []);
   const [said, setSaid] = useState({ gaps: "", clipping: "", readout: "" });
 
   useLayoutEffect(() => {
     const element = canvas.current!;
-    const painter = new Painter();
     let size = { width: 0, height: 0 };
     const plot: Steered = {
       cursor: null,
@@ -86,7 +86,7 @@ export function Scope(props: Props) {
       ];
       if (state.some((each, index) => each !== drawn[index])) {
         [drawn, drawnAt] = [state, now];
-        summary = painter.paint(element, size.width, size.height, {
+        summary = painter.paint(penFor(element, size.width, size.height), size.width, size.height, {
           source,
           lanes,
           span,
@@ -114,6 +114,13 @@ export function Scope(props: Props) {
   const ranges = [...new Set([...(unit === "V" ? RANGES : []), ...(range ? [range] : [])])].sort(
     (a, b) => a - b,
   );
+  const figure = (): Figure => ({
+    width: canvas.current!.clientWidth,
+    height: canvas.current!.clientHeight,
+    caption: props.caption,
+    draw: (pen, width, height) =>
+      painter.paint(pen, width, height, { ...props, span: props.span(), cursor: null, selection: null }),
+  });
   return (
     <section class="scope" aria-label="Traces">
       <div class="toolbar">
@@ -125,12 +132,7 @@ export function Scope(props: Props) {
           onChange={(value) => props.onRange(Number(value) || null)}
         />
         <span class="spacer" />
-        <Button
-          look="quiet"
-          icon="picture"
-          label="Save traces as a picture"
-          onClick={() => savePicture(canvas.current!, props.caption)}
-        />
+        <SaveFigure look="quiet" label="Traces" figure={figure} />
       </div>
       <div class={`plot ${props.cover ? "covered" : ""}`}>
         <canvas

@@ -1,8 +1,10 @@
 // The small pieces that pages are laid out with.
 import type { ComponentChildren } from "preact";
-import { useId } from "preact/hooks";
+import { useId, useRef } from "preact/hooks";
 import type { Query } from "../api/query";
+import { type Cell, csvOf } from "../lib/csv";
 import { useTitle } from "../lib/router";
+import { fileName, save } from "../lib/save";
 import { clamp, words } from "../lib/units";
 import { Button } from "./button";
 import { Icon } from "./icons";
@@ -128,16 +130,28 @@ export function Facts({ facts }: { facts: Record<string, ComponentChildren> }) {
   );
 }
 
+interface TableProps extends Parent {
+  label: string;
+  head: string[];
+  list?: boolean;
+  /** What its CSV file has, if that is not the text on the page. False where a file makes no sense. */
+  csv?: { name: string; note?: string; rows(): Cell[][] } | false;
+}
+
 /**
  * A heading that starts with "#" is over numbers, and an empty one is over buttons.
  * On a narrow screen the rows of a `list` wrap, and each cell carries its heading.
+ * For results, `DataTable` builds on this.
  */
-export function Table({
-  label,
-  head,
-  list,
-  children,
-}: Parent & { label: string; head: string[]; list?: boolean }) {
+export function Table({ label, head, list, csv, children }: TableProps) {
+  const table = useRef<HTMLTableElement>(null);
+  const onPage = () =>
+    Array.from(table.current!.rows, ({ cells }) =>
+      // biome-ignore lint/performance/useDomNodeTextContent: only rendered text keeps a cell's parts apart
+      Array.from(cells, (cell) => cell.innerText.trim()).filter((_, at) => head[at]),
+    );
+  const { name, note, rows } = csv || { name: label, note: "", rows: onPage };
+  const download = () => save(new Blob([csvOf(rows())], { type: "text/csv" }), fileName(name, "csv"));
   const headings = head.map((name, at) => [`--heading-${at + 1}`, JSON.stringify(name.replace(/^#/, ""))]);
   return (
     <section
@@ -146,7 +160,7 @@ export function Table({
       aria-label={label}
       tabIndex={0}
     >
-      <table>
+      <table ref={table}>
         <thead>
           <tr>
             {head.map((name) => (
@@ -158,6 +172,14 @@ export function Table({
         </thead>
         <tbody>{children}</tbody>
       </table>
+      {csv !== false && (
+        <div class="table-foot">
+          <span class="muted">{note}</span>
+          <button type="button" class="text-button" onClick={download}>
+            {csv ? "Download CSV" : "Download these rows as CSV"}
+          </button>
+        </div>
+      )}
     </section>
   );
 }

@@ -130,6 +130,7 @@ export function Results({ id, results, caption }: { id: string; results: Found; 
     <Card title="Results" actions={csv} flush>
       <Plot results={results} caption={caption} />
       <Table
+        csv={false}
         label="Results"
         head={columns.map((column) => (isNumber(column) ? `#${column.name}` : column.name))}
       >

@@ -27,7 +27,7 @@ export function Presets({ rig, onLoad }: { rig: Rig; onLoad(rig: Rig): void }) {
     <div class="stack">
       <Loaded query={presets}>
         {(all) => (
-          <Table label="Presets" head={["Name", "Shared", ""]}>
+          <Table csv={false} label="Presets" head={["Name", "Shared", ""]}>
             <tr>
               <td>Defaults</td>
               <td />

@@ -96,7 +96,11 @@ function Signals({ preview, given }: { preview: Preview; given: Partial<Correcti
   );
   return (
     <div class="signal-corrections">
-      <Table label="Signals to correct" head={["Keep", "Name", "Numbers are in", "Multiply by", "Trigger"]}>
+      <Table
+        csv={false}
+        label="Signals to correct"
+        head={["Keep", "Name", "Numbers are in", "Multiply by", "Trigger"]}
+      >
         {preview.found_signals.map(({ name, unit, is_trigger }, at) => (
           <tr key={name}>
             <td>
