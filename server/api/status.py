@@ -56,7 +56,7 @@ async def health() -> Health:
 
 @router.get("/lab")
 def get_lab(lab: TheLab) -> LabStatus:
-    """The version, the clock, the disk, the models of private rigs, the file formats and the limits in force."""
+    """The version, clock and disk, the models of private rigs, the file formats and the limits in force."""
     free, total = lab.storage.disk()
     return LabStatus.model_validate(
         {
