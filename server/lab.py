@@ -45,6 +45,8 @@ from server.sessions.exports import Exports
 from server.sessions.markers import Markers
 from server.sessions.recordings import Recordings
 from server.storage import Storage
+from server.subjects.catalogue import Subjects
+from server.subjects.setups import Setups
 from server.worker.messages import Disarmed
 
 if TYPE_CHECKING:
@@ -135,7 +137,11 @@ class Lab:
         self.runs = Runs(storage=storage, **parts)
         parts |= {"controllers": controllers, "background": background}
         self.sessions = Sessions(context, self.jobs)
-        self.recordings = Recordings(sessions=self.sessions, storage=storage, **parts)
+        self.subjects = Subjects(context)
+        self.setups = Setups(context=context, rigs=self.rigs, sessions=self.sessions)
+        self.recordings = Recordings(
+            sessions=self.sessions, storage=storage, complete=self.setups.complete, **parts
+        )
         self.markers = Markers(context, controllers, self.sessions)
         self.exports = Exports(context, self.sessions, storage, self.jobs)
         self.uploads = Uploads(context, self.sessions, storage, self.jobs, settings)

@@ -109,7 +109,7 @@ class Conditioner:
         values = trace.values
         chosen = values if self._whole else _take(values, self._columns)
         if (reference := self._options.reference) in _COMMON:
-            rows = np.ascontiguousarray(values)
+            rows = np.ascontiguousarray(values[:, self._common])
             chosen = chosen - _COMMON[str(reference)](rows, axis=1, keepdims=True)  # type: ignore[operator]
         elif reference is not None:
             chosen = chosen - _take(values, self._reference)
@@ -130,6 +130,8 @@ class Conditioner:
         wanted = [column_of(known, key, stream.name) for key in options.channels or range(len(known))]
         self._columns = [column_now(position) for position in wanted]
         self._whole = self._columns == list(range(len(names)))
+        good = [column for name, column in columns.items() if name not in options.left_out]
+        self._common = good if options.left_out else slice(None)
         if options.reference is not None and options.reference not in _COMMON:
             self._reference = [column_now(column_of(known, options.reference, stream.name))]
         channels = tuple(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from implantlab.analysis.binning import Binner
 from implantlab.analysis.conditioning import check_conditioning
@@ -40,6 +40,9 @@ class Result(Record):
     start_s: float
     stop_s: float
     channels: list[Channel]
+    bad_channels: list[str] = Field(
+        [], description="Marked bad, and so left out unless named, and out of any average reference."
+    )
 
 
 @dataclass(frozen=True)

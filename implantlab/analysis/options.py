@@ -45,6 +45,11 @@ class Conditioning(Settings):
         None, "Notch", "The mains frequency. Its harmonics to the fifth go too."
     )
 
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The channels that count in no average or median. Only a recording knows of any."""
+        return ()
+
     @model_validator(mode="after")
     def _passes_something(self) -> Self:
         _below("highpass_hz", self.highpass_hz, "lowpass_hz", self.lowpass_hz)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from implantlab.analysis.bad_channels import without_bad
 from implantlab.analysis.conditioning import filters
 from implantlab.analysis.definition import Analysis, Span
 from implantlab.analysis.options import Input
@@ -47,7 +48,8 @@ class Task:
             ):
                 if isinstance(item, Block):
                     reader.feed(item)
-        common = {"stream": span.stream.name, "start_s": span.start_s, "stop_s": span.stop_s}
+        common: dict[str, Any] = {"stream": span.stream.name, "start_s": span.start_s, "stop_s": span.stop_s}
+        common["bad_channels"] = span.source.left_out
         return {**common, "channels": span.stream.channels, **_plain(computation.result())}
 
 
@@ -61,7 +63,9 @@ def prepare(
     stop_s: float | None = None,
 ) -> Task:
     """Check a request without reading a sample. Raises `AnalysisError`."""
-    parts = {name: _parts(recording, name, start_s, stop_s) for name in recording.streams}
+    source = without_bad(source, recording)
+    names = (*recording.streams, *(name for name in recording.montages if name == source.stream))
+    parts = {name: _parts(recording, name, start_s, stop_s) for name in names}
     streams = []
     for name, inside in parts.items():
         segments = [segment for segment, _, _ in inside] or [recording.segments(name)[-1].segment]

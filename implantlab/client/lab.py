@@ -86,6 +86,14 @@ class Client:
         found = self._lab.pages("/sessions", q=search, rig=rig, owner=owner, tag=tag)
         return (Session(self._lab, info) for info in found)
 
+    def add_subject(self, name: str, **facts: Any) -> dict[str, Any]:
+        """`facts` are such as `species`, `group` and `electrodes`. Its `id` is a session's `subject_id`."""
+        return dict(self._lab.request("POST", "/subjects", {"name": name, **facts}))
+
+    def subjects(self, *, group: str | None = None) -> list[dict[str, Any]]:
+        """Those that you may read, by name."""
+        return list(self._lab.pages("/subjects", group=group))
+
     def run(
         self,
         protocol: ProtocolSource,

@@ -109,6 +109,10 @@ class Rig:
         """Replace the closed-loop rules, written as in a protocol. They hold until the rig changes hands."""
         self._lab.request("PUT", f"{self._route}/rules", {"rules": [dict(rule) for rule in rules]})
 
+    def set_up(self, **setup: Any) -> None:
+        """Set the `subject_id`, `channels` or `montages` that your sessions here begin with."""
+        self._lab.request("PATCH", f"{self._route}/setup", setup)
+
     def record(
         self,
         duration_s: float | None = None,
@@ -117,11 +121,13 @@ class Rig:
         notes: str | None = None,
         tags: Sequence[str] | None = None,
         subject: Mapping[str, str] | None = None,
+        subject_id: str | None = None,
         shared: bool = False,
         wait: bool = True,
     ) -> Session:
         """Record a session. With `duration_s` and `wait`, return once it is complete; else at once."""
         details = {"name": name, "notes": notes, "tags": tags, "subject": subject, "shared": shared}
+        details |= {"subject_id": subject_id} if subject_id else {}
         started = self._lab.request(
             "POST", "/sessions", {"rig": self.id, "duration_s": duration_s, **details}
         )

@@ -81,7 +81,7 @@ class Session:
         return [_event(fields) for fields in self._lab.pages(f"{self._route}/events", kind=kind)]
 
     def describe(self, **details: Any) -> None:
-        """Set `name`, `notes`, `tags`, `subject` or `shared`."""
+        """Set `name`, `notes`, `tags`, `shared`, `subject_id` or `subject`, `channels` or `montages`."""
         self.info = self._lab.request("PATCH", self._route, details)
 
     def blocks(

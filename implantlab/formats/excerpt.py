@@ -6,14 +6,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from implantlab.formats.errors import FormatError, listed, quoted
 from implantlab.formats.limits import step_rows
+from implantlab.formats.subjects import ChannelFacts, electrodes_by_channel, subject_in_words
 from implantlab.recording.base import BaseRecording
 from implantlab.recording.selection import Selection
-from implantlab.signals import Event, Floats
+from implantlab.signals import Channel, Event, Floats
 
 Progress = Callable[[float], object]
 
@@ -24,6 +26,7 @@ class Excerpt:
     """Some streams and channels over a span, in file time.
 
     File time 0 is session time `origin_s`: the first tick of the fastest stream within the span.
+    Channels have the names that people gave them, and `facts_of` tells more of each.
     Writers add to `notices` whatever their format cannot hold.
     """
 
@@ -44,7 +47,12 @@ class Excerpt:
         self.notices: list[str] = []
         self._progress = progress
         self._expected = self._done = 0
-        self.selections = self._select(start_s, stop_s, streams, channels)
+        self._facts: dict[tuple[str, str], ChannelFacts] = {}
+        self._setup = recording.channel_setup
+        self.selections = [self._named(each) for each in self._select(start_s, stop_s, streams, channels)]
+        if positions := self.details.get("positions_um"):
+            names = {facts.recorded_as: name for (_, name), facts in self._facts.items()}
+            self.details["positions_um"] = {names.get(name, name): at for name, at in positions.items()}
         fastest = max(self.selections, key=lambda selection: selection.rate_hz)
         ticks = max(0, math.floor((fastest.start_s - start_s) * fastest.rate_hz + 1e-3))
         self.origin_s = fastest.start_s - ticks / fastest.rate_hz
@@ -75,6 +83,24 @@ class Excerpt:
         return (
             f"{'Simulated data' if info.simulated else 'Data'} from implantlab, rig {info.rig} ({info.model})"
         )
+
+    @property
+    def remarks(self) -> list[str]:
+        """What is known of the subject, channels and montages, for a format that has only text for it."""
+        subject = self.details.get("subject") or {}
+        remarks = [f"subject: {words}"] if (words := subject_in_words(subject)) else []
+        for selection in self.selections:
+            for channel in selection.channels:
+                if words := self.facts_of(selection.name, channel.name).in_words(channel.name):
+                    remarks.append(f"channel {channel.name}: {words}")
+        streams = {selection.name for selection in self.selections}
+        for montage in (each for each in self._setup.montages if each.stream in streams):
+            pairs = (self._setup.label(montage.name, pair.name) for pair in montage.pairs)
+            remarks.append(f"montage {montage.name}: {', '.join(pairs)}")
+        return remarks
+
+    def facts_of(self, stream: str, name: str) -> ChannelFacts:
+        return self._facts.get((stream, name)) or ChannelFacts(name)
 
     def grid(self, selection: Selection, *, from_origin: bool) -> Selection:
         """A selection that is to be written row by row, with notices of how that changes its samples.
@@ -107,6 +133,11 @@ class Excerpt:
             self.notices.append(
                 f"{title} holds one stream, here {quoted(first.stream.name)}. Export "
                 f"{listed(other.stream.name for other in others)} separately, or use NWB, EDF+ or NPZ."
+            )
+        if self.remarks:
+            self.notices.append(
+                f"{title} has no place for bad channels, montages, electrodes or a subject's details. "
+                "NWB and EDF+ have."
             )
         return self.grid(first, from_origin=False)
 
@@ -156,12 +187,18 @@ class Excerpt:
         self, start_s: float, stop_s: float | None, streams: Sequence[str] | None, names: Sequence[str] | None
     ) -> list[Selection]:
         recording = self.recording
+        readable = (*recording.streams, *recording.montages)
         streams = list(dict.fromkeys(recording.streams if streams is None else streams))
-        if unknown := [stream for stream in streams if stream not in recording.streams]:
-            raise FormatError(
-                f"There is no stream {listed(unknown)}. The streams are {listed(recording.streams)}."
-            )
-        known = {stream: [channel.name for channel in recording.channels(stream)] for stream in streams}
+        if unknown := [stream for stream in streams if stream not in readable]:
+            raise FormatError(f"There is no stream {listed(unknown)}. The streams are {listed(readable)}.")
+        known = {
+            stream: {
+                name: at
+                for at, channel in enumerate(recording.channels(stream))
+                for name in (channel.name, self._setup.label(stream, channel.name))
+            }
+            for stream in streams
+        }
         every_name = [name for stream in streams for name in known[stream]]
         if unknown := [name for name in names or () if name not in every_name]:
             raise FormatError(
@@ -169,9 +206,9 @@ class Excerpt:
             )
         selections = []
         for stream, own in known.items():
-            chosen = [
-                own.index(name) for name in dict.fromkeys(own if names is None else names) if name in own
-            ]
+            chosen = list(
+                dict.fromkeys(own[name] for name in (own if names is None else names) if name in own)
+            )
             if chosen:
                 try:
                     selections.append(recording.select(stream, start_s, stop_s, chosen))
@@ -189,6 +226,30 @@ class Excerpt:
         if empty:
             self.notices.append(f"Left out for having no sample in this span: {listed(empty)}.")
         return [selection for selection in selections if selection.parts]
+
+    def _named(self, selection: Selection) -> Selection:
+        stream, electrodes = selection.name, electrodes_by_channel(self.details.get("subject"))
+        earlier = takewhile(lambda name: name != stream, self.recording.streams)
+        taken = {channel.name for name in earlier for channel in self.recording.channels(name)}
+
+        def renamed(channels: Sequence[Channel]) -> tuple[Channel, ...]:
+            return tuple(replace(each, name=self._setup.label(stream, each.name)) for each in channels)
+
+        channels = renamed(selection.channels)
+        for recorded, channel in zip(selection.channels, channels, strict=True):
+            note = self._setup.note(stream, recorded.name)
+            # Streams may share a channel's name, and an electrode is on the first of them.
+            own = {} if recorded.name in taken else electrodes
+            electrode = own.get(recorded.name) or own.get(channel.name) or {}
+            bad, reason = (note.bad, note.reason) if note else (False, None)
+            self._facts[stream, channel.name] = ChannelFacts(recorded.name, bad, reason, electrode)
+        if channels == selection.channels:
+            return selection
+        parts = [
+            replace(part, stream=replace(part.stream, channels=renamed(part.stream.channels)))
+            for part in selection.parts
+        ]
+        return Selection(selection.stream, channels, parts)
 
     def _events(self, start_s: float, stop_s: float | None) -> Iterator[Event]:
         for event in self.recording.events().values():

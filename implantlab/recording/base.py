@@ -8,9 +8,11 @@ from functools import cached_property
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
+from implantlab.recording.channel_setup import ChannelSetup
 from implantlab.recording.channels import ChannelMap, narrow, unique_names
 from implantlab.recording.envelope import Envelope, envelope_of
 from implantlab.recording.journal import RecordingError, RecordingInfo
+from implantlab.recording.montages import derive
 from implantlab.recording.samples import SegmentSamples
 from implantlab.recording.selection import ChannelSignal, Part, Selection
 from implantlab.signals import Block, Channel, Event, Gap, Segment
@@ -80,6 +82,16 @@ class BaseRecording(ABC):
         """The streams' names, the main one first."""
         return tuple(self._stores)
 
+    @property
+    def montages(self) -> tuple[str, ...]:
+        """The montages' names. Each can be read as a stream is."""
+        return tuple(self._montages)
+
+    @cached_property
+    def channel_setup(self) -> ChannelSetup:
+        """The names that people gave to channels, the channels that they marked bad, and their montages."""
+        return ChannelSetup.of(self.details)
+
     def channels(self, stream: str) -> tuple[Channel, ...]:
         """Every channel that the stream ever had. A `channels` option counts positions in this."""
         return self._map(stream).channels
@@ -146,11 +158,15 @@ class BaseRecording(ABC):
         """A span of one stream, by default the main one, loaded as an `mne.io.RawArray`.
 
         Events become annotations. Gaps are NaN and annotated as bad, which MNE's analyses skip.
+        Channels have the names that they were given, and the bad ones are in `info["bads"]`.
         """
         from implantlab.recording.to_mne import to_raw
 
         name = stream or next(iter(self.streams), "")
-        return to_raw(self.select(name, start_s, stop_s, channels), self.info, self.events().values())
+        raw = to_raw(self.select(name, start_s, stop_s, channels), self.info, self.events().values())
+        raw.info["bads"] = [each for each in raw.ch_names if each in self.channel_setup.bad(name)]
+        raw.rename_channels({each: self.channel_setup.label(name, each) for each in raw.ch_names})
+        return raw
 
     def select(
         self, stream: str, start_s: float, stop_s: float | None, channels: Sequence[int] | None
@@ -164,21 +180,32 @@ class BaseRecording(ABC):
             problem = f"There is no channel {wrong[0]}" if wrong else "No channel was chosen"
             raise RecordingError(f"{problem}: stream {stream!r} has channels 0 to {len(known.channels) - 1}.")
         parts = []
-        for store in self._stores[stream]:
+        for store in self._stream(stream):
             start, stop = store.span(start_s, stop_s)
             if start < stop:
                 positions, columns = known.locate(store.segment.stream, chosen)
                 parts.append(
                     Part(store, start, stop, positions, columns, narrow(store.segment.stream, columns))
                 )
-        described = self._stores[stream][0].segment.stream
+        described = self._stream(stream)[0].segment.stream
         return Selection(described, tuple(known.channels[channel] for channel in chosen), parts)
 
     def _stream(self, name: str) -> Sequence[SegmentSamples]:
-        if name not in self._stores:
-            known = ", ".join(self._stores) or "none"
+        stores = self._stores.get(name) or self._montages.get(name)
+        if stores is None:
+            known = ", ".join([*self._stores, *self._montages]) or "none"
             raise RecordingError(f"This recording has no stream {name!r}. Its streams are: {known}.")
-        return self._stores[name]
+        return stores
+
+    @cached_property
+    def _montages(self) -> Mapping[str, Sequence[SegmentSamples]]:
+        setup = self.channel_setup
+        derived = {
+            each.name: derive(each, self._stores[each.stream], setup.bad(each.stream))
+            for each in setup.montages
+            if each.stream and each.stream in self._stores and each.name not in self._stores
+        }
+        return {name: stores for name, stores in derived.items() if stores}
 
     @cached_property
     def _maps(self) -> dict[str, ChannelMap]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from implantlab.recording import journal
+from implantlab.recording.channel_setup import ChannelSetup
 from implantlab.recording.files import Record, append_line
 from implantlab.recording.reader import open_recording
 from implantlab.signals import Event
@@ -32,14 +33,17 @@ def remove_event(folder: str | PathLike[str], id: str) -> None:
 
 
 def describe(folder: str | PathLike[str], **details: Any) -> None:
-    """Merge `name`, `notes`, `tags`, `owner` or `subject` into the recording's `details`.
+    """Merge `name`, `notes`, `tags`, `owner`, `subject`, `channels` or `montages` into its `details`.
 
     `subject` is None or a dict with `id` and, if known, `species`, `sex` ("M", "F", "U" or "O"),
-    `age` (an ISO 8601 duration) and `description`.
+    `age` (an ISO 8601 duration) and `description`. `channels` and `montages` are as the API has them.
     """
     subject = details.get("subject")
     if subject is not None and not (isinstance(subject, dict) and subject.get("id")):
         raise ValueError(f"A subject is None or a dict with an 'id', not {subject!r}.")
+    if keys := details.keys() & ChannelSetup.model_fields:
+        setup = ChannelSetup.of(details).with_main(next(iter(open_recording(folder).streams), None))
+        details |= setup.model_dump(mode="json", include=keys)
     _append(folder, {"type": "details", "details": details})
 
 

@@ -88,7 +88,7 @@ def _add_route(analysis: Analysis) -> None:
         recording = _lab.sessions.open(_caller, id)
         if _span.stream is None and analysis.stream in recording.streams:
             _span = replace(_span, stream=analysis.stream)
-        stream, channels = _span.resolve(recording)
+        stream, channels = _span.resolve(recording, good=True)
         if analysis.one_channel and len(_span.channels or ()) > 1:
             raise Invalid("This analysis reads one channel. Name only one.", field="channels")
         chosen = {"stream": stream, "channels": channels[:1] if analysis.one_channel else channels}

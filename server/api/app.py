@@ -27,6 +27,7 @@ from server.api import (
     sessions,
     status,
     stream,
+    subjects,
 )
 from server.api.abandonment import Abandonment
 from server.api.forwarding import Forwarding
@@ -42,6 +43,7 @@ _ROUTERS = (
     auth,
     rigs,
     stream,
+    subjects,
     sessions,
     events,
     samples,

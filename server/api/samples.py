@@ -16,6 +16,7 @@ from server.errors import Invalid
 router = APIRouter()
 
 MAX_VALUES = 2_000_000
+MAX_DERIVED = 60_000_000
 Points = Annotated[int, Query(ge=1, le=20_000, description="The plot's width: the most bins to give.")]
 
 
@@ -59,31 +60,38 @@ class Samples(Reply):
 
 @dataclass
 class Span:
-    stream: Annotated[str | None, Query(description="By default the main one.")] = None
+    stream: Annotated[str | None, Query(description="Or a montage. By default the main stream.")] = None
     start_s: Seconds = 0
     stop_s: Seconds | None = None
     channels: Annotated[
         list[str] | None, Query(description="By name; repeat the parameter for several. By default all.")
     ] = None
 
-    def resolve(self, recording: Recording) -> tuple[str, list[int]]:
-        """The stream's name and the channels' positions in it."""
+    def resolve(self, recording: Recording, *, good: bool = False) -> tuple[str, list[int]]:
+        """The stream's name and the channels' positions in it. With `good`, a bad one has to be named."""
         if self.stop_s is not None and self.stop_s <= self.start_s:
             message = f"stop_s is {self.stop_s:g}, but must be later than start_s ({self.start_s:g})."
             raise Invalid(message, field="stop_s", value=self.stop_s, limit=self.start_s)
         stream = self.stream or next(iter(recording.streams), "")
-        if stream not in recording.streams:
-            message = (
-                f"There is no stream {stream!r}. The streams are: {', '.join(recording.streams) or 'none'}."
-            )
+        if stream not in recording.streams and stream not in recording.montages:
+            known = ", ".join([*recording.streams, *recording.montages]) or "none"
+            message = f"There is no stream {stream!r}. The streams are: {known}."
             raise Invalid(message, field="stream", value=stream)
         names = [channel.name for channel in recording.channels(stream)]
-        for name in self.channels or ():
+        wanted = [
+            name if name in names else recording.channel_setup.recorded_name(stream, name)
+            for name in self.channels or ()
+        ]
+        for name in wanted:
             if name not in names:
                 message = f"{stream} has no channel {name!r}. Its channels are {', '.join(names[:64])}."
                 raise Invalid(message, field="channels", value=name)
-        chosen = [names.index(name) for name in dict.fromkeys(self.channels or ())]
-        return stream, chosen or list(range(len(names)))
+        chosen = [names.index(name) for name in dict.fromkeys(wanted)]
+        bad = recording.channel_setup.bad(stream) if good else ()
+        if not (chosen := chosen or [at for at, name in enumerate(names) if name not in bad]):
+            message = f"Every channel of {stream} is marked bad. Name those to analyse all the same."
+            raise Invalid(message, field="channels")
+        return stream, chosen
 
 
 TheSpan = Annotated[Span, Depends()]
@@ -106,9 +114,23 @@ def _check_size(values: int, way_out: str) -> None:
         )
 
 
+def check_derived(recording: Recording, stream: str, start_s: float, stop_s: float | None) -> None:
+    """A montage has no pyramid, so its envelope reads every sample of the stream that it is made of."""
+    if stream not in recording.streams and (montage := recording.channel_setup.montage(stream)):
+        samples = sum(
+            part.stop - part.start for part in recording.select(stream, start_s, stop_s, None).parts
+        )
+        if samples * max(len(montage.pairs), len(recording.channels(montage.stream or ""))) > MAX_DERIVED:
+            raise Invalid(
+                f"A montage is drawn from at most {MAX_DERIVED:,} values. Choose a shorter span.",
+                limit=MAX_DERIVED,
+            )
+
+
 def _envelope(recording: Recording, span: Span, points: int) -> Response:
     stream, channels = span.resolve(recording)
     _check_size(2 * points * len(channels), "Ask for fewer points or channels.")
+    check_derived(recording, stream, span.start_s, span.stop_s)
     found = recording.envelope(
         stream, points=points, start_s=span.start_s, stop_s=span.stop_s, channels=channels
     )

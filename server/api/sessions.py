@@ -4,9 +4,10 @@ from datetime import UTC, datetime
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Query
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from implantlab.recording import Recording, RecordingError, open_recording
+from implantlab.recording.channel_setup import ChannelNotes, Montages
 from implantlab.signals import Channel
 from server.api.common import Body, Instant, Limit, Line, Name, Offset, Owned, Page, Reply, Text, TheLab, Who
 from server.db import models
@@ -33,7 +34,10 @@ class Details(Body):
     name: Name | None = None
     notes: Text | None = None
     tags: list[Name] | None = Field(None, max_length=50)
-    subject: Subject | None = None
+    subject: Subject | None = Field(None, description="Free-form, in place of `subject_id`.")
+    subject_id: Line | None = Field(None, description="One of `/subjects`.")
+    channels: ChannelNotes | None = Field(None, description="All that have a name or are bad.")
+    montages: Montages | None = Field(None, description="All of them.")
     shared: bool | None = Field(None, description="Whether the whole lab can read it. At first, no.")
 
 
@@ -52,11 +56,19 @@ class Session(Owned):
     reason: str | None = Field(description="Why it ended, unless its owner or its set length ended it.")
     notes: str
     tags: list[str]
-    subject: Subject | None
+    subject: Subject | None = Field(description="With `subject_id`, that subject as it was at the start.")
+    subject_id: str | None
     planned_s: float | None
     duration_s: float
     size_bytes: int
     deleted_at: Instant | None = Field(description="When it was put in the bin.")
+
+    @field_validator("subject", mode="before")
+    @classmethod
+    def _in_brief(cls, subject: Any) -> Any:
+        if not isinstance(subject, dict):
+            return subject
+        return {key: value for key, value in subject.items() if key in Subject.model_fields}
 
 
 class StoredSegment(Reply):
@@ -81,6 +93,14 @@ class SessionDetail(Session):
     seed: int | None = None
     streams: list[StoredStream] = Field(default_factory=list)
     problem: str | None = Field(None, description="Why its recording does not open.")
+    started_at: Instant | None = Field(None, description="The clock at time 0. An upload may not tell it.")
+    channels: ChannelNotes = Field(description="Those that have a name or are bad.")
+    montages: Montages
+
+    @field_validator("channels", "montages", mode="before")
+    @classmethod
+    def _none_yet(cls, stored: Any) -> Any:
+        return stored or []
 
 
 class SettingsChange(Reply):
@@ -124,6 +144,7 @@ def session_detail(lab: Lab, row: models.Session) -> SessionDetail:
     try:
         recording = open_recording(lab.sessions.folder(row.id))
         detail.seed, detail.streams = recording.info.seed, stored_streams(recording)
+        detail.started_at = recording.info.started_at
         detail.duration_s, detail.size_bytes = recording.duration_s, recording.size_bytes
     except RecordingError as error:
         detail.problem = str(error)
@@ -138,6 +159,7 @@ def _seconds(moment: datetime | None) -> float | None:
 def start_session(body: NewSession, lab: TheLab, caller: Who) -> SessionDetail:
     """For the rig's holder. Starts the rig if it is idle."""
     details = {key: value for key, value in body.given().items() if key in Details.model_fields and value}
+    details |= {key: [] for key in ("channels", "montages") if getattr(body, key) == []}
     return session_detail(lab, lab.recordings.start(caller, body.rig, details, duration_s=body.duration_s))
 
 
@@ -152,6 +174,7 @@ def list_sessions(
     owner: str | None = None,
     tag: str | None = None,
     state: State | None = None,
+    subject_id: Line | None = None,
     since: Annotated[datetime | None, Query(description="UTC, unless it has an offset.")] = None,
     until: datetime | None = None,
     bin: Annotated[bool, Query(description="List the bin instead.")] = False,
@@ -159,7 +182,7 @@ def list_sessions(
     limit: Limit = 50,
 ) -> Page[Session]:
     """The newest first."""
-    search = Search(q, rig, owner, tag, state, _seconds(since), _seconds(until), bin)
+    search = Search(q, rig, owner, tag, state, _seconds(since), _seconds(until), bin, subject_id)
     rows, total = lab.sessions.search(caller, search, offset=offset, limit=limit)
     return Page(items=[Session.model_validate(row) for row in rows], total=total, offset=offset, limit=limit)
 
@@ -171,9 +194,9 @@ def get_session(id: str, lab: TheLab, caller: Who) -> SessionDetail:
 
 @router.patch("/{id}")
 def change_session(id: str, body: Details, lab: TheLab, caller: Who) -> SessionDetail:
-    """A null `subject` removes it."""
-    changes = ({"subject": None} if "subject" in body.model_fields_set else {}) | body.given()
-    session = lab.sessions.change(caller, id, changes)
+    """A null `subject` or `subject_id` removes the subject."""
+    changes = dict.fromkeys(body.model_fields_set & {"subject", "subject_id"}) | body.given()
+    session = lab.setups.change_session(caller, id, changes)
     if session.state == "recording" and session.rig_id is not None:
         lab.controllers.touch(session.rig_id)
     return session_detail(lab, session)

@@ -26,7 +26,12 @@ def _unique_where(name: str, condition: str, *columns: str) -> Index:
 
 
 class Row(DeclarativeBase):
-    type_annotation_map: ClassVar = {float: Double, dict[str, Any]: JSON(none_as_null=True), list[str]: JSON}
+    type_annotation_map: ClassVar = {
+        float: Double,
+        dict[str, Any]: JSON(none_as_null=True),
+        list[Any]: JSON(none_as_null=True),
+        list[str]: JSON,
+    }
     metadata = MetaData(
         naming_convention={
             "ix": "ix_%(table_name)s_%(column_0_name)s",
@@ -185,6 +190,10 @@ class Session(SharableRow):
     notes: Mapped[str] = mapped_column(default="")
     tags: Mapped[list[str]] = mapped_column(default=list)
     subject: Mapped[dict[str, Any] | None]
+    """Free-form, or with `subject_id` a copy of what is known of that subject."""
+    subject_id: Mapped[str | None] = mapped_column(index=True)
+    channels: Mapped[list[Any] | None]
+    montages: Mapped[list[Any] | None]
     search_text: Mapped[str] = mapped_column(default="")
     planned_s: Mapped[float | None]
     duration_s: Mapped[float] = mapped_column(default=0)
@@ -198,6 +207,36 @@ class Session(SharableRow):
     @classmethod
     def on_an_agent(cls) -> ColumnElement[bool]:
         return cls.host.is_not(None) & cls.host.startswith("agent.")
+
+
+class Subject(SharableRow):
+    """Its dates are days, written as in 2026-03-01."""
+
+    __tablename__ = "subjects"
+    __table_args__ = (UniqueConstraint("user_id", "name"),)
+
+    species: Mapped[str | None]
+    strain: Mapped[str | None]
+    sex: Mapped[str | None]
+    birth_date: Mapped[str | None]
+    weight_g: Mapped[float | None]
+    group: Mapped[str | None]
+    implant_date: Mapped[str | None]
+    description: Mapped[str | None]
+    electrodes: Mapped[list[Any]] = mapped_column(default=list)
+    user: Mapped[User] = _user()
+
+
+class RigSetup(UserRow):
+    """What one person's sessions on a rig begin with."""
+
+    __tablename__ = "rig_setups"
+    __table_args__ = (UniqueConstraint("user_id", "rig_id"),)
+
+    rig_id: Mapped[str] = mapped_column(ForeignKey("rigs.id", ondelete="CASCADE"))
+    subject_id: Mapped[str | None]
+    channels: Mapped[list[Any]]
+    montages: Mapped[list[Any]]
 
 
 class Run(SharableRow):

@@ -2,7 +2,7 @@
 
 import shutil
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +19,7 @@ from server.jobs import Jobs
 from server.jobs.tasks import verify
 
 _DETAILS = ("name", "notes", "tags", "subject")
+_CHANNELS = ("channels", "montages")
 _ROUNDING_S = 1e-6
 """A reply rounds a time to the microsecond, and it must still find its own session."""
 _TAG = "\x1f"
@@ -37,6 +38,7 @@ class Search:
     since: float | None = None
     until: float | None = None
     binned: bool = False
+    subject_id: str | None = None
 
 
 def _folded(text: str) -> str:
@@ -45,7 +47,7 @@ def _folded(text: str) -> str:
 
 def index(session: Session, owner: str) -> None:
     """Bring a session's search text up to date."""
-    subject: Iterable[Any] = (session.subject or {}).values()
+    subject = (each for each in (session.subject or {}).values() if isinstance(each, str))
     words = [session.name, session.notes, owner, session.rig_id, *subject]
     words += [f"{_TAG}{tag}{_TAG}" for tag in session.tags]
     session.search_text = _folded("\n".join(filter(None, words)))
@@ -53,7 +55,8 @@ def index(session: Session, owner: str) -> None:
 
 def describe_folder(folder: Path, session: Session, owner: str) -> None:
     """Copy the description into the recording, which then stands without the database."""
-    describe(folder, owner=owner, **{key: getattr(session, key) for key in _DETAILS})
+    keys = (*_DETAILS, *(key for key in _CHANNELS if getattr(session, key) is not None))
+    describe(folder, owner=owner, **{key: getattr(session, key) for key in keys})
 
 
 class Sessions:
@@ -97,6 +100,8 @@ class Sessions:
             query = query.where(Session.rig_id == search.rig)
         if search.owner is not None:
             query = query.where(Session.user.has(User.folded_name == _folded(search.owner)))
+        if search.subject_id is not None:
+            query = query.where(Session.subject_id == search.subject_id)
         if search.state is not None:
             query = query.where(Session.state == search.state)
         if search.since is not None:
@@ -112,7 +117,7 @@ class Sessions:
             for key, value in changes.items():
                 setattr(session, key, value)
             index(session, session.user.name)
-            if any(key in changes for key in _DETAILS):
+            if any(key in changes for key in (*_DETAILS, *_CHANNELS)):
                 # A session whose folder is lost can still be given a note that says so.
                 with suppress(RecordingError):
                     describe_folder(self.folder(session.id), session, session.user.name)

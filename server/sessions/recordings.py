@@ -3,7 +3,7 @@
 import json
 import logging
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -49,6 +49,8 @@ class Recordings:
     sessions: Sessions
     storage: Storage
     background: Background
+    complete: Callable[[Caller, Rig, Mapping[str, Any], float], Mapping[str, Any]]
+    """Adds to a new session's details what its owner has set up on the rig."""
 
     def __post_init__(self) -> None:
         self._unstored = self.context.config.data_dir / "unstored"
@@ -88,6 +90,7 @@ class Recordings:
         needed = bytes_per_s(self.rigs.streams(rig)) * length_s
         self.storage.require(needed, f"Recording for {length_s:g} s", user_id=caller.id)
         started_at = datetime.fromtimestamp(self.context.clock(), UTC)
+        details = self.complete(caller, rig, details, started_at.timestamp())
         entry: dict[str, Any] = {
             "id": new_id(),
             "user_id": caller.id,

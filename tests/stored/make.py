@@ -42,6 +42,10 @@ def _fill(lab):
     ada.ok("POST", f"/sessions/{session}/events", {"label": "added later", "time_s": 0.05})
     file = upload(ada, table(seconds=1, rate_hz=50)).json()["id"]
     binned = ada.ok("POST", f"/files/{file}/session")["id"]
+    rat = {"name": "rat 8", "group": "control", "electrodes": [{"name": "CA1", "channel": "O1", "ap_mm": -3}]}
+    subject = ada.ok("POST", "/subjects", rat)["id"]
+    channels = [{"channel": "O1", "name": "CA1", "bad": True}]
+    ada.ok("PATCH", f"/sessions/{binned}", {"subject_id": subject, "channels": channels})
     ada.ok("DELETE", f"/sessions/{binned}")
     ada.take("pattern", potential={"channels": 3})
     ada.ok("POST", "/presets", {"rig": "pattern", "name": "three"})
@@ -49,6 +53,7 @@ def _fill(lab):
 
     routes = ["/sessions", "/sessions?bin=true", "/files", "/presets", "/bookings", "/users", "/audit"]
     routes += [f"/runs/{run['id']}", f"/files/{file}/envelope", f"/sessions/{binned}/samples"]
+    routes += ["/subjects", f"/sessions/{binned}"]
     parts = (
         "",
         "/events",

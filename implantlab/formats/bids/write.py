@@ -21,6 +21,8 @@ _TASK = "recording"
 _NONE = "n/a"
 _SCALP = re.compile(r"(?i)(eeg )?(fp|af|f|fc|ft|c|t|cp|tp|p|po|o|i|a|m)(z|\d\d?)\.*(-\w+)?")
 _DAYS = {"Y": 365.25, "M": 30.4375, "W": 7.0, "D": 1.0}
+_Contacts = dict[str, tuple[str, str]]
+"""Each electrode's stream and name, by its label in the file."""
 
 
 def write(excerpt: Excerpt, folder: Path) -> None:
@@ -38,7 +40,7 @@ def write(excerpt: Excerpt, folder: Path) -> None:
     data = folder / participant / session / kind
     data.mkdir(parents=True)
     scans = []
-    contacts: dict[str, str] = {}
+    contacts: _Contacts = {}
     for at, selection in enumerate(electrical):
         stem = f"{prefix}_task-{_TASK}" + f"_acq-{_label(selection.name, 'stream')}{at + 1}" * (
             len(electrical) > 1
@@ -64,6 +66,10 @@ def _label(text: str, otherwise: str) -> str:
     return re.sub(r"[^A-Za-z0-9]", "", str(text))[:40] or otherwise
 
 
+def _number(value: float | None, factor: float = 1.0) -> str:
+    return _NONE if value is None else f"{value * factor + 0.0:.9g}"
+
+
 def _time(excerpt: Excerpt) -> str:
     return f"{excerpt.started_at:%Y-%m-%dT%H:%M:%S.%f}Z" if excerpt.started_at else _NONE
 
@@ -79,8 +85,8 @@ def _electrodes(selection: Selection) -> list[str]:
     return [each.name for each in selection.channels if channel_type(selection.name, each) == "electrode"]
 
 
-def _write_electrical(excerpt: Excerpt, data: Path, stem: str, kind: str) -> dict[str, str]:
-    """Write a stream with its tables, and return its electrodes' names by their labels."""
+def _write_electrical(excerpt: Excerpt, data: Path, stem: str, kind: str) -> _Contacts:
+    """Write a stream with its tables, and return its electrodes."""
     writer = EdfWriter(excerpt, "EDF", typed_labels=False)
     writer.write(data / f"{stem}_{kind}.edf")
     (stream,) = writer.streams
@@ -89,9 +95,12 @@ def _write_electrical(excerpt: Excerpt, data: Path, stem: str, kind: str) -> dic
     found = [channel_type(grid.name, channel) for channel in grid.channels]
     rows = [
         [label, types.get(own, own.upper()), each.unit or _NONE, _NONE, _NONE, channel.name]
+        + (["bad", facts.reason or _NONE] if facts.bad else ["good", _NONE])
         for label, own, each, channel in zip(stream.labels, found, stream.ranges, grid.channels, strict=True)
+        for facts in [excerpt.facts_of(grid.name, channel.name)]
     ]
     columns = ["name", "type", "units", "low_cutoff", "high_cutoff", "description"]
+    columns += ["status", "status_description"]
     _write_tsv(data / f"{stem}_channels.tsv", columns, rows)
     sidecar = {
         "TaskName": _TASK,
@@ -114,7 +123,7 @@ def _write_electrical(excerpt: Excerpt, data: Path, stem: str, kind: str) -> dic
         rows = [[f"{start_s:.9g}", f"{lasts_s:.9g}", label] for start_s, lasts_s, label in sorted(marks)]
         _write_tsv(data / f"{stem}_events.tsv", ["onset", "duration", "trial_type"], rows)
     named = zip(stream.labels, grid.channels, found, strict=True)
-    return {label: channel.name for label, channel, own in named if own == "electrode"}
+    return {label: (grid.name, channel.name) for label, channel, own in named if own == "electrode"}
 
 
 def _write_physio(excerpt: Excerpt, stem: Path) -> None:
@@ -137,25 +146,43 @@ def _write_physio(excerpt: Excerpt, stem: Path) -> None:
             packed.write((line * len(values) % tuple(values.ravel().tolist())).replace("nan", _NONE).encode())
 
 
-def _write_electrodes(excerpt: Excerpt, contacts: dict[str, str], data: Path, prefix: str) -> None:
+def _write_electrodes(excerpt: Excerpt, contacts: _Contacts, data: Path, prefix: str) -> None:
     positions = excerpt.details.get("positions_um") or {}
-    rows = [
-        [
-            label,
-            *(
-                [f"{value / 1e3:.9g}" for value in (*positions[name], 0)]
-                if name in positions
-                else [_NONE] * 3
-            ),
-            _NONE,
-        ]
-        for label, name in contacts.items()
-    ]
-    _write_tsv(data / f"{prefix}_electrodes.tsv", ["name", "x", "y", "z", "size"], rows or [[_NONE] * 5])
+    electrodes = {label: excerpt.facts_of(*key).electrode for label, key in contacts.items()}
+    # A file has one system of coordinates, and the places in the head say more than those on the implant.
+    is_stereotaxic = any(each.keys() & {"ml_mm", "ap_mm", "dv_mm"} for each in electrodes.values())
+    rows = []
+    for label, (_, name) in contacts.items():
+        own = electrodes[label]
+        on_implant = (*positions[name], 0) if name in positions else (None,) * 3
+        rows.append(
+            [
+                label,
+                *(
+                    [_number(own.get("ml_mm")), _number(own.get("ap_mm")), _number(own.get("dv_mm"), -1)]
+                    if is_stereotaxic
+                    else [_number(value, 1e-3) for value in on_implant]
+                ),
+                _number(own.get("area_um2"), 1e-6),
+                own.get("material", _NONE),
+                _number(own.get("impedance_ohm"), 1e-3),
+                own.get("region", _NONE),
+            ]
+        )
+    columns = ["name", "x", "y", "z", "size", "material", "impedance", "region"]
+    columns = columns if any(electrodes.values()) else columns[:5]
+    rows = [row[: len(columns)] for row in rows] or [[_NONE] * 5]
+    _write_tsv(data / f"{prefix}_electrodes.tsv", columns, rows)
+    if "region" in columns:
+        _write_json(data / f"{prefix}_electrodes.json", {"region": {"Description": "Where in the brain."}})
     system = {
         "iEEGCoordinateSystem": "Other",
         "iEEGCoordinateUnits": "mm",
-        "iEEGCoordinateSystemDescription": "The electrodes' places on the implant, where they are known.",
+        "iEEGCoordinateSystemDescription": (
+            "Stereotaxic, from the lab's landmark: x is to the right, y is anterior and z is up."
+            if is_stereotaxic
+            else "The electrodes' places on the implant, where they are known."
+        ),
     }
     _write_json(data / f"{prefix}_coordsystem.json", system)
     if contacts:
@@ -173,6 +200,7 @@ def _write_top(excerpt: Excerpt, folder: Path, participant: str, subject: dict[s
         made_by = [{"Name": "implantlab", "Version": excerpt.recording.software_version}]
         description = {"Name": "Recordings from implantlab", "BIDSVersion": VERSION, "DatasetType": "raw"}
         _write_json(folder / "dataset_description.json", description | {"GeneratedBy": made_by})
+        _write_json(folder / "participants.json", {"group": {"Description": "The experimental group."}})
         (folder / "README").write_text(
             "Recordings exported from implantlab. Each recording's TaskDescription says where it came from,\n"
             "and whether it was simulated. Lost samples repeat the last value, and are listed in events.tsv\n"
@@ -187,6 +215,8 @@ def _write_top(excerpt: Excerpt, folder: Path, participant: str, subject: dict[s
         "species": subject.get("species"),
         "sex": subject.get("sex") if subject.get("sex") != "U" else None,
         "age": f"{min(89, days / _DAYS['Y']):.4g}" if days else None,
+        "strain": subject.get("strain"),
+        "group": subject.get("group"),
     }
     table = existing / "participants.tsv"
     lines = table.read_text(encoding="utf-8-sig").splitlines() if table.exists() else ["\t".join(row)]

@@ -2,9 +2,11 @@
 
 import math
 import re
+import textwrap
 import unicodedata
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from datetime import date
 from itertools import islice
 from pathlib import Path
 
@@ -21,6 +23,7 @@ from implantlab.recording.selection import Selection
 from implantlab.signals import Channel, Counts, Floats
 
 _ONSET_BYTES = 24
+_REMARK_CHARACTERS = 160
 _TYPED = re.compile(r"(?i)(ECG|EMG|EOG|BIO|Resp|Temp|SaO2|MISC|STIM) |(status|trigger)$")
 
 
@@ -230,6 +233,10 @@ class EdfWriter:
     def _annotations(self) -> Iterator[bytes]:
         # Where the header only comes near the rate, an event still has to fall on its sample.
         stretch = self.streams[0].grid.rate_hz / self._rows_per_s[0]
+        for remark in self._excerpt.remarks:
+            # The longest annotation sets the room in every record.
+            for line in textwrap.wrap(remark, _REMARK_CHARACTERS, subsequent_indent="... "):
+                yield _annotation(0.0, 0.0, line)
         for event in self._excerpt.events:
             yield _annotation(event.time_s * stretch, event.duration_s, event.label.strip() or event.kind)
         end_s = self.n_records * self.record_s
@@ -294,13 +301,14 @@ class EdfWriter:
         )
         time = excerpt.started_at
         time = time if time and 1985 <= time.year <= 2084 else None
-        date = f"{time.day:02d}-{header.MONTHS[time.month - 1]}-{time.year}" if time else "X"
         subject = excerpt.details.get("subject") or {}
         sex = subject.get("sex") if subject.get("sex") in ("M", "F") else "X"
+        born = date.fromisoformat(subject["birth_date"]) if subject.get("birth_date") else None
+        species = f" {_subfield(subject['species'])}" if subject.get("species") else ""
         equipment = f"implantlab{'_simulated' if excerpt.simulated else ''}_{excerpt.recording.info.rig}"
         fields = {
-            "patient": f"{_subfield(str(subject.get('id', 'X')))} {sex} X X",
-            "recording": f"Startdate {date} X X {_subfield(equipment)}",
+            "patient": f"{_subfield(str(subject.get('id', 'X')))} {sex} {_day(born)} X{species}",
+            "recording": f"Startdate {_day(time)} X X {_subfield(equipment)}",
             "date": f"{time:%d.%m.%y}" if time else "01.01.85",
             "time": f"{time:%H.%M.%S}" if time else "00.00.00",
             "header_bytes": str(header.BLOCK_BYTES * (len(signals) + 1)),
@@ -321,6 +329,10 @@ def _prefix(stream: str, channel: Channel) -> str:
     if _TYPED.match(channel.name) or kind == "electrode":
         return ""
     return {"trigger": "STIM ", "other": "MISC "}.get(kind, f"{kind.upper()} ")
+
+
+def _day(day: date | None) -> str:
+    return f"{day.day:02d}-{header.MONTHS[day.month - 1]}-{day.year}" if day else "X"
 
 
 def _annotation(onset_s: float, duration_s: float, text: str) -> bytes:

@@ -26,6 +26,7 @@ from implantlab.formats import limits
 from implantlab.formats.errors import listed
 from implantlab.formats.excerpt import Excerpt, identifier
 from implantlab.formats.nwb.bridges import Bridges
+from implantlab.formats.subjects import ChannelFacts, subject_in_words
 from implantlab.recording.channels import channel_type
 from implantlab.recording.selection import Part, Selection
 from implantlab.signals import Channel, Counts, Floats
@@ -36,6 +37,19 @@ _UNKNOWN = {"age": "P0D/", "sex": "U", "species": "http://purl.obolibrary.org/ob
 _CHUNK_BYTES = 1 << 20
 # Sorters take electrodes that are this far apart for independent ones.
 _NOMINAL_PITCH_UM = 1000.0
+# Each with its meaning, and its value where it is not known. A file has those that some channel needs.
+_ELECTRODE_COLUMNS: dict[str, tuple[str, Any]] = {
+    "recorded_as": ("The name that the channel was recorded under, if it was given another.", ""),
+    "bad": ("Whether the channel was marked bad.", False),
+    "bad_reason": ("Why it was.", ""),
+    "electrode_name": ("The name of the subject's electrode on this channel.", ""),
+    "ap_mm": ("Stereotaxic: anterior of the landmark, in mm.", np.nan),
+    "ml_mm": ("Stereotaxic: to the right of the midline, in mm.", np.nan),
+    "dv_mm": ("Stereotaxic: the depth below the landmark, in mm.", np.nan),
+    "material": ("What the contact is made of.", ""),
+    "area_um2": ("The contact's area, in square micrometres.", np.nan),
+    "imp": ("The impedance, in ohms.", np.nan),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -179,7 +193,14 @@ def _describe(excerpt: Excerpt, stretches: Sequence[tuple[Selection, list[_Serie
 
 
 def _subject(subject: dict[str, Any]) -> Any:
-    known = {key: _text(subject[key]) for key in ("species", "sex", "age", "description") if subject.get(key)}
+    about = [subject.get("description"), subject_in_words(subject, "group", "implant_date")]
+    subject = subject | {"description": "; ".join(filter(None, about))}
+    texts = ("species", "strain", "sex", "age", "description")
+    known: dict[str, Any] = {key: _text(subject[key]) for key in texts if subject.get(key)}
+    if subject.get("weight_g"):
+        known["weight"] = f"{subject['weight_g'] / 1000:.9f}".rstrip("0").rstrip(".") + " kg"
+    if subject.get("birth_date"):
+        known["date_of_birth"] = datetime.fromisoformat(subject["birth_date"]).replace(tzinfo=UTC)
     return Subject(subject_id=_text(subject.get("id", "unknown")).replace("/", "_"), **(_UNKNOWN | known))
 
 
@@ -208,12 +229,32 @@ def _add_electrodes(
     group = file.create_electrode_group("electrodes", _text(description), "unknown", device)
     file.add_electrode_column("channel_name", "The channel's name in the recording.")
     clear_um = max((y_um + _NOMINAL_PITCH_UM for _, y_um in known.values()), default=0.0)
-    for (_, name), row in rows.items():
+    facts = [_electrode_cells(excerpt.facts_of(*key), key[1]) for key in rows]
+    columns = {
+        key: column for key, column in _ELECTRODE_COLUMNS.items() if any(key in each for each in facts)
+    }
+    for key, (meaning, _) in columns.items():
+        file.add_electrode_column(key, meaning)
+    blank = {"location": "unknown"} | {key: unknown for key, (_, unknown) in columns.items()}
+    for ((_, name), row), cells in zip(rows.items(), facts, strict=True):
         x_um, y_um = known.get(name, (0.0, clear_um + row * _NOMINAL_PITCH_UM))
         file.add_electrode(
-            group=group, location="unknown", channel_name=_text(name), rel_x=float(x_um), rel_y=float(y_um)
+            group=group, channel_name=_text(name), rel_x=float(x_um), rel_y=float(y_um), **blank | cells
         )
     return rows
+
+
+def _electrode_cells(facts: ChannelFacts, name: str) -> dict[str, Any]:
+    """What is known of a channel, by the column that holds it."""
+    names = {"name": "electrode_name", "region": "location", "impedance_ohm": "imp"}
+    cells = {names.get(key, key): value for key, value in facts.electrode.items()}
+    cells |= {"recorded_as": facts.recorded_as} if facts.recorded_as != name else {}
+    cells |= {"bad": True, "bad_reason": facts.reason or ""} if facts.bad else {}
+    return {
+        key: _text(value) if isinstance(value, str) else value if value is True else float(value)
+        for key, value in cells.items()
+        if key == "location" or key in _ELECTRODE_COLUMNS
+    }
 
 
 def _empty_series(

@@ -55,6 +55,13 @@ ROUTES = {
     "POST /rigs/{id}/lease": OWNER,
     "DELETE /rigs/{id}/lease": OWNER,
     "POST /rigs/{id}/evict": ADMIN,
+    "GET /rigs/{id}/setup": OWNER,
+    "PATCH /rigs/{id}/setup": (OWNER, {"channels": []}),
+    "POST /subjects": (MEMBER, {"name": "mine"}),
+    "GET /subjects": ANYONE,
+    "GET /subjects/{id}": OWNER,
+    "PATCH /subjects/{id}": (OWNER, {"group": "control"}),
+    "DELETE /subjects/{id}": OWNER,
     "GET /sessions": ANYONE,
     "GET /sessions/{id}": OWNER,
     "PATCH /sessions/{id}": (OWNER, {"notes": "seen"}),
@@ -143,6 +150,7 @@ def world(tmp_path_factory, module_backing):
             "sessions": session,
             "event": owner.ok("POST", f"/sessions/{session}/events", {"label": "x", "time_s": 0})["id"],
             "exports": owner.ok("POST", "/exports", {"session": session})["id"],
+            "subjects": owner.ok("POST", "/subjects", {"name": "secret"})["id"],
             "files": upload(owner).json()["id"],
             "presets": owner.ok("POST", "/presets", {"rig": "fm", "name": "secret"})["id"],
             "bookings": owner.ok("POST", "/bookings", _SLOT)["id"],
@@ -182,7 +190,7 @@ def test_the_table_lists_every_route_of_the_openapi_document(world):
 
 def test_lists_show_a_private_thing_to_its_owner_and_admins_only(world):
     _, people, ids = world
-    for resource in ("rigs", "sessions", "files", "presets", "runs"):
+    for resource in ("rigs", "sessions", "files", "presets", "runs", "subjects"):
         names = [name for name in people if ids[resource] in people[name].get(f"/{resource}").text]
         assert names == ["owner", "admin"], resource
 

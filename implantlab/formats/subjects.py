@@ -1,0 +1,57 @@
+"""What an export knows of its subject and of each channel, for the writers to put in their own terms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+_ELECTRODE = {
+    "name": "{}",
+    "region": "in {}",
+    "ap_mm": "AP {:g} mm",
+    "ml_mm": "ML {:g} mm",
+    "dv_mm": "DV {:g} mm",
+    "material": "{}",
+    "area_um2": "{:g} um2",
+    "impedance_ohm": "{:g} ohm",
+}
+_SUBJECT = {
+    "strain": "strain {}",
+    "group": "group {}",
+    "weight_g": "{:g} g",
+    "implant_date": "implanted {}",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelFacts:
+    """`electrode` has those fields of the subject's electrode on this channel that are known."""
+
+    recorded_as: str
+    bad: bool = False
+    reason: str | None = None
+    electrode: Mapping[str, Any] = field(default_factory=dict)
+
+    def in_words(self, name: str) -> str:
+        """All that there is to say beyond the channel's name, which may be nothing."""
+        parts = [f"recorded as {self.recorded_as}"] * (self.recorded_as != name)
+        parts += [f"bad ({self.reason})" if self.reason else "bad"] * self.bad
+        parts += [f"electrode {_in_words(self.electrode, _ELECTRODE)}"] * bool(self.electrode)
+        return "; ".join(parts)
+
+
+def electrodes_by_channel(subject: Mapping[str, Any] | None) -> dict[str, dict[str, Any]]:
+    return {
+        each.get("channel") or each["name"]: {
+            key: value for key, value in each.items() if value not in (None, "")
+        }
+        for each in (subject or {}).get("electrodes", ())
+    }
+
+
+def subject_in_words(subject: Mapping[str, Any], *keys: str) -> str:
+    """These facts about a subject, or by default those that most formats have no field for."""
+    return _in_words(subject, {key: _SUBJECT[key] for key in keys or _SUBJECT})
+
+
+def _in_words(facts: Mapping[str, Any], forms: Mapping[str, str]) -> str:
+    return ", ".join(form.format(facts[key]) for key, form in forms.items() if facts.get(key) is not None)

@@ -1,0 +1,1 @@
+"""What was recorded: subjects with their electrodes, and what people say of channels."""
