@@ -69,7 +69,7 @@ class Member:
         self._heartbeat: HeartbeatSender | None = None
         host.registry.offer = lambda name, rigs: lab.rigs.offer(name, rigs, trusted=not is_agent(name))
         host.registry.shown = self._states
-        host.collector.require_space = partial(lab.storage.require, what="It", user_id=None)
+        host.collector.require_space = partial(lab.storage.require_for_recording, what="It")
         host.collector.verify = lambda folder: lab.jobs.run(partial(verify, folder))
 
     def start(self) -> None:

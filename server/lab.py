@@ -19,7 +19,7 @@ from server.background import Background
 from server.bus.local import LocalBus
 from server.config import Config, require_cluster_extra
 from server.context import Caller, Context
-from server.db import Database
+from server.db import Database, ballast
 from server.db.models import Rig
 from server.drivers import LabFile, read_lab_file
 from server.errors import Problem
@@ -54,6 +54,7 @@ if TYPE_CHECKING:
 
 TICK_S = 0.25
 _BOOKED_RUNS_S = 1.0
+_STORAGE_S = 10.0
 _JOBS_AT_ONCE = 2
 _RIGS = select(Rig).where(Rig.id.in_(bindparam("ids", expanding=True)))
 _NATS_WAIT_S = 5.0
@@ -68,11 +69,13 @@ class Lab:
         self._stopping, self._stopped = threading.Lock(), False
         lab_file = read_lab_file(config.config)
         with ExitStack() as opened:
+            ballast.make_room(config)
             opened.callback(folder.claim(config.data_dir, config.member).release)
             database = opened.enter_context(closing(Database(config)))
             shutil.rmtree(config.scratch_dir, ignore_errors=True)
             for each in (config.recordings_dir, config.files_dir, config.scratch_dir, config.exports_dir):
                 each.mkdir(parents=True, exist_ok=True)
+            ballast.fill(config)
             self.bus = LocalBus()
             self.cluster: Member | None = None
             if config.member is None:
@@ -84,6 +87,7 @@ class Lab:
             self.while_leading(TICK_S, self.tick)
             self.while_leading(_BOOKED_RUNS_S, self.execution.check_bookings)
             self.while_leading(_BOOKED_RUNS_S, self.exports.expire)
+            self.while_leading(_STORAGE_S, self.storage.maintain)
             self._opened = opened.pop_all()
 
     def _join_cluster(self, context: Context, lab_file: LabFile) -> None:
@@ -133,7 +137,7 @@ class Lab:
             "leases": self.leases,
             "turns": self.turns,
         }
-        self.commands = Commands(controllers=controllers, **parts)
+        self.commands = Commands(controllers=controllers, storage=storage, **parts)
         self.runs = Runs(storage=storage, **parts)
         parts |= {"controllers": controllers, "background": background}
         self.sessions = Sessions(context, self.jobs)

@@ -112,11 +112,16 @@ class Connection:
             if offset >= page["total"]:
                 return
 
-    def download(self, path: str, target: Path) -> None:
+    def download(self, path: str, target: Path, /, **query: Any) -> httpx.Headers:
         """`target` appears only once it is whole."""
+        params = {name: value for name, value in query.items() if value is not None}
         partial = target.with_name(f".{target.name}.part")
         try:
-            with self._reaching(), self._http.stream("GET", path) as response, self.bar(target.name) as show:
+            with (
+                self._reaching(),
+                self._http.stream("GET", path, params=params or None) as response,
+                self.bar(target.name) as show,
+            ):
                 if not response.is_success:
                     raise refusal(response.status_code, response.read())
                 size = int(response.headers.get("content-length", 0))
@@ -125,6 +130,7 @@ class Connection:
                         file.write(piece)
                         show(response.num_bytes_downloaded / size if size else 0)
             partial.replace(target)
+            return response.headers
         finally:
             partial.unlink(missing_ok=True)
 

@@ -1,5 +1,6 @@
 """One session, as a script sees it."""
 
+import json
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +17,7 @@ from implantlab.recording import Envelope
 from implantlab.signals import Block, Channel, Event, Floats, Segment, Stream
 
 _POLL_S = 0.2
+_FOLLOW_S = 5.0
 _VALUES_A_REQUEST = 1_000_000
 
 
@@ -155,8 +157,45 @@ class Session:
         path = Path(path)
         span = {"start_s": start_s, "stop_s": stop_s, "streams": streams, "channels": channels}
         more = {"whole_subject": whole_subject, "positions_um": positions_um}
-        body = {"session": self.id, "format": format or format_of(path), **span}
-        job = self._lab.request("POST", "/exports", body | {key: each for key, each in more.items() if each})
+        choice = {"format": format or format_of(path), **span, **{k: v for k, v in more.items() if v}}
+        if (notices := self._export_as_job(path, choice)) is None:
+            headers = self._lab.download(f"{self._route}/export", path, **choice)
+            notices = json.loads(headers["implantlab-notices"])
+        return list(notices)
+
+    def export_parts(
+        self, path: str | PathLike[str], *, split: str = "hour", follow: bool = False, **options: Any
+    ) -> Iterator[tuple[Path, list[str]]]:
+        """Download each finished "hour" or "day" as a file, and yield its path and notices.
+
+        The files lie beside `path` and are named after it, as `rat_2031-03-01T14+0100.edf` is after
+        `rat.edf`. Those that exist are passed over. With `follow`, this goes on until the session has ended.
+        The options are `export`'s `format`, `streams` and `channels`.
+        """
+        path = Path(path)
+        while True:
+            self.info = self._lab.patiently("GET", self._route)
+            growing = self.info["state"] == "recording"
+            for part in self._lab.pages(f"{self._route}/parts", split=split):
+                target = path.with_name(f"{path.stem}_{part['name']}{path.suffix}")
+                if part["finished"] and not target.exists():
+                    yield (
+                        target,
+                        self.export(target, start_s=part["start_s"], stop_s=part["stop_s"], **options),
+                    )
+            if not (follow and growing):
+                return
+            time.sleep(_FOLLOW_S)
+
+    def _export_as_job(self, path: Path, choice: dict[str, Any]) -> list[str] | None:
+        """None if the quota has no room for it, and a direct download can give the same."""
+        direct = "positions_um" not in choice
+        try:
+            job = self._lab.request("POST", "/exports", {"session": self.id, **choice})
+        except LabError as error:
+            if direct and error.problem.get("over_quota"):
+                return None
+            raise
         job_route = route("exports", job["id"])
         try:
             with self._lab.bar(f"Exporting {self.name}") as show:
@@ -164,6 +203,8 @@ class Session:
                     show(job["progress"])
                     time.sleep(_POLL_S)
                     job = self._lab.request("GET", job_route)
+            if direct and job.get("over_quota"):
+                return None
             self._lab.download(f"{job_route}/file", path)
         finally:
             with suppress(LabError):  # It expires by itself.

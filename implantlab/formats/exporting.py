@@ -47,14 +47,14 @@ def export(
     assert chosen.write
     if chosen.writes_folder:
         excerpt.existing = path if path.is_dir() else None
-        with _partial(path, "") as folder:
+        with partial_beside(path, "") as folder:
             folder.mkdir()
             chosen.write(excerpt, folder)
             (_move_into if is_folder else _pack)(folder, path)
     else:
-        with _partial(path, chosen.extensions[0]) as partial:
+        with partial_beside(path, chosen.extensions[0]) as partial:
             chosen.write(excerpt, partial)
-            _publish(partial, path)
+            publish(partial, path)
     if progress:
         progress(1.0)
     return list(dict.fromkeys(excerpt.notices))
@@ -67,7 +67,7 @@ def export_together(
     if not (chosen := _writable(format)).writes_folder:
         raise FormatError(f"{chosen.title} holds one session. Choose BIDS for several.")
     notices = []
-    with _partial(path, "") as dataset:
+    with partial_beside(path, "") as dataset:
         for at, folder in enumerate(folders):
             notices += export(
                 folder, dataset, format, progress=share_of(progress, at, len(folders) + 1), **options
@@ -85,7 +85,7 @@ def _writable(format: str) -> Format:
 
 
 @contextmanager
-def _partial(path: Path, extension: str) -> Iterator[Path]:
+def partial_beside(path: Path, extension: str) -> Iterator[Path]:
     """A name beside `path` to write under. Whatever still has it afterwards is removed."""
     partial = path.resolve().with_name(f".partial-{secrets.token_hex(6)}{extension}")
     try:
@@ -97,7 +97,7 @@ def _partial(path: Path, extension: str) -> Iterator[Path]:
             partial.unlink(missing_ok=True)
 
 
-def _publish(partial: Path, path: Path) -> None:
+def publish(partial: Path, path: Path) -> None:
     with partial.open("r+b") as file:
         os.fsync(file.fileno())
     partial.replace(path)
@@ -116,9 +116,9 @@ def _move_into(folder: Path, target: Path) -> None:
 
 def _pack(folder: Path, path: Path) -> None:
     """Samples hardly compress, so nothing is."""
-    with _partial(path, ".zip") as partial:
+    with partial_beside(path, ".zip") as partial:
         with zipfile.ZipFile(partial, "w") as archive:
             for each in sorted(filter(Path.is_file, folder.rglob("*"))):
                 archive.write(each, each.relative_to(folder).as_posix())
                 each.unlink()
-        _publish(partial, path)
+        publish(partial, path)

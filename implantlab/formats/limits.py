@@ -1,6 +1,8 @@
 """What a file may ask of the machine. `docs/formats.md` states these limits."""
 
 import shutil
+from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 
 from implantlab.formats.errors import FormatError
@@ -27,6 +29,9 @@ FREE_EXPANSION_BYTES = 256 << 20
 # Values that are read, converted and written at a time.
 STEP_VALUES = 1 << 19
 
+approve_size: ContextVar[Callable[[int], None]] = ContextVar("approve_size", default=lambda _: None)
+"""Hears how many bytes are about to be written, and may raise. A lab has less room than its disk shows."""
+
 
 def step_rows(channels: int) -> int:
     return max(1, STEP_VALUES // max(1, channels))
@@ -48,6 +53,7 @@ def check_expansion(unpacked_bytes: int, file_bytes: int) -> None:
 
 
 def check_room(folder: Path, needed_bytes: int) -> None:
+    approve_size.get()(needed_bytes)
     free_bytes = shutil.disk_usage(folder).free
     if needed_bytes > free_bytes:
         raise FormatError(

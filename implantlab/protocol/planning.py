@@ -55,6 +55,8 @@ class Plan:
     duration_s: float = 0.0
     recordings: list[tuple[float, tuple[Stream, ...]]] = field(default_factory=list)
     """Each session's length, and its streams as it begins."""
+    recorded: list[tuple[float, float, tuple[Stream, ...]]] = field(default_factory=list)
+    """Each wait within a session: its start on the schedule, its length, and the streams that it stores."""
     needs_scipy: bool = False
 
 
@@ -165,6 +167,8 @@ class _Planner:
 
     def _wait(self, seconds: float, path: Path) -> None:
         self._add("wait", path).duration_s = seconds
+        if "record" in self._within:
+            self._plan.recorded.append((self._plan.duration_s, seconds, self._streams))
         # To the nanosecond, so that ten waits of 0.1 s end where one of 1 s does.
         self._plan.duration_s = round(self._plan.duration_s + seconds, 9)
         if self._plan.duration_s > MAX_DURATION_S:

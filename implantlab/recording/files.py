@@ -67,6 +67,11 @@ def size_of(path: Path) -> int:
         return 0
 
 
+def folder_bytes(folder: Path) -> int:
+    """Bytes in all the files within a folder, which may come and go meanwhile."""
+    return sum(size_of(Path(parent, name)) for parent, _, names in os.walk(folder) for name in names)
+
+
 def read_bytes(path: Path, start: int, count: int) -> bytes:
     """Up to `count` bytes from `start`."""
     try:

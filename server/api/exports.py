@@ -4,6 +4,7 @@ import asyncio
 import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
+from zoneinfo import ZoneInfo
 
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import FileResponse
@@ -11,10 +12,11 @@ from pydantic import Field
 from starlette.background import BackgroundTask
 from starlette.concurrency import run_in_threadpool
 
-from implantlab.formats import EXPORT_FORMATS
+from implantlab.formats import EXPORT_FORMATS, FormatError
 from implantlab.formats.catalog import formats
 from implantlab.formats.corrections import Positions
-from server.api.common import Body, Reply, Seconds, TheLab, Who
+from implantlab.formats.splitting import Period, parts_of
+from server.api.common import Body, Limit, Offset, Page, Reply, Seconds, TheLab, Who
 from server.context import Caller
 from server.errors import Conflict, Invalid, problem_of
 from server.jobs.tasks import ExportOrder
@@ -50,6 +52,9 @@ class Choice(Body):
     whole_subject: bool = Field(
         False, description="For BIDS: also the owner's other finished sessions of the same subject."
     )
+    split: Period | None = Field(
+        None, description="A zip with a file for each hour or day, by the clock of the lab's time zone."
+    )
 
 
 class NewExport(Choice):
@@ -58,6 +63,8 @@ class NewExport(Choice):
 
 
 def _start(lab: Lab, caller: Caller, session_id: str, choice: Choice) -> exports.Export:
+    if choice.split and choice.whole_subject:
+        raise Invalid("Only one session can be split. Leave out split or whole_subject.", field="split")
     order = ExportOrder(
         choice.format,
         choice.start_s,
@@ -66,8 +73,10 @@ def _start(lab: Lab, caller: Caller, session_id: str, choice: Choice) -> exports
         choice.channels,
         choice.positions_um if isinstance(choice, NewExport) else None,
         _subjects_folders(lab, caller, session_id, choice.format) if choice.whole_subject else (),
+        choice.split,
+        lab.config.time_zone,
     )
-    return lab.exports.start(caller, session_id, order)
+    return lab.exports.start(caller, session_id, order, kept=isinstance(choice, NewExport))
 
 
 def _subjects_folders(lab: Lab, caller: Caller, session_id: str, format: str) -> list[Path]:
@@ -94,6 +103,17 @@ class Export(Reply):
     progress: float = Field(description="From 0 to 1.")
     notices: list[str] = Field(description="What the format could not hold.")
     error: str | None
+    over_quota: bool = Field(
+        description="It failed for want of quota, which a direct download does not need."
+    )
+    size_bytes: int
+
+
+class Part(Reply):
+    name: str = Field(description="Its hour or day, such as 2031-03-01T14+0100.")
+    start_s: float
+    stop_s: float
+    finished: bool = Field(description="False while the session may still add to it.")
 
 
 def _file(lab: Lab, job: exports.Export, afterwards: BackgroundTask | None = None) -> FileResponse:
@@ -107,7 +127,7 @@ def _file(lab: Lab, job: exports.Export, afterwards: BackgroundTask | None = Non
     return FileResponse(
         lab.exports.path(job),
         filename=job.name,
-        media_type=EXPORT_FORMATS[job.format].media_type,
+        media_type="application/zip" if job.name.endswith(".zip") else EXPORT_FORMATS[job.format].media_type,
         headers={NOTICES_HEADER: json.dumps(notices)},
         background=afterwards,
     )
@@ -131,9 +151,22 @@ async def export_session(
         raise
 
 
+@router.get("/sessions/{id}/parts")
+def list_parts(
+    id: str, lab: TheLab, caller: Who, split: Period = "hour", offset: Offset = 0, limit: Limit = 1000
+) -> Page[Part]:
+    """The session's hours or days, by the lab's clock. Each can be exported while the session goes on."""
+    try:
+        parts = parts_of(lab.sessions.open(caller, id), split, ZoneInfo(lab.config.time_zone))
+    except FormatError as error:
+        raise Invalid(str(error), field="split") from None
+    items = [Part.model_validate(part) for part in parts[offset : offset + limit]]
+    return Page(items=items, total=len(parts), offset=offset, limit=limit)
+
+
 @router.post("/exports", status_code=202)
 def start_export(body: NewExport, lab: TheLab, caller: Who) -> Export:
-    """The file is kept for an hour after it is written."""
+    """The file is kept for an hour after it is written, and counts towards the quota until then."""
     return Export.model_validate(_start(lab, caller, body.session, body))
 
 

@@ -217,6 +217,8 @@ def delete_session(
 ) -> None:
     """Puts the session in the bin, where it stays until its owner restores it or deletes it for good."""
     (lab.sessions.destroy if permanent else lab.sessions.put_in_bin)(caller, id)
+    if permanent:
+        lab.exports.discard_those_of(id)
 
 
 @router.post("/{id}/restore")

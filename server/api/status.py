@@ -4,6 +4,7 @@ from importlib.metadata import version
 from typing import Literal
 
 from fastapi import APIRouter
+from pydantic import Field
 
 from implantlab.formats import EXPORT_FORMATS
 from implantlab.formats.catalog import readable
@@ -42,6 +43,9 @@ class LabStatus(Reply):
     lights_off: str
     disk_free_bytes: int
     disk_total_bytes: int
+    disk_reserved_bytes: int = Field(
+        description="Of the free ones, those held for accepted sessions and runs."
+    )
     models: list[str]
     characterized_models: list[str]
     export_formats: dict[str, str]
@@ -65,6 +69,7 @@ def get_lab(lab: TheLab) -> LabStatus:
             **lab.config.model_dump(include={"time_zone", "lights_on", "lights_off"}),
             "disk_free_bytes": free,
             "disk_total_bytes": total,
+            "disk_reserved_bytes": lab.storage.reserved(),
             "models": MODELS,
             "characterized_models": (*names_with_bench_tests(), TWIN),
             "export_formats": {key: each.title for key, each in EXPORT_FORMATS.items()},

@@ -1,17 +1,20 @@
 """`inspect`, `convert` and `verify`: files and recordings, with no server."""
 
 import json
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+from zoneinfo import ZoneInfo
 
 import typer
 from typer.core import TyperCommand
 
 if TYPE_CHECKING:
     from implantlab.formats.preview import Preview
+    from implantlab.recording.base import BaseRecording
 
 _File = Annotated[Path, typer.Argument(help="A file, a folder or a zip of files, or a recording folder.")]
 _Rate = Annotated[float | None, typer.Option("--rate-hz", help="The sampling rate, if the file states none.")]
@@ -27,6 +30,7 @@ _Correct = Annotated[
     ),
 ]
 _SHOWN = 10
+_FOLLOW_S = 5.0
 
 
 class WritingCommand(TyperCommand):
@@ -110,6 +114,14 @@ def convert(
     stop_s: Annotated[float | None, typer.Option(help="Where to end, in seconds.")] = None,
     stream: Annotated[list[str] | None, typer.Option(help="Only this stream. May be repeated.")] = None,
     channel: Annotated[list[str] | None, typer.Option(help="Only this channel. May be repeated.")] = None,
+    split: Annotated[
+        Literal["hour", "day"] | None,
+        typer.Option(help="A file for each finished hour or day, named after OUT. Those that exist stay."),
+    ] = None,
+    time_zone: Annotated[
+        str | None, typer.Option(help="Whose clock to split by. By default IMPLANTLAB_TIME_ZONE, or UTC.")
+    ] = None,
+    follow: Annotated[bool, typer.Option(help="With --split, go on until the recording is closed.")] = False,
 ) -> None:
     """Write a file or a recording folder in the format that OUT's extension names."""
     from implantlab.formats import export, format_of
@@ -117,6 +129,8 @@ def convert(
     from implantlab.formats.opening import is_recording_folder, read_file
 
     target, corrections = format or format_of(out), from_assignments(correct or ())
+    if split is None and (follow or time_zone):
+        raise ValueError("--follow and --time-zone go with --split. Add --split hour or --split day.")
     if not out.parent.is_dir():
         raise ValueError(f"There is no folder {out.parent} to write {out.name} in. Create it first.")
     if out.exists() and file.exists() and out.samefile(file):
@@ -129,18 +143,53 @@ def convert(
     with _naming_options(), ExitStack() as stack:
         reading = read_file(file, rate_hz=rate_hz, unit=unit, corrections=corrections)
         read = None if is_recording else stack.enter_context(reading)
-        notices = export(
-            read or file,
-            out,
-            target,
-            start_s=start_s,
-            stop_s=stop_s,
-            streams=stream or None,
-            channels=channel or None,
-            details=None if read else corrections.details(),
-            progress=stack.enter_context(_bar("Converting")),
-        )
+        span: dict[str, Any] = {"start_s": start_s, "stop_s": stop_s}
+        options: dict[str, Any] = {
+            "streams": stream or None,
+            "channels": channel or None,
+            "details": None if read else corrections.details(),
+            "progress": stack.enter_context(_bar("Converting")),
+        }
+        if split is None:
+            notices = export(read or file, out, target, **span, **options)
+        else:
+            notices = _convert_parts(read or file, out, target, split, time_zone, follow, span, options)
     _tell([*(read.notices if read else ()), *notices])
+
+
+def _convert_parts(
+    source: "BaseRecording | Path",
+    out: Path,
+    format: str,
+    split: Literal["hour", "day"],
+    time_zone: str | None,
+    follow: bool,
+    span: dict[str, Any],
+    options: dict[str, Any],
+) -> list[str]:
+    """Prints the path of each file that it writes."""
+    from implantlab.formats.splitting import export_parts, parts_of
+    from implantlab.recording import open_recording
+    from server.config import load_config
+
+    zone = ZoneInfo(load_config(time_zone=time_zone).time_zone)
+    while True:
+        recording = open_recording(source) if isinstance(source, Path) else source
+        parts = parts_of(recording, split, zone, streams=options["streams"], **span)
+        due = [part for part in parts if part.finished and not out.with_name(part.file_name(out)).exists()]
+        for path, notices in export_parts(recording, due, out, format, **options):
+            typer.echo(path)
+            _tell(f"{path.name}: {notice}" for notice in notices)
+        growing = recording.state == "recording"
+        if not (follow and growing):
+            break
+        time.sleep(_FOLLOW_S)
+    if not parts:
+        raise ValueError(f"That span has no samples: the recording lasts {recording.duration_s:g} s.")
+    notes = [f"{part.name} is still being recorded, and was left out." for part in parts if not part.finished]
+    if not follow and (kept := sum(part.finished for part in parts) - len(due)):
+        notes.append(f"{kept} of the files were there already, and were left as they are.")
+    return notes
 
 
 def verify(folder: Annotated[Path, typer.Argument(help="A recording folder.")]) -> None:

@@ -14,6 +14,7 @@ from sqlalchemy.orm import Session
 
 from server import folder
 from server.config import Config, require_cluster_extra
+from server.db import ballast
 from server.db.backlog import OUTAGES, Backlog
 from server.errors import Invalid, Unavailable
 
@@ -39,7 +40,9 @@ class Database:
     """Opens the lab's database and brings it to this release's version."""
 
     def __init__(self, config: Config) -> None:
+        ballast.make_room(config)
         folder.prepare(config.data_dir)
+        self._config = config
         self._backlog = Backlog()
         self._turn = threading.Lock()
         self._written_at = 0.0
@@ -71,7 +74,9 @@ class Database:
     def write(self) -> Iterator[Tx]:
         """One transaction, after all that was given to `later`. Its rows stay readable afterwards."""
         with self._in_turn():
+            ballast.make_room(self._config)
             self._backlog.store(self._transaction)
+            ballast.make_room(self._config)
             with self._transaction() as tx:
                 yield tx
 
@@ -88,6 +93,7 @@ class Database:
     def store_backlog(self) -> None:
         """As `catch_up`, but wait as long as a write does, and then raise."""
         with self._in_turn():
+            ballast.make_room(self._config, keep=0.5)  # The rest is for what people ask for.
             self._backlog.store(self._transaction)
 
     def catch_up_at_last(self) -> bool:

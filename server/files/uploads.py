@@ -94,7 +94,7 @@ class Uploads:
 
     def _read(self, original: Path, folder: Path, order: ImportOrder) -> dict[str, Any]:
         def watch_disk(_: float) -> None:
-            self._storage.require_spare(f"Reading {order.name}")
+            self._storage.require(0, f"Reading {order.name}", user_id=None)
 
         return self._jobs.run(partial(read_upload, original, folder, order), watch_disk)
 

@@ -6,12 +6,15 @@ in it becomes `Invalid`, and an `OSError` becomes `NoSpace`.
 
 import logging
 import multiprocessing
+import secrets
+import shutil
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from multiprocessing.process import BaseProcess
+from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
 from server.errors import Conflict, Invalid, Problem, TooMany, Unavailable
@@ -168,9 +171,10 @@ class Jobs:
 
         with queue.turn(ticket, check):
             check(0.0)
+            scratch = Path(self._scratch_dir, f"job-{secrets.token_hex(6)}")
             context = multiprocessing.get_context("spawn")
             ours, theirs = context.Pipe(duplex=False)
-            process = context.Process(target=carry_out, args=(work, theirs, self._scratch_dir), daemon=True)
+            process = context.Process(target=carry_out, args=(work, theirs, scratch), daemon=True)
             with ours:
                 with theirs:
                     process.start()
@@ -187,6 +191,7 @@ class Jobs:
                     process.kill()
                     process.join()
                     self._running.discard(process)
+                    shutil.rmtree(scratch, ignore_errors=True)
         if isinstance(message, Exception):
             raise message
         result: Result = message[0]

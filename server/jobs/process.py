@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 from implantlab.recording import RecordingError
@@ -20,12 +21,14 @@ Progress = Callable[[float], None]
 _PROGRESS_S = 0.02
 
 
-def carry_out(work: Callable[[Progress], Any], pipe: Connection, scratch_dir: str) -> None:
+def carry_out(work: Callable[[Progress], Any], pipe: Connection, scratch: Path) -> None:
     """Send the fractions that are done, and last either the result in a tuple or a `Problem`."""
     leave_shutdown_to_parent()
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # It is how an exiting parent ends its daemons.
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    tempfile.tempdir = scratch_dir
+    with suppress(OSError):  # On a full disk, work that writes nothing can still be done.
+        scratch.mkdir()
+    tempfile.tempdir = str(scratch)
     if hasattr(os, "nice"):
         os.nice(10)  # The rigs and their viewers come first.
     due = 0.0
@@ -39,6 +42,8 @@ def carry_out(work: Callable[[Progress], Any], pipe: Connection, scratch_dir: st
     outcome: tuple[Any] | Problem
     try:
         outcome = (work(progress),)
+    except Problem as problem:
+        outcome = problem
     except (ValueError, RecordingError) as error:
         outcome = Invalid(str(error), missing=list(getattr(error, "missing", ())))
     except OSError as error:

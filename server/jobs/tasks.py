@@ -4,14 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from pydantic_core import to_json
 
+from implantlab.formats import limits
 from implantlab.formats.exporting import export, export_together
 from implantlab.formats.importing import store
 from implantlab.formats.opening import read_file
 from implantlab.formats.preview import preview_of
+from implantlab.formats.splitting import Period, export_zip, parts_of
 from implantlab.recording import open_recording
+from implantlab.recording.files import folder_bytes
+from server.errors import NoSpace, size_text
 from server.jobs import Progress
 
 
@@ -25,6 +30,35 @@ class ExportOrder:
     positions_um: Mapping[str, tuple[float, float]] | None = None
     together: Sequence[Path] = ()
     """The folders of all the sessions, where several go into one file."""
+    split: Period | None = None
+    time_zone: str = "UTC"
+
+
+@dataclass(frozen=True)
+class Room:
+    """The bytes that an export may take. `quota` is None if only the disk limits it."""
+
+    disk: float
+    quota: float | None
+
+    def check(self, needed: float) -> None:
+        if needed > self.disk:
+            raise NoSpace(
+                f"The export needs {size_text(needed)} or more, and the disk has "
+                f"{size_text(max(0, self.disk))} that is not kept for recording. Free some space, or export "
+                "a shorter span.",
+                free_bytes=max(0, int(self.disk)),
+                needed_bytes=int(needed),
+            )
+        if self.quota is not None and needed > self.quota:
+            raise NoSpace(
+                f"The export needs {size_text(needed)} or more, and {size_text(max(0, self.quota))} of your "
+                "quota is free. Exports count until they are deleted, after an hour. Export a shorter span, "
+                "or download it directly with GET /sessions/{id}/export, which needs no quota.",
+                free_bytes=max(0, int(self.quota)),
+                needed_bytes=int(needed),
+                over_quota=True,
+            )
 
 
 @dataclass(frozen=True)
@@ -37,14 +71,21 @@ class ImportOrder:
     corrections: Mapping[str, Any] | None = None
 
 
-def write_export(folder: Path, path: Path, order: ExportOrder, progress: Progress) -> list[str]:
-    options: dict[str, Any] = {
-        key: getattr(order, key) for key in ("start_s", "stop_s", "streams", "channels")
-    }
+def write_export(
+    folder: Path, path: Path, name: str, order: ExportOrder, room: Room, progress: Progress
+) -> list[str]:
+    """`name` is that of the whole as one file, after which its parts are named."""
+    limits.approve_size.set(lambda needed: room.check(needed + folder_bytes(path.parent)))
+    span: dict[str, Any] = {"start_s": order.start_s, "stop_s": order.stop_s}
+    options: dict[str, Any] = {"streams": order.streams, "channels": order.channels, "progress": progress}
     options["details"] = {"positions_um": order.positions_um} if order.positions_um else None
     if order.together:
-        return export_together(order.together, path, order.format, progress=progress, **options)
-    return export(open_recording(folder), path, order.format, progress=progress, **options)
+        return export_together(order.together, path, order.format, **span, **options)
+    recording = open_recording(folder)
+    if order.split is None:
+        return export(recording, path, order.format, **span, **options)
+    parts = parts_of(recording, order.split, ZoneInfo(order.time_zone), streams=order.streams, **span)
+    return export_zip(recording, parts, path, name, order.format, **options)
 
 
 def read_upload(original: Path, folder: Path, order: ImportOrder, progress: Progress) -> dict[str, Any]:

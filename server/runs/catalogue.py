@@ -1,8 +1,10 @@
 """Runs as their owners see them: checking a protocol, submitting it, and finding runs and their results."""
 
+import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from typing import Any
 
@@ -14,14 +16,15 @@ from implantlab.protocol.planning import Plan, plan
 from implantlab.settings import Settings, replays
 from server.context import Caller, Context, find, page, visible
 from server.db import Tx
-from server.db.models import Booking, Result, Rig, Run, Session
+from server.db.models import Booking, Result, Rig, Run, Session, new_id
 from server.errors import Conflict, Invalid, NotFound
 from server.rigs.catalogue import Rigs
 from server.rigs.settings import RigSettings
 from server.scheduling.leases import Leases
 from server.scheduling.standing import time_needed_s
 from server.scheduling.turns import Turns
-from server.storage import Storage, bytes_per_s
+from server.storage import Storage
+from server.storage.claims import Stretches, bytes_after, bytes_per_s
 
 OPEN = ("queued", "running")
 MAX_OPEN_RUNS = 20
@@ -38,9 +41,22 @@ class Checked:
     files: list[str]
     """The uploads that it replays."""
 
+    @cached_property
+    def stretches(self) -> Stretches:
+        joined: list[tuple[float, float, float]] = []
+        forms = {id(streams): streams for _, _, streams in self.plan.recorded}
+        rates = {key: bytes_per_s(streams) for key, streams in forms.items()}
+        for at_s, length_s, streams in self.plan.recorded:
+            rate = rates[id(streams)]
+            if joined and joined[-1][2] == rate and math.isclose(joined[-1][0] + joined[-1][1], at_s):
+                at_s, before_s, _ = joined.pop()
+                length_s += before_s
+            joined.append((at_s, length_s, rate))
+        return joined
+
     @property
     def size_bytes(self) -> int:
-        return round(sum(length_s * bytes_per_s(streams) for length_s, streams in self.plan.recordings))
+        return round(bytes_after(self.stretches, 0.0))
 
 
 @dataclass(kw_only=True)
@@ -75,6 +91,7 @@ class Runs:
         protocol, rig = checked.parsed.protocol, checked.rig
         simulated = self.rigs.driver(rig).simulated
         run = Run(
+            id=new_id(),
             user_id=caller.id,
             created_at=self.context.clock(),
             name=protocol.name,
@@ -88,7 +105,10 @@ class Runs:
             software_version=version("implantlab"),
             duration_s=checked.plan.duration_s,
         )
-        with self.context.db.write() as tx:
+        with (
+            self.storage.reserving_run(run.id, caller.id, checked.stretches),
+            self.context.db.write() as tx,
+        ):
             _check_room(tx, caller)
             self.rigs.find(tx, caller, rig.id)
             if booking_id is not None:

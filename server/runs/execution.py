@@ -125,7 +125,10 @@ class Execution:
         controller.tell(StopRig(holder.lease))
         controller.wait()
         begun = {"state": "running", "started_at": self.context.clock(), "settings": checked.settings}
-        with self.context.db.write() as tx:
+        with (
+            self.runs.storage.reserving_run(run.id, run.user_id, checked.stretches, done_s=run.done_s),
+            self.context.db.write() as tx,
+        ):
             change = update(Run).where(Run.id == run.id, Run.state == "queued").returning(Run.id)
             if tx.scalar(change.values(**begun, software_version=version("implantlab"))):
                 self.context.audit(tx, None, "run.start", run.id, rig=rig.id)

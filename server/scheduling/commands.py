@@ -1,13 +1,13 @@
 """What people do with a rig: set it up, start and stop it, act on it, and wake or delete it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from sqlalchemy import delete, select
 
 from implantlab.protocol.models import Rule
-from implantlab.settings import merge, validate
+from implantlab.settings import Settings, merge, validate
 from server.context import Caller, Context, find
 from server.db.models import Lease, Preset, Rig, Run, User
 from server.errors import Conflict, Forbidden, NotFound
@@ -17,6 +17,7 @@ from server.rigs.settings import RigSettings
 from server.rigs.state import Hold, StopRig
 from server.scheduling.leases import Leases
 from server.scheduling.turns import Turns, ending
+from server.storage import Storage
 from server.worker import messages as m
 
 
@@ -28,10 +29,11 @@ class Commands:
     settings: RigSettings
     leases: Leases
     turns: Turns
+    storage: Storage
 
     def configure(self, caller: Caller, rig_id: str, patch: Mapping[str, Any]) -> None:
         rig, hold = self._held(caller, rig_id)
-        self.settings.change(caller, rig, hold, lambda settings: merge(settings, patch))
+        self._change(caller, rig, hold, lambda settings: merge(settings, patch))
 
     def load_preset(self, caller: Caller, rig_id: str, preset_id: str | None) -> None:
         """Replace all settings with a preset's, or with None the defaults."""
@@ -42,7 +44,7 @@ class Commands:
             if preset.model != rig.driver:
                 raise Conflict(f"That preset is for {preset.model} rigs, and this is a {rig.driver} rig.")
             values = preset.settings
-        self.settings.change(caller, rig, hold, lambda settings: validate(type(settings), values))
+        self._change(caller, rig, hold, lambda settings: validate(type(settings), values))
 
     def start(self, caller: Caller, rig_id: str, seed: int | None) -> None:
         (rig, hold), controller = self._held(caller, rig_id), self.controllers[rig_id]
@@ -113,6 +115,17 @@ class Commands:
         controller.wait()
         if rig.user_id is not None:  # A shared rig may come back, and its host remembers its epoch.
             self.controllers.forget(rig_id)
+
+    def _change(self, caller: Caller, rig: Rig, hold: Hold, edit: Callable[[Settings], Settings]) -> None:
+        def fitting(before: Settings) -> Settings:
+            after = edit(before)
+            if self.controllers[rig.id].state.wanted.session is not None:
+                self.settings.check(caller, rig, after)
+                streams = self.rigs.driver(rig).streams
+                self.storage.require_change(rig.id, streams(before), streams(after))
+            return after
+
+        self.settings.change(caller, rig, hold, fitting)
 
     def _held(self, caller: Caller, rig_id: str) -> tuple[Rig, Hold]:
         return self.rigs.get(caller, rig_id), self.leases.holding(caller, rig_id)

@@ -18,7 +18,7 @@ from server.background import Background
 from server.context import Caller, Context
 from server.db import Tx
 from server.db.models import Rig, Session, User, new_id
-from server.errors import Conflict, Invalid, size_text
+from server.errors import Conflict, Invalid
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
 from server.rigs.settings import RigSettings
@@ -26,15 +26,13 @@ from server.rigs.state import Changed, EndSession, Hold
 from server.scheduling.leases import Leases
 from server.scheduling.turns import Turns
 from server.sessions.catalogue import Sessions, describe_folder, index
-from server.storage import Storage, bytes_per_s
+from server.storage import Storage
 from server.worker import messages as m
 from server.worker.process import rig_lock
 from server.worker.recorder import stored_ending
 
 log = logging.getLogger(__name__)
 
-OPEN_ENDED_S = 60
-"""A session with no set length needs room for this long to start."""
 _OPEN = (Session.state == "recording") | Session.host.is_not(None)
 
 
@@ -77,7 +75,7 @@ class Recordings:
     def entry(
         self, caller: Caller, rig: Rig, details: Mapping[str, Any], *, duration_s: float | None
     ) -> dict[str, Any]:
-        """Check that a session fits, and give the columns of its row."""
+        """Reserve a session's space, and give the columns of its row."""
         if duration_s is not None and duration_s > rig.max_recording_s:
             raise Invalid(
                 f"duration_s is {duration_s:g}, and this rig records for at most {rig.max_recording_s:g} s. "
@@ -86,13 +84,14 @@ class Recordings:
                 value=duration_s,
                 limit=rig.max_recording_s,
             )
-        length_s = OPEN_ENDED_S if duration_s is None else duration_s
-        needed = bytes_per_s(self.rigs.streams(rig)) * length_s
-        self.storage.require(needed, f"Recording for {length_s:g} s", user_id=caller.id)
+        session_id = new_id()
+        self.storage.reserve_session(
+            session_id, caller.id, self.rigs.streams(rig), duration_s, run_id=details.get("run_id")
+        )
         started_at = datetime.fromtimestamp(self.context.clock(), UTC)
         details = self.complete(caller, rig, details, started_at.timestamp())
         entry: dict[str, Any] = {
-            "id": new_id(),
+            "id": session_id,
             "user_id": caller.id,
             "rig_id": rig.id,
             "model": rig.driver,
@@ -141,6 +140,8 @@ class Recordings:
             if self.context.config.member is None:
                 shutil.rmtree(folder, ignore_errors=True)
             raise
+        finally:
+            self.storage.settle(session.id)
         self.context.audit_later(owner, "session.start", session.id, rig=rig.id)
         with suppress(RecordingError, OSError):  # The worker reports a disk that fails this early.
             describe_folder(folder, session, owner)
@@ -215,14 +216,9 @@ class Recordings:
         self.context.db.later(lambda tx: tx.execute(change), key=("progress", report.session), then=check)
 
     def _check_quota(self, rig_id: str, report: m.Progress) -> None:
-        for row in self.context.db.rows(select(Session.user_id).where(Session.id == report.session)):
-            used, quota = self.storage.usage(row.user_id)
-            if used > quota:
-                reason = (
-                    f"Its owner's disk quota of {size_text(quota)} was used up. What was written is kept."
-                )
-                ending = m.EndRecording(state="interrupted", reason=reason)
-                self.controllers[rig_id].tell(EndSession(report.session, ending))
+        if (reason := self.storage.reason_to_end(report.session)) is not None:
+            ending = m.EndRecording(state="interrupted", reason=reason)
+            self.controllers[rig_id].tell(EndSession(report.session, ending))
 
     def _note_end(self, rig_id: str, ending: m.Recorded) -> None:
         sizes = ending.model_dump(include={"duration_s", "size_bytes"}, exclude_none=True)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from implantlab.recording import RecordingError, RecordingInfo, RecordingWriter, open_recording
+from implantlab.recording.files import size_of
 from implantlab.signals import Block, Event, Gap, Item, Segment, clip
 from server.errors import size_text
 from server.worker.messages import EndState, Progress, Record, Recorded, Report
@@ -164,7 +165,7 @@ class Recorder:
                 self._report_progress()
 
     def _report_progress(self) -> None:
-        size = sum(path.stat().st_size for path in self._order.folder.rglob("*"))
+        size = sum(size_of(path) for path in self._order.folder.iterdir())
         queued, self._most_queued_bytes = self._most_queued_bytes, 0
         self._report(
             Progress(session=self.session, duration_s=self._duration_s, size_bytes=size, queued_bytes=queued)

@@ -75,6 +75,7 @@ ROUTES = {
     "GET /sessions/{id}/envelope": OWNER,
     "GET /sessions/{id}/samples": OWNER,
     "GET /sessions/{id}/gaps": OWNER,
+    "GET /sessions/{id}/parts": OWNER,
     "GET /analyses": ANYONE,
     **{f"GET /sessions/{{id}}/analysis/{name}": OWNER for name in analyses()},
     "GET /sessions/{id}/export": OWNER,

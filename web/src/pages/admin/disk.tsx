@@ -22,13 +22,17 @@ export function Disk() {
   const query = useQuery(() => Promise.all([api("get", "/lab"), api("get", "/users")]), [], 15_000);
   return (
     <Loaded query={query}>
-      {([{ disk_free_bytes: free, disk_total_bytes: total, limits }, users]) => (
+      {([
+        { disk_free_bytes: free, disk_total_bytes: total, disk_reserved_bytes: reserved, limits },
+        users,
+      ]) => (
         <div class="columns">
           <Card title="Disk" flush>
             <div class="card-body">
               <p>
-                <strong>{bytes(free)} free</strong> of {bytes(total)}. Sessions and uploads take{" "}
+                <strong>{bytes(free)} free</strong> of {bytes(total)}. Sessions, uploads and exports take{" "}
                 {bytes(users.reduce((sum, user) => sum + user.used_bytes, 0))}.
+                {reserved > 0 && ` Accepted sessions and runs have reserved another ${bytes(reserved)}.`}
               </p>
               <Meter label="Share of the disk used" share={1 - free / total} warn={free < total / 10} />
             </div>
