@@ -18,6 +18,8 @@ from implantlab.signals import Channel, Counts, Floats, Stream
 _COUNTER_RANGE = 256
 # Boards whose counter is known to take equal steps and to wrap at 256. Others repeat it, or wrap elsewhere.
 _COUNTER_STEPS = {"synthetic": 1, "cyton": 1, "cyton_daisy": 2}
+# BrainFlow gives microvolts, but for these families. None stands for a converter's counts.
+_UV_PER_COUNT = {"ant_neuro": 1e6, "gforce": None}
 _JITTER_S = 0.1
 _EXG = ("eeg_channels", "emg_channels", "ecg_channels", "eog_channels")
 _OTHERS = ("accel", "gyro", "magnetometer", "rotation", "ppg", "eda", "temperature", "analog", "other")
@@ -47,7 +49,7 @@ class BrainflowOptions(Settings):
     timeout_s: int = Field(5, ge=1, le=10)
     commands: tuple[str, ...] = Field((), max_length=64)
     rate_hz: float | None = Field(None, gt=0, le=1e6)
-    uv_per_count: float = Field(1, gt=0)
+    uv_per_count: float | None = Field(None, gt=0)
     counter_step: Literal[0, 1, 2, 4, 8] | None = None
     buffer_s: float = Field(30, ge=0.1, le=600)
     reconnect_s: float = reconnect_option()
@@ -71,11 +73,12 @@ class BrainflowDevice(Device[Settings]):
         self._board = board = _board(flow, options)
         try:
             self._about = about = flow.BoardShim.get_board_descr(board.get_board_id())
-            self._rows, self._stream = _describe(about, options)
-            self._ring = max(round(options.buffer_s * self._stream.rate_hz), 2)
             board.prepare_session()
             for command in options.commands:
                 board.config_board(command)
+            rate_hz = float(options.rate_hz or board.get_board_sampling_rate())
+            self._rows, self._stream = _describe(about, options, rate_hz)
+            self._ring = max(round(options.buffer_s * rate_hz), 2)
             board.start_stream(self._ring)
         except flow.BrainFlowError as error:
             self._let_go()
@@ -200,13 +203,14 @@ def _board(flow: Any, options: BrainflowOptions) -> Any:
     return kind(numbers[_short(options.board)], parameters)
 
 
-def _describe(about: dict[str, Any], options: BrainflowOptions) -> tuple[list[int], Stream]:
+def _describe(about: dict[str, Any], options: BrainflowOptions, rate_hz: float) -> tuple[list[int], Stream]:
     """The rows to keep, and their stream: the biopotentials, or on a board with none, its other sensors."""
-    rate_hz = float(options.rate_hz or about["sampling_rate"])
     if rows := sorted({row for kind in _EXG for row in about.get(kind, ())}):
         named = dict(zip(about.get("eeg_channels", ()), about.get("eeg_names", "").split(","), strict=False))
-        scale = options.uv_per_count * 1e-6
-        channels = tuple(Channel(named.get(row) or f"ch{n}", "V", scale) for n, row in enumerate(rows))
+        board = _short(options.master_board or options.board)
+        usual = next((uv for family, uv in _UV_PER_COUNT.items() if board.startswith(family)), 1.0)
+        unit, scale = ("V", uv * 1e-6) if (uv := options.uv_per_count or usual) else ("counts", 1.0)
+        channels = tuple(Channel(named.get(row) or f"ch{n}", unit, scale) for n, row in enumerate(rows))
         return rows, Stream("potential", rate_hz, channels, "float32")
     names = {row: f"{kind}{n}" for kind in _OTHERS for n, row in enumerate(about.get(f"{kind}_channels", ()))}
     sensors = tuple(Channel(name, "counts", 1.0) for name in names.values())

@@ -43,6 +43,7 @@ class LslDevice(Device[Settings]):
             self._timeline, options.stream, jitter_s=options.jitter_ms / 1e3, patience_s=options.reconnect_s
         )
         self._waiting: list[Event] = []
+        self._correction_s: float | None = None
 
     def advance(self, until_s: float) -> None:
         stream, inlet = self._stream, self._inlet
@@ -68,6 +69,7 @@ class LslDevice(Device[Settings]):
         for event in losses:
             self._timeline.mark(event)
         self._waiting += markers
+        self._correction_s = correction_s
         if correction_s is not None or len(self._waiting) > _MOST_WAITING_MARKERS:
             self._place_markers(correction_s)
 
@@ -80,9 +82,9 @@ class LslDevice(Device[Settings]):
         """The sender decides everything."""
 
     def close(self) -> None:
-        self._place_markers(None)
+        self._waiting += self._markers.close()
+        self._place_markers(self._correction_s)
         self._aligner.release()
-        self._markers.close()
         self._inlet = None
 
 

@@ -8,11 +8,12 @@ from hw_backend.vendor import library
 from implantlab.device import DeviceError
 
 _OVERFLOW = (-200279, -200361, -200010, -200019)
+RESERVED = (-50103, -200022, -89137)
 _REMEDIES = {
     (-200045, -88709, -88705, -88708, -88710, -200324, -89130, -201003, -50405): (
         "The card is gone. Check its cable and its power."
     ),
-    (-50103, -200022, -89137): "Another program or rig is using it. Close that one.",
+    RESERVED: "Another program or rig is using it. Close that one.",
     (-200220, -200170, -89120): "No such name. implantlab doctor lists the right ones for lab.toml.",
     (-200077, -200081, -200332, -200561): "The card cannot do this rate or range. Change it in lab.toml.",
     (-89136, -200303): "The card cannot route this signal. Choose another terminal in lab.toml.",
@@ -50,6 +51,21 @@ class Card:
             self.daq.Task(name, **self._remote).close()
         self._tasks.append(task := self.daq.Task(name, **self._remote))
         return task
+
+    def watchdog_task(self, device: str, timeout_s: float) -> Any:
+        kind = library("nidaqmx.system.watchdog", extra="ni").WatchdogTask
+        name = f"implantlab-{self._owner}-watchdog-{device}" if self._remote else ""
+        # An expiry outlasts the process that caused it, and the card takes no output until it is cleared.
+        earlier = kind(device, name, timeout_s, **self._remote)
+        with suppress(self.daq.DaqError):
+            earlier.clear_expiration()
+        earlier.close()
+        self._tasks.append(task := kind(device, name, timeout_s, **self._remote))
+        return task
+
+    def unimplemented(self, error: Exception) -> bool:
+        """An older gRPC server lacks some calls."""
+        return isinstance(error, self.daq.errors.RpcError) and error.rpc_code.name == "UNIMPLEMENTED"
 
     def overflowed(self, error: Exception) -> bool:
         return isinstance(error, self.daq.DaqError) and error.error_code in _OVERFLOW

@@ -6,7 +6,7 @@ from typing import Any
 
 import grpc
 
-_QUICK_CALLS = ("Read", "Write", "GetRead", "GetSystemInfo", "IsTaskDone")
+_QUICK_CALLS = ("Read", "Write", "GetRead", "GetSystemInfo", "IsTaskDone", "ControlWatchdog")
 _SET_UP_FACTOR = 5  # reserving and programming a card is slow
 _AFTER_FAILURE_FACTOR = 0.1  # enough for a server that is back, and a dead one cannot hold up the clean-up
 

@@ -5,7 +5,7 @@ import logging
 import operator
 import platform
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from hw_backend.nidaq.options import Analog, NidaqOptions
 from hw_backend.nidaq.outputs import Clock, Dac, Trigger, check_outputs
 from hw_backend.nidaq.sampler import Sampler
 from hw_backend.nidaq.ttl import Edges
+from hw_backend.nidaq.watchdog import Watchdog
 from hw_backend.outputs import outputs_event
 from hw_backend.vendor import Opening
 from implantlab.device import Device, DeviceContext, DeviceError
@@ -41,6 +42,7 @@ class NidaqDevice(Device[Any]):
         self._driven: dict[str, float] | None = None
         self._starting, self._closed = True, False
         try:
+            self._watchdog = Watchdog(card, options)
             self._dacs = [
                 Dac(card, f"outputs.{number}.channel", out.channel, (out.min_v, out.max_v), out.safe_v)
                 for number, out in enumerate(options.outputs)
@@ -48,8 +50,11 @@ class NidaqDevice(Device[Any]):
             self._trigger = Trigger(card, options.stimulator) if options.stimulator else None
             self._clock = Clock(card, options.converter_clock) if options.converter_clock else None
             self._set_up()
+            if self._trigger is not None:
+                self._trigger.check_counter_is_free()
             with card.using("input"):
                 self._sampler.start()
+            self._watchdog.start()
         except BaseException:
             card.close()
             raise
@@ -77,11 +82,21 @@ class NidaqDevice(Device[Any]):
 
     def advance(self, until_s: float) -> None:
         self._now_s, self._now_at = until_s, time.perf_counter()
+        self._watchdog_reset(until_s)
         if self._starting:
             self._drive()
         self._take_in()
         if self._trigger is not None:
             self._trigger.tend(until_s)
+
+    def _watchdog_reset(self, now_s: float | None = None) -> None:
+        """After a hang, the outputs go back to what the holder asked for, and the recording tells of it."""
+        if self._watchdog.reset(now_s):
+            self._timeline.mark(Event(self._now_s, "watchdog made the outputs safe", "device"))
+            self._stop_stimulus()
+            if self._driven:
+                self._driven = None
+                self._drive()
 
     def _take_in(self) -> None:
         sampler = self._sampler
@@ -132,6 +147,7 @@ class NidaqDevice(Device[Any]):
             self._begin(self._now_s, "settings")
         elif settings != before:
             self._decoder.tune(settings)
+        self._watchdog_reset()
         self._drive()
 
     def _clock_changed(self, before: Settings) -> bool:
@@ -149,6 +165,7 @@ class NidaqDevice(Device[Any]):
             self._timeline.mark(outputs_event(self._now_s, volts, safe=False))
 
     def act(self, name: str, parameters: Settings) -> None:
+        self._watchdog_reset()
         if isinstance(parameters, Stimulate) and self._trigger is not None:
             event = self._trigger.start(parameters, self._present_s)
             self._timeline.mark(replace(event, time_s=self._present_s))
@@ -160,6 +177,8 @@ class NidaqDevice(Device[Any]):
     def make_safe(self) -> None:
         self._starting = False
         was_driven, self._driven = self._driven, None
+        with suppress(DeviceError):  # An expired watchdog refuses every write.
+            self._watchdog_reset()
         # One output that fails must not keep the others live. The last one pushed is called first.
         with ExitStack() as each:
             for dac in self._dacs:

@@ -221,6 +221,8 @@ class NidaqOptions(Settings):
     server: Annotated[str, _shaped(r"([\w.-]+|\[[0-9a-f:]+\]):\d{1,5}", "bench-pc:31763")] | None = None
     timeout_s: float = Field(1, ge=0.05, le=2)
     buffer_s: float = Field(5, ge=0.1, le=120)
+    watchdog: Literal["auto", "required", "off"] = "auto"
+    watchdog_s: float = Field(1, ge=0.2, le=60)
 
     @property
     def implant(self) -> Implant | None:

@@ -4,11 +4,11 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-from hw_backend.nidaq.card import Card
+from hw_backend.nidaq.card import RESERVED, Card
 from hw_backend.nidaq.options import ConverterClock, Output, Stimulator
 from hw_backend.stimulus import Trains
 from hw_backend.vendor import library
-from implantlab.device import ActionError
+from implantlab.device import ActionError, DeviceError
 from implantlab.implants.stimulation import Stimulate
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Event
@@ -107,6 +107,27 @@ class Trigger:
                 writers = library("nidaqmx.stream_writers", extra="ni")
                 self._line = writers.DigitalSingleChannelWriter(task.out_stream)
                 self._line.write_one_sample_one_line(False)
+
+    def check_counter_is_free(self) -> None:
+        """On M Series and older cards a train also takes the paired counter. Reserving sends no pulse."""
+        card, wiring = self._card, self._wiring
+        if not wiring.counter or wiring.max_pulses == 1:
+            return
+        with card.using(self._what):
+            finite = card.constants.AcquisitionType.FINITE
+            self._task.timing.cfg_implicit_timing(sample_mode=finite, samps_per_chan=wiring.max_pulses)
+            try:
+                self._task.control(card.constants.TaskMode.TASK_RESERVE)
+                self._task.control(card.constants.TaskMode.TASK_UNRESERVE)
+            except card.daq.errors.Error as error:
+                if getattr(error, "error_code", None) in RESERVED:
+                    raise DeviceError(
+                        f"{self._what} cannot time a train: the counter is in use, or its partner is, which "
+                        "an M Series or older card needs too. Take converter_clock from another card, "
+                        "or set stimulator.max_pulses to 1."
+                    ) from error
+                if not card.unimplemented(error):
+                    raise
 
     def start(self, train: Stimulate, now_s: float) -> Event:
         wiring = self._wiring

@@ -1,6 +1,5 @@
 """Requests to a lab, with refusals as errors that read well."""
 
-import ssl
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,6 +10,8 @@ from urllib.parse import quote
 
 import httpx
 from pydantic_core import to_json
+
+from implantlab.system import tls_context
 
 PATIENCE_S = 60.0
 """How long waiting and streaming outlast a lab that does not answer, as when it restarts."""
@@ -64,7 +65,7 @@ class Connection:
             raise LabError(f"The lab's URL starts with http:// or https://, and {url!r} does not.")
         self.url = url.rstrip("/").removesuffix("/api/v1") + "/api/v1"
         self.headers = {"Authorization": f"Bearer {token}"}
-        trust = ssl.create_default_context(cafile=ca_file)
+        trust = tls_context(ca_file)
         self.tls = trust if url.startswith("https") else None
         self._progress = progress
         # Starting a rig or reading an upload can take a while; connecting should not.

@@ -1,6 +1,5 @@
 """Writes a recording, or part of one, as a single file or as a folder."""
 
-import os
 import secrets
 import shutil
 import zipfile
@@ -16,6 +15,7 @@ from implantlab.formats.excerpt import Excerpt, Progress, share_of
 from implantlab.formats.format import Format
 from implantlab.recording import open_recording
 from implantlab.recording.base import BaseRecording
+from implantlab.system import sync_file
 
 
 def export(
@@ -99,7 +99,7 @@ def partial_beside(path: Path, extension: str) -> Iterator[Path]:
 
 def publish(partial: Path, path: Path) -> None:
     with partial.open("r+b") as file:
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
     partial.replace(path)
 
 

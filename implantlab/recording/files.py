@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from implantlab.signals import Counts
+from implantlab.system import sync_file
 
 Record = dict[str, Any]
 
@@ -39,7 +40,7 @@ class GrowingFile:
             file.write(self.pending)
             file.flush()
             if durable:
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
         if not self._size:
             sync_folder(self.path.parent)
         self._size += len(self.pending)
@@ -52,7 +53,7 @@ def sync_folder(folder: Path) -> None:
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            sync_file(descriptor)
         finally:
             os.close(descriptor)
     except OSError:
@@ -124,7 +125,7 @@ def append_line(path: Path, record: Mapping[str, Any]) -> None:
     with path.open("ab") as file:
         file.write(line)
         file.flush()
-        os.fsync(file.fileno())
+        sync_file(file.fileno())
     if not size:
         sync_folder(path.parent)
 

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Request, Response
 from pydantic import Field
 
 from server.api.common import Body, Instant, Name, Reply, TheLab, Who, address_of, base_url
-from server.api.guard import COOKIE
+from server.api.cookies import delete_cookie, set_cookie
 from server.context import Role
 from server.db.models import User
 from server.lab import Lab
@@ -65,14 +65,8 @@ def account_of(lab: Lab, user: User) -> Account:
 
 
 def _signed_in(lab: Lab, request: Request, response: Response, user: User, secret: str) -> Account:
-    response.set_cookie(
-        COOKIE,
-        secret,
-        max_age=int(lab.config.sign_in_days * 86400),
-        httponly=True,
-        samesite="strict",
-        secure=request.url.is_secure or base_url(request).startswith(f"https://{request.url.netloc}"),
-    )
+    secure = request.url.is_secure or base_url(request).startswith(f"https://{request.url.netloc}")
+    set_cookie(request, response, lab.config, secret, secure=secure)
     return account_of(lab, user)
 
 
@@ -90,9 +84,9 @@ def join(body: Join, lab: TheLab, request: Request, response: Response) -> Accou
 
 
 @router.post("/auth/logout", status_code=204)
-def sign_out(lab: TheLab, caller: Who, response: Response) -> None:
+def sign_out(lab: TheLab, caller: Who, request: Request, response: Response) -> None:
     lab.tokens.sign_out(caller)
-    response.delete_cookie(COOKIE, httponly=True, samesite="strict")
+    delete_cookie(request, response, lab.config)
 
 
 @router.get("/me")

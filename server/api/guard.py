@@ -16,13 +16,13 @@ from server.accounts.throttle import Throttle
 from server.api import PREFIX
 from server.api.bodies import limited
 from server.api.common import address_of
+from server.api.cookies import read_cookie
 from server.api.problems import response_to
 from server.api.safety import makes_safe, stand_by
 from server.context import Caller
 from server.errors import BadRequest, Forbidden, Problem, Unauthorized
 from server.lab import Lab
 
-COOKIE = "implantlab"
 OPEN_ROUTES = frozenset(f"{PREFIX}/{path}" for path in ("health", "auth/login", "auth/join"))
 _BURST_S = 3
 _READING = ("GET", "HEAD")
@@ -78,7 +78,7 @@ class Guard:
             if in_api and scope["type"] == "http" and makes_safe(scope["method"], scope["path"]):
                 self._check_origin(connection)
                 with suppress(Unauthorized):
-                    standing_by = stand_by(self._lab, connection, _secret(connection))
+                    standing_by = stand_by(self._lab, connection, _secret(connection, self._lab))
             if in_api:
                 await self._admit(connection)
             if in_api and scope["type"] == "http":
@@ -112,7 +112,7 @@ class Guard:
             self._rate.take(address_of(connection))
             return
         try:
-            caller = await run_in_threadpool(self._authenticate, _secret(connection), changing)
+            caller = await run_in_threadpool(self._authenticate, _secret(connection, self._lab), changing)
         except Unauthorized:
             self._rate.take(address_of(connection))
             raise
@@ -143,9 +143,9 @@ class Guard:
             )
 
 
-def _secret(connection: HTTPConnection) -> str:
+def _secret(connection: HTTPConnection, lab: Lab) -> str:
     scheme, _, token = connection.headers.get("authorization", "").partition(" ")
-    secret = token.strip() if scheme.lower() == "bearer" else connection.cookies.get(COOKIE)
+    secret = token.strip() if scheme.lower() == "bearer" else read_cookie(connection, lab.config)
     if not secret:
         raise Unauthorized("Sign in, or send an API token as 'Authorization: Bearer TOKEN'.")
     return secret

@@ -5,7 +5,8 @@ from typing import Any
 from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 
-from server.api.guard import COOKIE, OPEN_ROUTES
+from server.api.cookies import COOKIE
+from server.api.guard import OPEN_ROUTES
 from server.api.problems import MEDIA_TYPE, ProblemDocument
 from server.api.status import VERSION
 

@@ -1,12 +1,14 @@
 """The built dashboard, and the API's reference page, which loads nothing from elsewhere."""
 
+import mimetypes
 from pathlib import Path
 
 from fastapi import FastAPI, Request
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 
-from server.api.guard import COOKIE
+from server.api.common import TheLab
+from server.api.cookies import read_cookie
 from server.errors import Unavailable
 
 STATIC = Path(__file__).parents[1] / "static"
@@ -14,6 +16,7 @@ STATIC = Path(__file__).parents[1] / "static"
 _DOCS_POLICY = (
     "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'"
 )
+_TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 
 
 def _page(name: str, headers: dict[str, str] | None = None) -> FileResponse:
@@ -23,14 +26,18 @@ def _page(name: str, headers: dict[str, str] | None = None) -> FileResponse:
 
 
 def serve_pages(app: FastAPI) -> None:
+    # Python takes its types from Windows' registry, where a program may have made scripts plain text.
+    for suffix, media_type in _TYPES.items():
+        mimetypes.add_type(media_type, suffix)
+
     @app.api_route("/", methods=["GET", "HEAD"], include_in_schema=False)
     def dashboard() -> FileResponse:
         return _page("index.html")
 
     @app.get("/signed-in", include_in_schema=False)
-    async def has_cookie(request: Request) -> bool:
+    async def has_cookie(request: Request, lab: TheLab) -> bool:
         """The page cannot read the cookie, and asking the API without one is an error in its console."""
-        return COOKIE in request.cookies
+        return bool(read_cookie(request, lab.config))
 
     @app.get("/docs", include_in_schema=False)
     def reference() -> FileResponse:

@@ -10,6 +10,7 @@ from contextlib import suppress
 
 from nats.aio.client import Client
 from nats.js import api
+from nats.js.errors import APIError, NotFoundError, ServiceUnavailableError
 from nats.js.errors import Error as JetStreamError
 
 from server.bus import NoAnswer
@@ -93,17 +94,18 @@ class Receiver:
                     await self._receive(client)
                 except (*FAILURES, JetStreamError) as error:
                     if client.is_connected and self.trouble is None:
-                        self.trouble = (
-                            f"JetStream does not answer ({error}). Start nats-server with it enabled."
-                        )
+                        self.trouble = _advice(error)
                         log.warning("%s", self.trouble)
             await asyncio.sleep(0.05 if self.trouble is None else _RETRY_S)
 
     async def _receive(self, client: Client) -> None:
         jetstream = client.jetstream(timeout=3)
-        await jetstream.add_stream(
-            name=STREAM, subjects=[self._subjects], retention=api.RetentionPolicy.WORK_QUEUE
-        )
+        try:
+            await jetstream.stream_info(STREAM)  # An operator may have given it replicas or limits.
+        except NotFoundError:
+            await jetstream.add_stream(
+                name=STREAM, subjects=[self._subjects], retention=api.RetentionPolicy.WORK_QUEUE
+            )
         # One at a time, so that the order holds when another server takes over halfway.
         in_turn = api.ConsumerConfig(max_ack_pending=1, ack_wait=2)
         pull = await jetstream.pull_subscribe(self._subjects, "lab", STREAM, in_turn)
@@ -127,3 +129,9 @@ class Receiver:
             log.exception("A report on %s must wait", subject)
             return False
         return True
+
+
+def _advice(error: BaseException) -> str:
+    if isinstance(error, APIError) and not isinstance(error, ServiceUnavailableError):
+        return f"JetStream refuses the stream {STREAM} ({error.description}). Correct or delete that stream."
+    return f"JetStream does not answer ({error}). Start nats-server with it enabled."

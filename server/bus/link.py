@@ -17,6 +17,7 @@ from nats.aio.msg import Msg
 from nats.errors import Error as NatsError
 from nats.errors import SecureConnWantedError
 
+from implantlab.system import tls_context
 from server.errors import Invalid, Unavailable
 
 log = logging.getLogger(__name__)
@@ -53,7 +54,7 @@ class Link:
         self._servers = [_parse(url) for url in urls.split(",")]
         self._options: dict[str, Any] = {"name": name, "inbox_prefix": inbox}
         try:
-            self._tls = ssl.create_default_context(cafile=ca_file)
+            self._tls = tls_context(ca_file)
         except OSError as error:
             raise Invalid(f"IMPLANTLAB_NATS_CA_FILE is no readable certificate: {error}.") from None
         self.client: Client | None = None

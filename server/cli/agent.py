@@ -30,9 +30,11 @@ def agent(
     data_dir: DataDir = None,
 ) -> None:
     """Offer this machine's rigs to the lab at IMPLANTLAB_NATS_URL. Ctrl-C completes open sessions."""
+    from implantlab.system import raise_open_file_limit
     from server.config import load_config, require_cluster_extra
 
     start_logging()
+    raise_open_file_limit()
     options = load_config(config=config, name=name, simulators=simulators, data_dir=data_dir)
     if options.nats_url is None:
         raise Invalid("Set IMPLANTLAB_NATS_URL to the lab's NATS, as in tls://USER:PASSWORD@HOST:4222.")

@@ -23,6 +23,7 @@ def serve(
 ) -> None:
     """Start the lab. Ctrl-C completes open sessions and stops it."""
     gc.disable()  # Collecting during the imports frees next to nothing. `tune_for_latency` turns it on again.
+    from implantlab.system import raise_open_file_limit
     from server.accounts.users import link_path
     from server.config import load_config
     from server.lab import Lab
@@ -30,6 +31,7 @@ def serve(
     from server.serving import listen, url_of, web_server
 
     start_logging()
+    raise_open_file_limit()
     options = load_config(host=host, port=port, data_dir=data_dir, config=config)
     with listen(options) as listener, ExitStack() as opened:
         options = options.model_copy(update={"port": listener.getsockname()[1]})

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from sqlalchemy import Connection, Engine, Executable, Row, create_engine, event, inspect, text
+from sqlalchemy import URL, Connection, Engine, Executable, Row, create_engine, event, inspect, text
 from sqlalchemy.exc import OperationalError, SQLAlchemyError
 from sqlalchemy.orm import Session
 
@@ -159,7 +159,7 @@ class Database:
             command.upgrade(alembic, "head")
 
 
-def _sqlite(url: str) -> Engine:
+def _sqlite(url: str | URL) -> Engine:
     engine = create_engine(url, hide_parameters=True, pool_size=8, max_overflow=-1)
     event.listen(engine, "connect", _configure_sqlite)
     event.listen(engine, "begin", _begin_sqlite)
@@ -174,14 +174,17 @@ def _postgresql(url: str) -> Engine:
         pool_size=8,
         max_overflow=22,
         pool_pre_ping=True,
+        client_encoding="utf8",
         connect_args={"connect_timeout": 3, "keepalives_idle": 5, "tcp_user_timeout": 10_000},
     )
+    event.listen(engine, "connect", _check_encoding, insert=True)
     event.listen(engine, "begin", _begin_postgresql)
     return engine
 
 
 def _engine(config: Config) -> Engine:
-    url = config.database_url or f"sqlite:///{config.database_file}"
+    if not (url := config.database_url):
+        return _sqlite(URL.create("sqlite", database=str(config.database_file)))
     if url.startswith("sqlite:"):
         return _sqlite(url)
     if url.startswith(("postgresql:", "postgres:", "postgresql+psycopg:")):
@@ -200,12 +203,22 @@ def _configure_sqlite(connection: Any, _record: Any) -> None:
     connection.isolation_level = None
     for pragma in (f"busy_timeout = {1000 * LOCKED_S:.0f}", "journal_mode = WAL", "foreign_keys = ON"):
         connection.execute(f"PRAGMA {pragma}")
+    connection.execute("PRAGMA fullfsync = ON")  # On macOS, a plain fsync stops at the drive's cache.
 
 
 def _begin_sqlite(connection: Connection) -> None:
     # A writer takes the lock at once, so that what it reads still holds when it writes.
     writing = connection.get_execution_options().get("writing")
     connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
+
+
+def _check_encoding(connection: Any, _record: Any) -> None:
+    if (encoding := connection.info.parameter_status("server_encoding")) != "UTF8":
+        connection.close()
+        raise Unavailable(
+            f"The database has the encoding {encoding}, which cannot hold every name and note. Make one with "
+            "CREATE DATABASE lab ENCODING 'UTF8' TEMPLATE template0, and give its URL."
+        )
 
 
 def _begin_postgresql(connection: Connection) -> None:

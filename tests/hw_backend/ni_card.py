@@ -11,10 +11,11 @@ import grpc
 import numpy as np
 from nidaqmx._stubs import nidaqmx_pb2 as pb
 from nidaqmx._stubs import nidaqmx_pb2_grpc as service
+from nidaqmx.utils import unflatten_channel_string
 from session_pb2 import Session
 
 TIMEBASE_HZ = 100e6
-FINITE = 10178
+FINITE, CLEAR_EXPIRATION = 10178, 1
 CHANNELS = {
     0x231E: [f"Dev1/ai{n}" for n in range(8)],
     0x231F: ["Dev1/ao0", "Dev1/ao1"],
@@ -41,6 +42,8 @@ class Task:
     started_s: float | None = None
     position: int = 0
     overflowed: bool = False
+    timeout_s: float | None = None
+    expiry: dict = field(default_factory=dict)
 
 
 def rpc(method):
@@ -49,6 +52,7 @@ def rpc(method):
         self.answering.wait(30)
         try:
             with self.lock:
+                self.watch()
                 task = None
                 if hasattr(request, "task"):
                     if (task := self.tasks.get(request.task.name)) is None:
@@ -75,7 +79,7 @@ class StandInCard(service.NiDAQmxServicer):
         self.volts = lambda channel, times_s: times_s + channel
         self.timebase_hz = TIMEBASE_HZ
         self.tasks, self.levels, self.writes, self.trains = {}, {}, [], []
-        self.plugged = True
+        self.plugged, self.has_watchdog, self.expired, self.pairs_counters = True, False, False, False
         self.lock, self.answering = threading.RLock(), threading.Event()
         self.answering.set()
         self._clock, self._origin_s, self._paused_s = clock, None, None
@@ -107,6 +111,22 @@ class StandInCard(service.NiDAQmxServicer):
     def task_on(self, channel):
         return next((task for task in list(self.tasks.values()) if channel in task.channels), None)
 
+    def watch(self):
+        for task in self.tasks.values():
+            if (
+                task.timeout_s
+                and task.started_s is not None
+                and self._clock() > task.started_s + task.timeout_s
+            ):
+                self.levels |= task.expiry
+                self.expired, task.started_s = True, None
+
+    def _reserve(self, task):
+        paired = self.pairs_counters and (task.pulses or 0) > 1
+        running = (other for other in self.tasks.values() if other.started_s is not None)
+        if any(set(CHANNELS[0x2325] if paired else task.channels) & set(other.channels) for other in running):
+            raise Fault(-50103, "The specified resource is reserved.")
+
     def _add(self, task, names):
         for name in names.split(","):
             if not name.startswith("Dev1/"):
@@ -137,6 +157,8 @@ class StandInCard(service.NiDAQmxServicer):
         return np.arange(task.position - samples, task.position)
 
     def _write(self, task, value):
+        if self.expired:
+            raise Fault(-200678, "Write failed, because a watchdog timer task expired.")
         self.levels[task.channels[0]] = value
         self.writes.append((task.channels[0], value))
 
@@ -227,9 +249,7 @@ class StandInCard(service.NiDAQmxServicer):
 
     @rpc
     def StartTask(self, request, task):
-        running = (other for other in self.tasks.values() if other.started_s is not None)
-        if any(set(task.channels) & set(other.channels) for other in running):
-            raise Fault(-50103, "The specified resource is reserved.")
+        self._reserve(task)
         task.started_s = self._clock()
         if task.rate_hz:
             task.position, task.overflowed = self._taken(task), False
@@ -237,6 +257,33 @@ class StandInCard(service.NiDAQmxServicer):
         if task.pulses:
             frequency_hz = task.attributes[FREQUENCY]
             self.trains.append((task.pulses, frequency_hz, task.attributes[DUTY_CYCLE] / frequency_hz))
+
+    @rpc
+    def TaskControl(self, request, task):
+        self._reserve(task)
+
+    @rpc
+    def CreateWatchdogTimerTaskEx(self, request, task):
+        if not self.has_watchdog:
+            raise Fault(-200662, "Watchdog timer is not supported on this device.")
+        new = request.session_name not in self.tasks
+        self.tasks.setdefault(request.session_name, Task(timeout_s=request.timeout))
+        return {"task": Session(name=request.session_name), "new_session_initialized": new}
+
+    @rpc
+    def CfgWatchdogAOExpirStates(self, request, task):
+        task.expiry = dict(
+            zip(unflatten_channel_string(request.channel_names), request.expir_state_array, strict=True)
+        )
+
+    @rpc
+    def ControlWatchdogTask(self, request, task):
+        if request.action_raw == CLEAR_EXPIRATION:
+            self.expired = False
+        elif self.expired:
+            raise Fault(-200644, "Watchdog timer cannot be reset, because it has expired.")
+        else:
+            task.started_s = self._clock()
 
     @rpc
     def StopTask(self, request, task):

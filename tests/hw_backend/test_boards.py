@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+from brainflow.board_shim import BoardShim
 from brainflow.data_filter import DataFilter
 
 from hw_backend.timestamps import LOST
@@ -111,3 +112,26 @@ def test_without_the_python_package_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "brainflow.board_shim", None)
     with pytest.raises(DeviceError, match=r"implantlab\[brainflow\]"):
         Rig("brainflow", {"board": "synthetic"})
+
+
+@pytest.mark.parametrize(
+    ("board", "options", "unit", "scale"),
+    [
+        ("ant_neuro_ee_411", {}, "V", 1),
+        ("gforce_pro", {}, "counts", 1),
+        ("gforce_dual", {"uv_per_count": 2}, "V", 2e-6),
+    ],
+)
+def test_each_board_has_its_own_unit(tmp_path, board, options, unit, scale):
+    source = {"board": "playback_file", "master_board": board, "file": str(tmp_path / "board.tsv")}
+    DataFilter.write_file(np.zeros((64, 2)), source["file"], "w")
+    with Rig("brainflow", source | options) as rig:
+        channel = rig.timeline.segments[0].stream.channels[0]
+    assert (channel.unit, channel.scale) == (unit, pytest.approx(scale))
+
+
+def test_the_rate_is_the_one_that_the_board_has_after_its_commands(monkeypatch):
+    monkeypatch.setattr(BoardShim, "config_board", lambda board, text: setattr(board, "rate", int(text[14:])))
+    monkeypatch.setattr(BoardShim, "get_board_sampling_rate", lambda board: board.rate)
+    with Rig("brainflow", {"board": "synthetic", "commands": ["sampling_rate:500"]}) as rig:
+        assert rig.timeline.segments[0].stream.rate_hz == 500

@@ -4,12 +4,12 @@ Its files are only ever appended to, so their sizes say where to resume, and the
 recording: what vouches for data is measured before the data, and copied after it.
 """
 
-import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from implantlab.recording.files import read_bytes, size_of, sync_folder
 from implantlab.recording.journal import EDITS, JOURNAL
+from implantlab.system import sync_file
 from server.bus import NoAnswer
 from server.hosts.nats.messages import Fetch, Listing, Piece
 
@@ -79,7 +79,7 @@ def _write(path: Path, start: int, data: memoryview, *, durable: bool) -> None:
         file.write(data)
         file.flush()
         if durable:
-            os.fsync(file.fileno())
+            sync_file(file.fileno())
     if not start:
         sync_folder(path.parent)
         sync_folder(path.parent.parent)

@@ -132,6 +132,21 @@ def test_a_marker_from_another_clock_falls_on_its_sample(name):
     assert (marker.kind, marker.time_s - first.times_s[0]) == ("marker", pytest.approx(0.25, abs=0.002))
 
 
+def test_markers_outlive_a_sender_that_goes_before_its_clock_is_measured(name):
+    outlet = outlet_of(name)
+    cues = pylsl.StreamOutlet(pylsl.StreamInfo(f"{name} cues", "Markers", 1, 0, "string", ""))
+    with lsl_rig(name, markers=[{"name": f"{name} cues"}]) as rig:
+        rig.until(lambda: rig.run(0.01, 0.01) or cues.have_consumers())
+        cues.push_sample(["go"])
+        push(outlet, range(400), pylsl.local_clock() - 0.2)
+        for _ in range(10):
+            time.sleep(0.02)
+            rig.step()
+        cues = None
+        rig.until(lambda: rig.items.events("marker stream lost"))
+    assert len(rig.items.events("go")) == 1
+
+
 def test_no_stream_two_streams_and_a_stream_of_text_are_each_refused_with_a_remedy(name):
     with pytest.raises(DeviceError, match=r"No LSL stream.*doctor --network"):
         lsl_rig(name, search_s=0.1)

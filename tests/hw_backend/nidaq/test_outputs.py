@@ -153,3 +153,46 @@ def test_an_output_that_fails_does_not_keep_the_others_live(card, rig):
 def test_a_rig_with_no_stimulator_has_no_such_action(card, clock):
     with ni_rig(card, clock, input=ANALOG) as rig:
         assert not rig.driver.actions
+
+
+def test_a_card_whose_trains_take_both_counters_is_refused_when_it_opens(card, clock):
+    card.pairs_counters = True
+    wiring = {"chip": "array16", "input": GATED, "converter_clock": {"counter": "Dev1/ctr0"}}
+    with pytest.raises(DeviceError, match=r"cannot time a train.*max_pulses to 1"):
+        ni_rig(card, clock, stimulator=STIMULATOR, **wiring)
+    with ni_rig(card, clock, stimulator=STIMULATOR | {"max_pulses": 1}, **wiring) as rig:
+        rig.act("stimulate", current_ua=100)
+    assert len(card.trains) == 1
+
+
+def test_the_watchdog_parks_the_dacs_of_a_hung_process_and_they_return_with_it(card, clock):
+    card.has_watchdog = True
+    with ni_rig(card, clock, input=ANALOG, outputs=[HOLDING | {"safe_v": 0.1}], stimulator=STIMULATOR) as rig:
+        rig.configure(chemical={"holding_mv": 600})
+        rig.run(2, step_s=0.25)
+        rig.act("stimulate", **TRAIN)
+        assert card.levels == {"Dev1/ao0": pytest.approx(0.6), "Dev1/ao1": 3}
+        clock.now_s += 1.5
+        card.watch()
+        assert card.levels == {"Dev1/ao0": 0.1, "Dev1/ao1": 0}
+        rig.step()
+        assert (rig.state, card.levels["Dev1/ao0"]) == ("acquiring", pytest.approx(0.6))
+        assert len(rig.items.events("watchdog made the outputs safe")) == 1
+        clock.now_s += 1.5
+        card.watch()
+        assert card.expired
+        rig.close()
+        assert not rig.items.events("outputs could not be made safe")
+
+
+def test_a_watchdog_that_a_killed_process_left_expired_is_cleared(card, clock):
+    card.has_watchdog = card.expired = True
+    with ni_rig(card, clock, input=ANALOG, outputs=[HOLDING], watchdog="required") as rig:
+        rig.configure(chemical={"holding_mv": 600})
+        assert card.levels["Dev1/ao0"] == pytest.approx(0.6)
+
+
+def test_a_required_watchdog_that_the_card_lacks_keeps_the_rig_from_starting(card, clock):
+    with pytest.raises(DeviceError, match="Dev1 has no watchdog"):
+        ni_rig(card, clock, input=ANALOG, outputs=[HOLDING], watchdog="required")
+    assert not card.tasks
