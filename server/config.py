@@ -56,6 +56,7 @@ class Config(BaseSettings):
     idle_stop_s: Positive = 60
     sign_in_days: Positive = 30
     invitation_days: Positive = 7
+    compress: bool = True
 
     private_rigs: int = Field(3, ge=0)
     bookings: int = Field(20, ge=0)

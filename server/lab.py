@@ -45,6 +45,7 @@ from server.sessions.exports import Exports
 from server.sessions.markers import Markers
 from server.sessions.recordings import Recordings
 from server.storage import Storage
+from server.storage.compression import Compression
 from server.subjects.catalogue import Subjects
 from server.subjects.setups import Setups
 from server.worker.messages import Disarmed
@@ -88,6 +89,8 @@ class Lab:
             self.while_leading(_BOOKED_RUNS_S, self.execution.check_bookings)
             self.while_leading(_BOOKED_RUNS_S, self.exports.expire)
             self.while_leading(_STORAGE_S, self.storage.maintain)
+            if config.compress:
+                self.while_leading(_STORAGE_S, self.compression.check)
             self._opened = opened.pop_all()
 
     def _join_cluster(self, context: Context, lab_file: LabFile) -> None:
@@ -116,6 +119,7 @@ class Lab:
         self.tokens = Tokens(context)
         self.accounts = Accounts(context, self.tokens)
         self.storage = storage = Storage(context)
+        self.compression = Compression(context, storage)
         self.controllers = controllers = Controllers(host, context.clock)
         controllers.subscribe(Changed, self.notify)
         controllers.subscribe(StateShown, self.notify)
@@ -208,6 +212,7 @@ class Lab:
     def close(self) -> None:
         self.stop_rigs()
         self.jobs.close()
+        self.compression.close()
         if self.context.db.catch_up_at_last() and self.context.leading():
             with suppress(Problem, OperationalError):
                 self.turns.settle_all()

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
@@ -14,7 +14,10 @@ from implantlab.formats.errors import FormatError, listed, quoted
 from implantlab.formats.limits import step_rows
 from implantlab.formats.subjects import ChannelFacts, electrodes_by_channel, subject_in_words
 from implantlab.recording.base import BaseRecording
+from implantlab.recording.gap_table import DAMAGED
+from implantlab.recording.reader import Recording
 from implantlab.recording.selection import Selection
+from implantlab.recording.store import SegmentStore
 from implantlab.signals import Channel, Event, Floats
 
 Progress = Callable[[float], object]
@@ -56,6 +59,7 @@ class Excerpt:
         fastest = max(self.selections, key=lambda selection: selection.rate_hz)
         ticks = max(0, math.floor((fastest.start_s - start_s) * fastest.rate_hz + 1e-3))
         self.origin_s = fastest.start_s - ticks / fastest.rate_hz
+        self._look_for_damage()
         self.events = list(self._events(start_s, stop_s))
         history = [entry for entry in recording.settings_history() if stop_s is None or entry[0] < stop_s]
         by_time = {max(0.0, time_s - self.origin_s): each for time_s, each in history}
@@ -251,8 +255,32 @@ class Excerpt:
         ]
         return Selection(selection.stream, channels, parts)
 
+    def _look_for_damage(self) -> None:
+        """Before any writer asks for the gaps, which have to agree with the samples that it reads later."""
+        for selection in self.selections:
+            selection.check()
+            lost_s = 0.0
+            for part in selection.parts:
+                if isinstance(part.store, SegmentStore):
+                    table = part.store.gap_table(part.start, part.stop)
+                    lost_s += table["length"][table["cause"] == DAMAGED].sum() / part.stream.rate_hz
+            if lost_s:
+                self.notices.append(
+                    f"{lost_s:.4g} s of stream {quoted(selection.name)} are damaged on the disk. The file "
+                    'has a gap with the cause "damaged" in their place.'
+                )
+
     def _events(self, start_s: float, stop_s: float | None) -> Iterator[Event]:
-        for event in self.recording.events().values():
+        if isinstance(self.recording, Recording):
+            found = self.recording.select_events(start_s=start_s or -math.inf, stop_s=stop_s)
+            events: Iterable[Event] = (event for _, event in found)
+            if found.n_damaged:
+                self.notices.append(
+                    f"Lines of events or edits that are damaged were left out: {found.n_damaged}."
+                )
+        else:
+            events = self.recording.events().values()
+        for event in events:
             if stop_s is not None and event.time_s >= stop_s:
                 return
             if event.time_s >= start_s:

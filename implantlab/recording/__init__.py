@@ -1,6 +1,7 @@
 """The recording folder: written once, readable at any moment. `docs/recording-format.md` has its layout."""
 
 from implantlab.recording.base import StoredSegment
+from implantlab.recording.compression import compress
 from implantlab.recording.edits import add_event, change_event, describe, remove_event
 from implantlab.recording.envelope import Envelope
 from implantlab.recording.journal import FORMAT_VERSION, RecordingError, RecordingInfo
@@ -18,6 +19,7 @@ __all__ = [
     "StoredSegment",
     "add_event",
     "change_event",
+    "compress",
     "describe",
     "open_recording",
     "recover",

@@ -14,7 +14,7 @@ from implantlab.recording.envelope import Envelope, envelope_of
 from implantlab.recording.journal import RecordingError, RecordingInfo
 from implantlab.recording.montages import derive
 from implantlab.recording.samples import SegmentSamples
-from implantlab.recording.selection import ChannelSignal, Part, Selection
+from implantlab.recording.selection import LISTING_CHECKS_BYTES, ChannelSignal, Part, Selection
 from implantlab.signals import Block, Channel, Event, Gap, Segment
 
 if TYPE_CHECKING:
@@ -102,8 +102,12 @@ class BaseRecording(ABC):
         ]
 
     def gaps(self, stream: str, *, start_s: float = 0.0, stop_s: float | None = None) -> list[Gap]:
-        """The stream's gaps in order, clipped to a span if one is given."""
-        _check_span(start_s, stop_s)
+        """The stream's gaps in order, clipped to a span if one is given.
+
+        A span of up to 64 MB is checked for damage first. A longer one has the damage that reading,
+        exporting or `verify` has come upon.
+        """
+        self.select(stream, start_s, stop_s, [0]).check(LISTING_CHECKS_BYTES)
         return [gap for store in self._stream(stream) for gap in store.gaps(*store.span(start_s, stop_s))]
 
     def read(

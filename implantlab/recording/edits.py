@@ -57,7 +57,7 @@ def _event_record(event_id: str, event: Event) -> Record:
 
 
 def _require(folder: str | PathLike[str], event_id: str) -> None:
-    if event_id not in open_recording(folder).events():
+    if open_recording(folder).select_events().get(event_id) is None:
         raise KeyError(event_id)
 
 

@@ -9,6 +9,9 @@ from implantlab.recording.selection import Part, Selection
 from implantlab.recording.store import SegmentStore
 from implantlab.signals import Block, Channel, Floats
 
+_CHECKED_BYTES = 4 << 20
+"""A longer span is drawn from the pyramid with its samples unread, and shows the damage that is known."""
+
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Envelope:
@@ -29,6 +32,7 @@ def envelope_of(selection: Selection, points: int) -> Envelope:
     parts = selection.parts
     if sum(part.stop - part.start for part in parts) <= points:
         return _samples(selection)
+    selection.check(_CHECKED_BYTES)
     edges_s = np.linspace(parts[0].start_s, parts[-1].stop_s, points + 1)
     bin_s = float(edges_s[1] - edges_s[0])
     times_s = edges_s.copy()
@@ -82,7 +86,29 @@ def _from_pyramid(
     fitting = [level for level in range(LEVELS + 1) if 2 * cell_rows(level) <= bin_s * part.stream.rate_hz]
     level = max(fitting, default=0)
     rows, moved_s = _edge_rows(part, store, inner_s, cell_rows(level))
-    return moved_s, extremes(store.levels, rows, level, part.columns)
+    span = int(rows[0]), int(rows[-1])
+    while True:
+        damaged = store.rows.damaged.within(*span)
+        found = _intact_extremes(store, rows, level, part.columns, damaged)
+        if damaged == store.rows.damaged.within(*span):  # Else this reading came upon more.
+            return moved_s, found
+
+
+def _intact_extremes(
+    store: SegmentStore, edges: Indices, level: int, columns: list[int], damaged: list[tuple[int, int]]
+) -> tuple[Floats, Floats]:
+    """Bins are cut where damage begins and ends, and joined again without the damaged parts."""
+    if not damaged:
+        return extremes(store.levels, edges, level, columns)
+    bounds = np.ravel(damaged)
+    cuts = np.union1d(edges, bounds)
+    lows, highs = extremes(store.levels, cuts, level, columns)
+    intact = np.searchsorted(bounds, cuts[:-1], "right") % 2 == 0
+    bins = np.searchsorted(edges, cuts[:-1][intact], "right") - 1
+    low, high = np.full((2, len(edges) - 1, len(columns)), np.nan)
+    np.fmin.at(low, bins, lows[intact])
+    np.fmax.at(high, bins, highs[intact])
+    return low, high
 
 
 def _edge_rows(part: Part, store: SegmentStore, inner_s: Floats, cell: int) -> tuple[Indices, Floats]:

@@ -104,7 +104,7 @@ def encode_line(record: Mapping[str, Any]) -> bytes:
 def read_lines(path: Path, size: int | None = None) -> Iterator[Record]:
     """The intact records among a file's first `size` bytes."""
     for line in _whole_lines(path, size):
-        if _is_intact(line):
+        if is_intact(line):
             record: Record = json.loads(line)
             del record["crc"]
             yield record
@@ -113,7 +113,7 @@ def read_lines(path: Path, size: int | None = None) -> Iterator[Record]:
 def damaged_lines(path: Path) -> list[int]:
     """The numbers, from 1, of the lines that were written whole and have changed since."""
     lines = enumerate(_whole_lines(path, None), 1)
-    return [number for number, line in lines if not _is_intact(line) and not line.endswith(_TORN)]
+    return [number for number, line in lines if is_damaged(line)]
 
 
 def append_line(path: Path, record: Mapping[str, Any]) -> None:
@@ -142,7 +142,11 @@ def _whole_lines(path: Path, size: int | None) -> Iterator[bytes]:
             yield line
 
 
-def _is_intact(line: bytes) -> bool:
+def is_damaged(line: bytes) -> bool:
+    return not is_intact(line) and not line.endswith(_TORN)
+
+
+def is_intact(line: bytes) -> bool:
     return line.startswith(b'{"crc":"%08x",' % zlib.crc32(line[_CHECKED_FROM:-1]))
 
 

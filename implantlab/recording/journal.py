@@ -8,16 +8,19 @@ from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from implantlab.recording.files import Record, read_bytes, read_lines
+from implantlab.recording.files import Record, damaged_lines, encode_line, read_bytes, read_lines
 from implantlab.signals import Event, Segment
+from implantlab.system import sync_file
 from implantlab.wire import read_segment
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 JOURNAL = "journal.jsonl"
 EVENTS = "events.jsonl"
 SETTINGS = "settings.jsonl"
 EDITS = "edits.jsonl"
+DAMAGE = "damage.jsonl"
+EVENT_INDEX = "events.index"
 
 _COMMIT = struct.Struct("<qqdIIII")
 COMMIT_BYTES = _COMMIT.size + 4
@@ -111,8 +114,9 @@ def read_journal(folder: Path) -> Journal:
     _check_version(folder / JOURNAL)
     for record in read_lines(folder / JOURNAL):
         journal.take(record)
+    suspect = not journal.header or bool(damaged_lines(folder / JOURNAL))
     for path in sorted(folder.glob("*.segment")):
-        if path.stem.isdecimal() and (int(path.stem) not in journal.ends or not journal.header):
+        if path.stem.isdecimal() and (suspect or int(path.stem) not in journal.ends):
             _check_version(path)
             for record in read_lines(path):
                 if record["type"] != "segment" or _is_news(record, journal):
@@ -120,6 +124,20 @@ def read_journal(folder: Path) -> Journal:
     if not journal.header:
         raise RecordingError(f"{folder.name!r} is not an implantlab recording: it has no readable {JOURNAL}.")
     return journal
+
+
+def raise_version(folder: Path) -> None:
+    """Make earlier releases refuse a closed recording, before it is given files that they would miss."""
+    with (folder / JOURNAL).open("r+b") as file:
+        old = file.readline()
+        header = next(read_lines(folder / JOURNAL, len(old)), {})
+        new = encode_line(header | {"version": FORMAT_VERSION})
+        if header.get("type") != "recording" or len(new) != len(old):
+            raise RecordingError(f"The first line of {JOURNAL} is damaged. Put it back from a backup.")
+        file.seek(0)
+        file.write(new)
+        file.flush()
+        sync_file(file.fileno())
 
 
 def header_record(info: RecordingInfo, streams: list[str], software: str) -> Record:

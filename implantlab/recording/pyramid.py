@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from implantlab.recording.files import GrowingFile, read_rows, size_of
 from implantlab.recording.journal import segment_path
+from implantlab.recording.rows import StoredRows
 from implantlab.signals import Counts, Floats, Segment
 
 Indices = NDArray[np.int64]
@@ -34,28 +35,33 @@ def _fan_in(level: int) -> int:
 
 @dataclass(frozen=True, slots=True)
 class Levels:
-    """The files of one segment's samples and pyramid."""
+    """The files of one segment's pyramid. To be read, it needs the `rows` that are its level 0."""
 
     folder: Path
     segment: Segment
+    rows: StoredRows | None = None
 
     @property
     def dtype(self) -> np.dtype[Any]:
         return np.dtype(self.segment.stream.dtype).newbyteorder("<")
 
     def path(self, level: int) -> Path:
-        return segment_path(self.folder, self.segment.number, f"level{level}" if level else "samples")
+        return segment_path(self.folder, self.segment.number, f"level{level}")
 
     def cell_bytes(self, level: int) -> int:
         return self.dtype.itemsize * len(self.segment.stream.channels) * (2 if level else 1)
 
     def stored(self, level: int) -> int:
+        if self.rows and not level:
+            return self.rows.count
         return size_of(self.path(level)) // self.cell_bytes(level)
 
-    def read(self, level: int, start: int, stop: int) -> Counts:
-        """`(cells, 2, channels)` minima and maxima; at level 0, `(rows, 1, channels)`."""
-        shape = (2 if level else 1, len(self.segment.stream.channels))
-        return read_rows(self.path(level), self.dtype, shape, start, stop)
+    def read(self, level: int, start: int, stop: int, columns: list[int] | None = None) -> Counts:
+        """`(cells, 2, columns)` minima and maxima; at level 0, `(rows, 1, columns)`."""
+        if self.rows and not level:
+            return self.rows.read(start, stop, columns)[:, np.newaxis]
+        cells = read_rows(self.path(level), self.dtype, (2, len(self.segment.stream.channels)), start, stop)
+        return cells if columns is None else cells[:, :, columns]
 
     def derive(self, level: int, start: int, stop: int) -> Iterator[Counts]:
         """Cells `start` to `stop`, computed piece by piece from the level below."""
@@ -166,8 +172,7 @@ def _reduce(
         next_hole = holes[np.searchsorted(holes, at, "right")]
         end = int(min(next_hole, np.searchsorted(starts, position + most)))
         limit = min(int(stops[end - 1]), position + most)
-        cells = levels.read(level, position, limit)
-        cells = cells if every_column else cells[:, :, columns]
+        cells = levels.read(level, position, limit, None if every_column else columns)
         first = np.maximum(starts[at:end], position) - position
         last = np.minimum(stops[at:end], limit) - position
         yield slice(at, end), *_range_extremes(cells, first, last)

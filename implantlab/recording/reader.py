@@ -1,6 +1,7 @@
 """Reads a recording folder, with no server and only as much as is asked for."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from itertools import chain
 from os import PathLike
@@ -9,9 +10,11 @@ from typing import Any
 
 from implantlab.recording import journal
 from implantlab.recording.base import BaseRecording
+from implantlab.recording.event_index import EventList, find_events
 from implantlab.recording.files import Record, damaged_lines, read_lines, size_of
 from implantlab.recording.journal import RecordingInfo
 from implantlab.recording.store import SegmentStore
+from implantlab.recording.volumes import Listing
 from implantlab.signals import Event, Segment
 
 
@@ -82,6 +85,13 @@ class Recording(BaseRecording):
                 events.pop(record["id"], None)
         return dict(sorted(events.items(), key=lambda pair: pair[1].time_s))
 
+    def select_events(
+        self, *, kinds: Collection[str] = (), start_s: float = -math.inf, stop_s: float | None = None
+    ) -> EventList:
+        """Those that touch a span, read as they are taken. Like `select`, this is not a stable interface."""
+        sizes = self._sizes[journal.EVENTS], self._sizes[journal.EDITS]
+        return find_events(self.folder, sizes, kinds, start_s, math.inf if stop_s is None else stop_s)
+
     def settings_history(self) -> list[tuple[float, dict[str, Any]]]:
         """Each set of settings, with the time from which it held."""
         return [(record["time_s"], record["settings"]) for record in self._lines(journal.SETTINGS)]
@@ -113,11 +123,11 @@ def open_stores(folder: Path, contents: journal.Journal) -> dict[str, list[Segme
     by_stream: dict[str, list[Segment]] = {name: [] for name in contents.header["streams"]}
     for _, segment in sorted(contents.segments.items()):
         by_stream.setdefault(segment.stream.name, []).append(segment)
-    streams = {}
+    streams, listing = {}, Listing(folder)
     for name, segments in by_stream.items():
         stores = [
             SegmentStore(
-                folder, each, contents.ends.get(each.number), contents.causes, last=each is segments[-1]
+                listing, each, contents.ends.get(each.number), contents.causes, last=each is segments[-1]
             )
             for each in segments
         ]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 
 from implantlab.recording.pyramid import Indices
 from implantlab.signals import Block, Counts, Gap, Segment
@@ -30,6 +31,17 @@ class SegmentSamples(ABC):
         start = self.stop if start_s >= self.stop_s else max(self.segment.index_at(start_s), self.start)
         stop = self.stop if stop_s is None or stop_s >= self.stop_s else self.segment.index_at(stop_s)
         return start, max(start, stop)
+
+    def check(self, start: int, stop: int) -> None:  # noqa: B027
+        """Hold the samples against their checksums, if they have any, so that `gaps` has all the damage."""
+
+    def items_of(self, start: int, stop: int, segment: Segment, columns: list[int]) -> Iterator[Block | Gap]:
+        """As `items`, with only some columns, which `segment` describes."""
+        for item in self.items(start, stop):
+            if isinstance(item, Gap):
+                yield replace(item, segment=segment)
+            else:
+                yield Block(segment, item.start, item.counts[:, columns])
 
     @abstractmethod
     def gaps(self, start: int, stop: int) -> Iterator[Gap]:

@@ -11,6 +11,8 @@ from implantlab.recording.samples import SegmentSamples
 from implantlab.signals import Block, Channel, Floats, Gap, Segment, Stream
 
 CHANNEL_OFF = "channel off"
+LISTING_CHECKS_BYTES = 64 << 20
+"""A list of gaps looks for damage in a span of up to this size, which takes a few hundredths of a second."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,11 +47,7 @@ class Part:
             yield Gap(segment, self.start, self.stop - self.start, CHANNEL_OFF)
         else:
             segment = replace(segment, stream=self.stream)
-            for item in self.store.items(self.start, self.stop):
-                if isinstance(item, Gap):
-                    yield replace(item, segment=segment)
-                else:
-                    yield Block(segment, item.start, item.counts[:, self.columns])
+            yield from self.store.items_of(self.start, self.stop, segment, self.columns)
 
     def fill(self, out: Floats, start: int) -> None:
         """Put the values from index `start` on into `(samples, chosen channels)`, NaN where missing."""
@@ -103,6 +101,14 @@ class Selection:
         """The row nearest to a session time."""
         return math.floor((time_s - self.start_s) * self.rate_hz + 0.5)
 
+    def check(self, most_bytes: float = math.inf) -> None:
+        """Find all the damage among the samples, unless there are more than `most_bytes` of them."""
+        streams = ((part, part.store.segment.stream) for part in self.parts)
+        sizes = ((p.stop - p.start) * len(s.channels) * np.dtype(s.dtype).itemsize for p, s in streams)
+        if sum(sizes) <= most_bytes:
+            for part in self.parts:
+                part.store.check(part.start, part.stop)
+
     def read(self, start: int, stop: int) -> Floats:
         """`(stop - start, channels)` float64 in each channel's unit; NaN in gaps and beyond the ends."""
         out = np.empty((stop - start, len(self.channels)))
@@ -124,6 +130,7 @@ class Selection:
 
     def gaps(self) -> Iterator[Gap]:
         """Every gap, and every stretch between segments, in order. Their indices are rows."""
+        self.check()
         stream = replace(self.stream, rate_hz=self.rate_hz, channels=self.channels)
         rows, at = Segment(0, stream, start_s=self.start_s), 0
         for part in self.parts:

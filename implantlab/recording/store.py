@@ -5,18 +5,22 @@ from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 
-from implantlab.recording.files import read_bytes, size_of
-from implantlab.recording.journal import COMMIT_BYTES, Commit, segment_path
+from implantlab.recording.commits import Commits
+from implantlab.recording.files import read_bytes
+from implantlab.recording.gap_table import DAMAGED, GAP, intact_gaps
+from implantlab.recording.journal import Commit, segment_path
 from implantlab.recording.pyramid import PIECE_BYTES, Indices, Levels, wrong_levels
+from implantlab.recording.ranges import Ranges
+from implantlab.recording.rows import StoredRows
 from implantlab.recording.samples import SegmentSamples
+from implantlab.recording.volumes import Listing
 from implantlab.signals import Block, Counts, Gap, Segment
 
-GAP = np.dtype([("start", "<i8"), ("length", "<i8"), ("cause", "<u4")])
-_DAMAGED = 0xFFFFFFFF
+DAMAGED_CAUSE = "damaged"
+_GAPS_AT_A_TIME = 4096
 
 
 class SegmentStore(SegmentSamples):
@@ -27,16 +31,18 @@ class SegmentStore(SegmentSamples):
     """
 
     def __init__(
-        self, folder: Path, segment: Segment, end: Commit | None, causes: Mapping[int, str], *, last: bool
+        self, listing: Listing, segment: Segment, end: Commit | None, causes: Mapping[int, str], *, last: bool
     ) -> None:
         self.segment = segment
-        self.levels = Levels(folder, segment)
-        self._commits = segment_path(folder, segment.number, "commits")
-        self._gap_table = segment_path(folder, segment.number, "gaps")
-        self._causes = {**causes, _DAMAGED: "damaged file"}
+        self._commits = Commits(listing.folder, segment)
+        self._gap_table = segment_path(listing.folder, segment.number, "gaps")
+        self._causes = {**causes, DAMAGED: DAMAGED_CAUSE}
         self._finished = end is not None
         self.claimed = self.commit_before(self.n_commits) if end is None else end
+        self.rows = StoredRows(listing, segment, self._commits, self.claimed.rows)
+        self.levels = Levels(listing.folder, segment, self.rows)
         self.measured_rate_hz = self.claimed.measured_rate_hz or None
+        self._unplaced = Ranges()
         self.commit, finished_gaps = self._agree()
         # The stream's last segment may just be shorter; in the middle, what was lost has to show.
         self.stop = self.commit.stop if last else self.claimed.stop
@@ -47,17 +53,12 @@ class SegmentStore(SegmentSamples):
         """Whether the files hold less than when the segment was finished."""
         return self._finished and self.commit.stop < self.claimed.stop
 
-    @cached_property
+    @property
     def n_commits(self) -> int:
-        return size_of(self._commits) // COMMIT_BYTES
+        return self._commits.count
 
     def commit_before(self, position: int) -> Commit:
-        """The last intact commit among the first `position`."""
-        for at in range(position - 1, -1, -1):
-            commit = Commit.unpack(read_bytes(self._commits, at * COMMIT_BYTES, COMMIT_BYTES))
-            if commit is not None:
-                return commit
-        return Commit(self.start)
+        return self._commits.before(position)
 
     def rows_before(self, indices: Indices) -> Indices:
         """How many samples are stored before each index."""
@@ -69,31 +70,61 @@ class SegmentStore(SegmentSamples):
         """The index of each stored row."""
         return rows + self.start + self._lost[np.searchsorted(self._gap_rows, rows, "right")]
 
+    def check(self, start: int, stop: int) -> None:
+        self.rows.check(*self._rows_between(start, stop))
+
     def gaps(self, start: int, stop: int) -> Iterator[Gap]:
-        for first, length, cause in self._gaps_within(start, stop):
-            begin, end = max(int(first), start), min(int(first + length), stop)
-            yield Gap(self.segment, begin, end - begin, self._causes.get(int(cause), "unknown"))
+        return self.as_gaps(self.gap_table(start, stop))
+
+    def as_gaps(self, table: Counts) -> Iterator[Gap]:
+        for at in range(0, len(table), _GAPS_AT_A_TIME):
+            for first, length, cause in table[at : at + _GAPS_AT_A_TIME].tolist():
+                yield Gap(self.segment, first, length, self._causes.get(cause, "unknown"))
+
+    def gap_table(self, start: int, stop: int) -> Counts:
+        """The gaps, or their parts, from index `start` up to `stop`, with the damage known so far."""
+        table = self._gaps_within(start, stop)
+        if not (damaged := self.rows.damaged.within(*self._rows_between(start, stop))):
+            return table
+        table = np.concatenate([table, *(self._as_damaged(*each) for each in damaged)])
+        table = table[np.argsort(table["start"])]
+        bad, stops = table["cause"] == DAMAGED, table["start"] + table["length"]
+        firsts = np.flatnonzero(np.append(True, ~(bad[1:] & bad[:-1] & (table["start"][1:] == stops[:-1]))))
+        joined = table[firsts]
+        joined["length"] = np.add.reduceat(table["length"], firsts)
+        return joined
 
     def items(self, start: int, stop: int) -> Iterator[Block | Gap]:
-        step = max(1, PIECE_BYTES // self.levels.cell_bytes(0))
-        row = int(self.rows_before(np.array([start]))[0])
-        for gap in chain(self.gaps(start, stop), [Gap(self.segment, stop, 0, "")]):
-            while start < gap.start:
-                count = min(step, gap.start - start)
-                yield Block(self.segment, start, self.levels.read(0, row, row + count)[:, 0])
-                start, row = start + count, row + count
-            if gap.length:
-                yield gap
-            start = gap.stop
+        return self.items_of(start, stop, self.segment, list(range(len(self.segment.stream.channels))))
+
+    def items_of(self, start: int, stop: int, segment: Segment, columns: list[int]) -> Iterator[Block | Gap]:
+        damaged: Gap | None = None
+        for item in self._pieces(start, stop, segment, columns):
+            if isinstance(item, Gap) and item.cause == DAMAGED_CAUSE:
+                first = damaged.start if damaged else item.start
+                damaged = Gap(segment, first, item.stop - first, DAMAGED_CAUSE)
+                continue
+            if damaged:
+                yield damaged
+            damaged = None
+            yield item
+        if damaged:
+            yield damaged
 
     def stored_between(
         self, start: int, stop: int, columns: slice | list[int]
     ) -> tuple[slice | Indices, Counts]:
-        first, last = (int(row) for row in self.rows_before(np.array([start, stop])))
-        counts = self.levels.read(0, first, last)[:, 0][:, columns]
-        if len(counts) == stop - start:
+        first, last = self._rows_between(start, stop)
+        chosen = range(len(self.segment.stream.channels))[columns] if isinstance(columns, slice) else columns
+        counts = self.rows.read(first, last, chosen)
+        damaged = self.rows.damaged.within(first, last)
+        if len(counts) == stop - start and not damaged:
             return slice(0, len(counts)), counts
-        return self.index_of(np.arange(first, last)) - start, counts
+        rows = np.arange(first, last)
+        if damaged:
+            intact = np.searchsorted(np.ravel(damaged), rows, "right") % 2 == 0
+            rows, counts = rows[intact], counts[intact]
+        return self.index_of(rows) - start, counts
 
     def damage(self) -> Iterator[str]:
         """What the checksums reveal."""
@@ -101,7 +132,7 @@ class SegmentStore(SegmentSamples):
         if self.is_cut:
             yield (
                 f"{name} is unreadable from {self.segment.time_of(self.commit.stop):.3f} s to "
-                f"{self.segment.time_of(self.claimed.stop):.3f} s: {self.levels.path(0).name} or "
+                f"{self.segment.time_of(self.claimed.stop):.3f} s: {self.rows.name_at(self.commit.rows)} or "
                 f"{self._gap_table.name} is cut short or damaged."
             )
         faults = list(self._checksum_faults(name))
@@ -112,51 +143,74 @@ class SegmentStore(SegmentSamples):
                 break
 
     def _checksum_faults(self, name: str) -> Iterator[str]:
-        row_bytes = self.levels.cell_bytes(0)
-        before: Commit | None = Commit(self.start)
-        for commit in self._all_commits():
-            if commit is None:
-                yield f"{name} has a damaged checksum in {self._commits.name}."
-            elif commit.rows > self.commit.rows:
-                return
-            elif before is not None and commit.rows > before.rows:
-                size = (commit.rows - before.rows) * row_bytes
-                if zlib.crc32(read_bytes(self.levels.path(0), before.rows * row_bytes, size)) != (
-                    commit.samples_crc
-                ):
-                    yield (
-                        f"{name} has damaged samples between {self.segment.time_of(before.stop):.3f} s and "
-                        f"{self.segment.time_of(commit.stop):.3f} s, in {self.levels.path(0).name}."
-                    )
-            before = commit
-        if before is not None and before.rows < self.commit.rows:
+        def between(first: int, last: int) -> str:
+            start, final = self.index_of(np.array([first, max(first, last - 1)])).tolist()
+            return f"between {self.segment.time_of(start):.3f} s and {self.segment.time_of(final + 1):.3f} s"
+
+        for first, last in self._unplaced_spans:
+            yield f"{name} has damaged gaps {between(first, last)}, in {self._gap_table.name}."
+        self.rows.check(0, self.commit.rows)
+        for rows in self.rows.damaged.within(0, self.commit.rows):
+            for first, last in self._unplaced.outside(*rows):
+                yield f"{name} has damaged samples {between(first, last)}, in {self.rows.name_at(first)}."
+        latest: Commit | None = Commit(self.start)
+        for latest in self._commits:
+            if latest is None:
+                yield f"{name} has a damaged checksum in {self._commits.path.name}."
+        if latest is not None and latest.rows < self.commit.rows:
             yield (
-                f"{name} cannot be checked after {self.segment.time_of(before.stop):.3f} s: "
-                f"{self._commits.name} is cut short."
+                f"{name} cannot be checked after {self.segment.time_of(latest.stop):.3f} s: "
+                f"{self._commits.path.name} is cut short."
             )
 
-    def _all_commits(self) -> Iterator[Commit | None]:
-        if self.n_commits:
-            with self._commits.open("rb") as file:
-                for _ in range(self.n_commits):
-                    yield Commit.unpack(file.read(COMMIT_BYTES))
+    def _rows_between(self, start: int, stop: int) -> tuple[int, int]:
+        first, last = self.rows_before(np.array([start, stop])).tolist()
+        return first, last
+
+    def _pieces(self, start: int, stop: int, segment: Segment, columns: list[int]) -> Iterator[Block | Gap]:
+        step = max(1, PIECE_BYTES // self.rows.row_bytes)
+        row = self._rows_between(start, stop)[0]
+        for gap in chain(self.as_gaps(self._gaps_within(start, stop)), [Gap(segment, stop, 0, "")]):
+            while start < gap.start:
+                count = min(step, gap.start - start)
+                counts, at = self.rows.read(row, row + count, columns), 0
+                for first, last in [*self.rows.damaged.within(row, row + count), (row + count, row + count)]:
+                    if at < first - row:
+                        yield Block(segment, start + at, counts[at : first - row])
+                    if first < last:
+                        yield Gap(segment, start + first - row, last - first, DAMAGED_CAUSE)
+                    at = last - row
+                start, row = start + count, row + count
+            if gap.length:
+                yield Gap(segment, gap.start, gap.length, gap.cause)
+            start = gap.stop
+
+    def _as_damaged(self, first: int, last: int) -> Counts:
+        """Some rows as gaps, one for each run between the stored gaps."""
+        inner = self._gap_rows[np.searchsorted(self._gap_rows, first) : np.searchsorted(self._gap_rows, last)]
+        cuts = np.union1d(inner, [first, last])
+        table = np.empty(len(cuts) - 1, GAP)
+        table["start"], table["length"], table["cause"] = self.index_of(cuts[:-1]), np.diff(cuts), DAMAGED
+        return table
 
     def _agree(self) -> tuple[Commit, Counts]:
-        """The furthest commit that the gap table and the samples bear out, and its finished gaps."""
+        """The furthest commit that the gap table and the samples reach, and its finished gaps."""
         commit = self.claimed
         table = memoryview(read_bytes(self._gap_table, 0, commit.gaps * GAP.itemsize) if commit.gaps else b"")
 
         def lacks_gaps(candidate: Commit) -> bool:
-            size = candidate.gaps * GAP.itemsize
-            return size > len(table) or zlib.crc32(table[:size]) != candidate.gaps_crc
+            return candidate.gaps * GAP.itemsize > len(table)
 
         if lacks_gaps(commit):
             positions = range(1, self.n_commits + 1)
             commit = self.commit_before(
                 bisect_left(positions, True, key=lambda at: lacks_gaps(self.commit_before(at)))
             )
-        gaps = np.frombuffer(table, GAP, commit.gaps)
-        rows = self.levels.stored(0)
+        gaps, self._unplaced_spans = intact_gaps(table, self._commits, commit)
+        for span in self._unplaced_spans:
+            self._unplaced.add(*span)
+            self.rows.give_up(*span)
+        rows = self.rows.count
         if rows < commit.rows:
             gaps = gaps[gaps["start"] + gaps["length"] - self.start - np.cumsum(gaps["length"]) < rows]
             stop = self.start + rows + int(gaps["length"].sum())
@@ -170,7 +224,7 @@ class SegmentStore(SegmentSamples):
         accounted = self.start + commit.rows + int(gaps["length"].sum())
         tail = [
             (accounted, commit.stop - accounted, commit.cause),
-            (commit.stop, self.stop - commit.stop, _DAMAGED),
+            (commit.stop, self.stop - commit.stop, DAMAGED),
         ]
         tail = [gap for gap in tail if gap[1] > 0]
         return np.concatenate([gaps, np.array(tail, GAP)]) if tail else gaps
@@ -179,7 +233,12 @@ class SegmentStore(SegmentSamples):
         if stop <= start:
             return self._gaps[:0]
         first = np.searchsorted(self._gap_stops, start, "right")
-        return self._gaps[first : np.searchsorted(self._gap_starts, stop)]
+        table = self._gaps[first : np.searchsorted(self._gap_starts, stop)].copy()
+        if len(table):
+            stops = np.minimum(table["start"] + table["length"], stop)
+            table["start"][0] = max(table["start"][0], start)
+            table["length"] = stops - table["start"]
+        return table
 
     @cached_property
     def _gap_starts(self) -> Indices:

@@ -11,16 +11,19 @@ from typing import Any
 
 import numpy as np
 
-from implantlab.recording import journal
+from implantlab.recording import journal, volumes
 from implantlab.recording.files import GrowingFile, Record, encode_line, size_of, sync_folder
+from implantlab.recording.gap_table import GAP
 from implantlab.recording.journal import Commit, RecordingError, RecordingInfo, segment_path
 from implantlab.recording.pyramid import PIECE_BYTES, Levels, PyramidWriter
-from implantlab.recording.store import GAP
+from implantlab.recording.volumes import raw_name
 from implantlab.signals import Block, Event, Gap, Item, Segment
 
 CLOSED_STATES = ("complete", "interrupted", "failed")
 # The pyramid can be rebuilt, so it is synced only once in this many commits.
 PYRAMID_SYNC_COMMITS = 120
+# A checksum covers at most this much, since that is what one damaged bit costs.
+_CHECKED_S, _CHECKED_BYTES, _LEAST_CHECKED_ROWS = 5.0, 1 << 20, 1024
 
 
 class _SegmentWriter:
@@ -33,12 +36,17 @@ class _SegmentWriter:
         self.commit = Commit(segment.start)
         self._levels = Levels(folder, segment)
         self._dtype = self._levels.dtype
-        self._samples = GrowingFile(self._levels.path(0))
+        self._samples = GrowingFile(folder / raw_name(segment.number, 0))
         self._gaps = GrowingFile(segment_path(folder, segment.number, "gaps"))
         self._commits = GrowingFile(segment_path(folder, segment.number, "commits"))
         self._pyramid = PyramidWriter(self._levels)
         self._open_gap: tuple[int, int] | None = None
-        self._n_gaps = self._gaps_crc = self._n_commits = 0
+        self._n_gaps = self._gaps_crc = self._unsynced_commits = self._volume_first = 0
+        self._row_bytes = self._levels.cell_bytes(0)
+        rows = max(_LEAST_CHECKED_ROWS, int(_CHECKED_S * segment.stream.rate_hz))
+        self._piece_rows = max(1, min(rows, _CHECKED_BYTES // self._row_bytes))
+        self._waiting: list[Commit] = []
+        """Commits for rows that are not on the disk yet."""
 
     def add_block(self, block: Block) -> None:
         stream, counts = self.segment.stream, block.counts
@@ -48,11 +56,13 @@ class _SegmentWriter:
                 f"not {counts.dtype} {counts.shape}."
             )
         self._finish_gap()
-        step = max(1, PIECE_BYTES // (counts.itemsize * counts.shape[1]))
-        for first in range(0, len(counts), step):
-            piece = np.ascontiguousarray(counts[first : first + step], self._dtype)
+        while len(counts):
+            room = self._piece_rows - self._loose_rows
+            piece, counts = np.ascontiguousarray(counts[:room], self._dtype), counts[room:]
             self._samples.pending += piece.data.cast("B")
             self.stop += len(piece)
+            if len(piece) == room:
+                self._end_piece()
             if len(self._samples.pending) >= PIECE_BYTES:
                 self.flush(durable=False)
 
@@ -63,30 +73,56 @@ class _SegmentWriter:
         self.stop += length
 
     def flush(self, *, durable: bool) -> None:
-        """Write the gaps and samples, and only then the commit that vouches for them."""
+        """Write the gaps and samples, and only then the commits that vouch for them."""
+        self._end_piece()
         data = self._samples.pending
-        self._gaps.flush(durable=durable)
-        self._samples.flush(durable=durable)
-        if (self.stop, self.measured_rate_hz) != (self.commit.stop, self.commit.measured_rate_hz):
-            counts = np.frombuffer(data, self._dtype).reshape(-1, len(self.segment.stream.channels))
-            self.commit = Commit(
-                stop=self.stop,
-                rows=self.commit.rows + len(counts),
-                measured_rate_hz=self.measured_rate_hz,
-                gaps=self._n_gaps,
-                cause=self._open_gap[1] if self._open_gap else 0,
-                samples_crc=zlib.crc32(data),
-                gaps_crc=self._gaps_crc,
-            )
-            self._commits.pending += self.commit.pack()
-            self._n_commits += 1
-            self._pyramid.add(counts)
-        self._commits.flush(durable=durable)
-        self._pyramid.flush(durable=self._n_commits % PYRAMID_SYNC_COMMITS == 0)
+        full = (self._latest.rows - self._volume_first) * self._row_bytes >= volumes.VOLUME_BYTES
+        self._gaps.flush(durable=durable or full)
+        self._samples.flush(durable=durable or full)
+        if self._waiting:
+            self._commits.pending += b"".join(commit.pack() for commit in self._waiting)
+            self._unsynced_commits += len(self._waiting)
+            self.commit, self._waiting = self._waiting[-1], []
+            self._pyramid.add(np.frombuffer(data, self._dtype).reshape(-1, len(self.segment.stream.channels)))
+        if self._unsynced_commits >= PYRAMID_SYNC_COMMITS:
+            self._pyramid.flush(durable=True)
+            self._unsynced_commits = 0
+        self._commits.flush(durable=durable or full)
+        self._pyramid.flush()
+        if full:
+            self._volume_first = self.commit.rows
+            self._samples = GrowingFile(self._levels.folder / raw_name(self.segment.number, self.commit.rows))
 
     def finish(self) -> None:
         self.flush(durable=True)
         self._pyramid.flush(durable=True)
+
+    @property
+    def _latest(self) -> Commit:
+        return self._waiting[-1] if self._waiting else self.commit
+
+    @property
+    def _loose_rows(self) -> int:
+        """Pending rows that no commit covers yet."""
+        return len(self._samples.pending) // self._row_bytes - (self._latest.rows - self.commit.rows)
+
+    def _end_piece(self) -> None:
+        last, rows, pending = self._latest, self._loose_rows, self._samples.pending
+        if (self.stop, self.measured_rate_hz) != (last.stop, last.measured_rate_hz):
+            with memoryview(pending) as view:
+                crc = zlib.crc32(view[len(pending) - rows * self._row_bytes :])
+            cause = self._open_gap[1] if self._open_gap else 0
+            self._waiting.append(
+                Commit(
+                    self.stop,
+                    last.rows + rows,
+                    self.measured_rate_hz,
+                    self._n_gaps,
+                    cause,
+                    crc,
+                    self._gaps_crc,
+                )
+            )
 
     def _finish_gap(self) -> None:
         if self._open_gap is not None:

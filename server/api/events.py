@@ -1,6 +1,5 @@
 """A session's events."""
 
-import math
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query
@@ -49,16 +48,15 @@ def list_events(
     stop_s: Seconds | None = None,
     offset: Offset = 0,
     limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
+    spread: Annotated[
+        bool,
+        Query(description="For a plot: of more than `limit`, give some of each kind from all over the span."),
+    ] = False,
 ) -> Page[Event]:
     """Those that touch a span, in time order."""
-    until_s = math.inf if stop_s is None else stop_s
-    found = [
-        (event_id, event)
-        for event_id, event in lab.sessions.open(caller, id).events().items()
-        if (not kind or event.kind in kind) and start_s - event.duration_s <= event.time_s < until_s
-    ]
-    items = [_event(*pair) for pair in found[offset : offset + limit]]
-    return Page(items=items, total=len(found), offset=offset, limit=limit)
+    found = lab.sessions.open(caller, id).select_events(kinds=kind or (), start_s=start_s, stop_s=stop_s)
+    chosen = (found.spread(limit) if spread else found).page(offset, limit)
+    return Page(items=[_event(*pair) for pair in chosen], total=len(found), offset=offset, limit=limit)
 
 
 @router.post("", status_code=201)

@@ -9,6 +9,8 @@ from pydantic_core import to_json
 
 from implantlab import signals
 from implantlab.recording import Recording
+from implantlab.recording.gap_list import GapList
+from implantlab.recording.selection import LISTING_CHECKS_BYTES
 from implantlab.signals import Channel, SampleType
 from server.api.common import Limit, Offset, Page, Reply, Seconds, TheLab, Who
 from server.errors import Invalid
@@ -134,8 +136,7 @@ def _envelope(recording: Recording, span: Span, points: int) -> Response:
     found = recording.envelope(
         stream, points=points, start_s=span.start_s, stop_s=span.stop_s, channels=channels
     )
-    gaps = recording.gaps(stream, start_s=span.start_s, stop_s=span.stop_s)
-    longest = sorted(gaps, key=lambda gap: -gap.length)[:points]
+    gaps = GapList(recording.select(stream, span.start_s, span.stop_s, channels))
     return _json(
         {
             "stream": stream,
@@ -143,7 +144,7 @@ def _envelope(recording: Recording, span: Span, points: int) -> Response:
             "times_s": found.times_s.tolist(),
             "minimum": found.minimum.T.tolist(),
             "maximum": found.maximum.T.tolist(),
-            "gaps": [_gap(gap) for gap in sorted(longest, key=lambda gap: gap.start)],
+            "gaps": [_gap(gap) for gap in gaps.longest(points)],
             "n_gaps": len(gaps),
         }
     )
@@ -194,6 +195,9 @@ def list_gaps(
     id: str, span: TheSpan, lab: TheLab, caller: Who, offset: Offset = 0, limit: Limit = 1000
 ) -> Page[Gap]:
     recording = lab.sessions.open(caller, id)
-    gaps = recording.gaps(span.resolve(recording)[0], start_s=span.start_s, stop_s=span.stop_s)
-    items = [Gap(**_gap(gap)) for gap in gaps[offset : offset + limit]]
+    selection = recording.select(span.resolve(recording)[0], span.start_s, span.stop_s, [0])
+    if not offset:
+        selection.check(LISTING_CHECKS_BYTES)
+    gaps = GapList(selection)
+    items = [Gap(**_gap(gap)) for gap in gaps.page(offset, limit)]
     return Page(items=items, total=len(gaps), offset=offset, limit=limit)

@@ -1,14 +1,17 @@
 """`implantlab backup` and `implantlab restore`."""
 
+import signal
 import sys
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime
+from itertools import chain, count
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from server.cli.options import DataDir, progress_bar
+from server.errors import NotFound
 
 
 def backup(
@@ -17,15 +20,25 @@ def backup(
         typer.Argument(help="The zip file to write, or a folder for it. By default, this folder."),
     ] = None,
     data_dir: DataDir = None,
+    incremental: Annotated[
+        bool, typer.Option(help="Copy only what the backups in that folder lack. A restore needs those too.")
+    ] = False,
 ) -> None:
     """Copy the whole lab into one file, also while it runs and records. Prints the file's path."""
     from server.backup import back_up
     from server.config import load_config
 
+    if incremental and archive is not None and not archive.exists() and archive.suffix != ".zip":
+        if not archive.parent.is_dir():
+            raise NotFound(f"There is no folder {archive.parent}. Make it first.")
+        archive.mkdir(mode=0o700)
     if archive is None or archive.is_dir():
-        archive = (archive or Path()) / f"implantlab-{datetime.now(UTC):%Y%m%d-%H%M%S}.zip"
+        folder, stem = archive or Path(), f"implantlab-{datetime.now(UTC):%Y%m%d-%H%M%S}"
+        names = chain([f"{stem}.zip"], (f"{stem}_{number}.zip" for number in count(2)))
+        archive = next(folder / name for name in names if not (folder / name).exists())
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("The backup was stopped, and nothing is left of it."))
     with progress_bar("Backing up") as progress:
-        notices = back_up(load_config(data_dir=data_dir), archive, progress)
+        notices = back_up(load_config(data_dir=data_dir), archive, progress, incremental=incremental)
     for notice in notices:
         print(notice, file=sys.stderr)
     print(archive)
@@ -54,7 +67,6 @@ def move_database(
     from server.config import load_config
     from server.db import Database
     from server.db.moving import copy_database
-    from server.errors import NotFound
 
     config = load_config(data_dir=data_dir)
     if not config.database_file.is_file():

@@ -12,6 +12,8 @@ from zoneinfo import ZoneInfo
 import typer
 from typer.core import TyperCommand
 
+from server.errors import size_text
+
 if TYPE_CHECKING:
     from implantlab.formats.preview import Preview
     from implantlab.recording.base import BaseRecording
@@ -203,6 +205,18 @@ def verify(folder: Annotated[Path, typer.Argument(help="A recording folder.")]) 
     if faults:
         raise typer.Exit(1)
     typer.echo(f"No damage found in {recording.duration_s:g} s of recording ({recording.state}).")
+
+
+def compress(folders: Annotated[list[Path], typer.Argument(help="Recording folders.")]) -> None:
+    """Compress recordings in place, without loss. Releases that know only format 1 then refuse them."""
+    from implantlab import recording
+
+    for folder in folders:
+        before = recording.open_recording(folder).size_bytes
+        with _bar("Compressing") as progress:
+            _tell(recording.compress(folder, progress))
+        after = recording.open_recording(folder).size_bytes
+        typer.echo(f"{folder}: {size_text(before)} before, and {size_text(after)} now.")
 
 
 @contextmanager

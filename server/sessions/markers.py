@@ -62,7 +62,7 @@ class Markers:
     def _find(self, caller: Caller, session_id: str, event_id: str) -> tuple[Path, Recording, Event]:
         folder = self._sessions.folder(self._sessions.get(caller, session_id, to_change=True).id)
         recording = open_recording(folder)
-        if (event := recording.events().get(event_id)) is None:
+        if (event := recording.select_events().get(event_id)) is None:
             raise NotFound(f"The session has no event {event_id!r}. It may have been removed already.")
         return folder, recording, event
 

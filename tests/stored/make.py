@@ -8,8 +8,9 @@ import sqlite3
 import tempfile
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import patch
 
-from implantlab.recording import FORMAT_VERSION
+from implantlab.recording import FORMAT_VERSION, compress
 from server.backup import back_up
 from server.db.database import revisions
 from tests.labs import PASSWORD, ThreadLab, until
@@ -40,6 +41,8 @@ def _fill(lab):
     (session,) = ada.ok("GET", f"/runs/{run['id']}")["sessions"]
     ada.ok("PATCH", f"/sessions/{session}", {"tags": ["pilot"], "subject": {"id": "rat 7"}, "shared": True})
     ada.ok("POST", f"/sessions/{session}/events", {"label": "added later", "time_s": 0.05})
+    with patch("implantlab.recording.compression._LEAST_BYTES", 100):  # The longer segments only.
+        compress(lab.lab.sessions.folder(session))
     file = upload(ada, table(seconds=1, rate_hz=50)).json()["id"]
     binned = ada.ok("POST", f"/files/{file}/session")["id"]
     rat = {"name": "rat 8", "group": "control", "electrodes": [{"name": "CA1", "channel": "O1", "ap_mm": -3}]}
@@ -69,7 +72,7 @@ def _fill(lab):
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        with ThreadLab(Path(folder)) as lab:
+        with ThreadLab(Path(folder), compress=False) as lab:
             answers = _fill(lab)
         with closing(sqlite3.connect(lab.data_dir / "lab.db")) as database:
             database.executescript(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from implantlab.recording.files import read_bytes, size_of, sync_folder
-from implantlab.recording.journal import EDITS, JOURNAL
+from implantlab.recording.journal import DAMAGE, EDITS, JOURNAL
 from implantlab.system import sync_file
 from server.bus import NoAnswer
 from server.hosts.nats.messages import Fetch, Listing, Piece
@@ -23,10 +23,10 @@ class Diverged(Exception):
 
 
 def sizes_in(folder: Path) -> dict[str, int]:
-    """People's edits are made on the lab's copy alone, and are left out."""
+    """People's edits and readers' notes of damage belong to one copy alone, and are left out."""
     sizes: dict[str, int] = {}
     for pattern in (JOURNAL, "*.commits", "*"):
-        sizes |= {p.name: size_of(p) for p in folder.glob(pattern) if p.name not in (*sizes, EDITS)}
+        sizes |= {p.name: size_of(p) for p in folder.glob(pattern) if p.name not in (*sizes, EDITS, DAMAGE)}
     return dict(reversed(sizes.items()))
 
 

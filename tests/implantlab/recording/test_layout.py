@@ -9,12 +9,12 @@ import numpy as np
 from tests.implantlab.recording.sessions import RATE_HZ, noise, record, three_streams
 
 
-def test_version_1_is_laid_out_as_documented(tmp_path):
+def test_a_raw_recording_is_laid_out_as_documented(tmp_path):
     record(tmp_path, three_streams())
     lines = (tmp_path / "journal.jsonl").read_bytes().splitlines()
     records = [json.loads(line) for line in lines]
     assert [int(each["crc"], 16) for each in records] == [zlib.crc32(line[18:]) for line in lines]
-    assert (records[0]["version"], records[-1]["state"]) == (1, "complete")
+    assert (records[0]["version"], records[-1]["state"]) == (2, "complete")
     stream = next(each["stream"] for each in records if each["type"] == "segment" and each["number"] == 0)
     assert (stream["rate_hz"], stream["dtype"]) == (RATE_HZ, "int16")
     assert stream["channels"][0] == {"name": "E1", "unit": "V", "scale": 0.195e-6, "offset": 0.0}

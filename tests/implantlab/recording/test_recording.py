@@ -205,14 +205,14 @@ def test_the_writer_refuses_what_would_misplace_samples(tmp_path):
 def test_a_newer_version_is_refused_untouched(tmp_path):
     plain(tmp_path, noise(10), state=None)
     journal = tmp_path / "journal.jsonl"
-    journal.write_bytes(journal.read_bytes().replace(b'"version":1', b'"version":2'))
+    journal.write_bytes(journal.read_bytes().replace(b'"version":2', b'"version":3'))
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     for call in (
         open_recording,
         lambda folder: recover(folder, "crash"),
         lambda folder: describe(folder, name="x"),
     ):
-        with pytest.raises(RecordingError, match=r"version 2.*upgrade implantlab"):
+        with pytest.raises(RecordingError, match=r"version 3.*upgrade implantlab"):
             call(tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 

@@ -1,0 +1,104 @@
+"""Compresses sessions in the background, one at a time, in a process that gives way to all others."""
+
+import logging
+import shutil
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from sqlalchemy import bindparam, select, update
+
+from implantlab.recording import FORMAT_VERSION, RecordingError, compress, event_index
+from implantlab.recording.compression import due_volumes
+from implantlab.recording.files import folder_bytes, size_of
+from implantlab.recording.journal import read_journal
+from server.context import Context
+from server.db.models import AuditEntry, Session
+from server.errors import NoSpace, Problem
+from server.jobs import Jobs
+from server.storage import Storage
+
+log = logging.getLogger(__name__)
+
+_WORTH_A_JOB_BYTES = 100_000
+_WORTH_A_JOB_WHILE_RECORDING_BYTES = 16_000_000
+_RETRY_S = 3600
+_SESSIONS = (
+    select(Session.id, Session.state).where(~Session.on_an_agent()).order_by(Session.created_at.desc())
+)
+_DESTROYED = select(AuditEntry.id).where(
+    AuditEntry.action == "session.destroy", AuditEntry.target == bindparam("id")
+)
+
+
+class Compression:
+    """Recordings of format 1 are left as they are: only `implantlab compress` changes those."""
+
+    def __init__(self, context: Context, storage: Storage) -> None:
+        self._context = context
+        self._storage = storage
+        self._jobs = Jobs(1, str(context.config.scratch_dir))
+        self._ended: set[str] = set()
+        self._finished: set[str] = set()
+        self._left_raw: set[Path] = set()
+        self._failed_at: dict[str, float] = {}
+
+    def check(self) -> None:
+        """One round. A session that has ended waits for the next, since it is most often read just then."""
+        rows = self._context.db.rows(_SESSIONS)
+        waited, self._ended = self._ended, {row.id for row in rows if row.state != "recording"}
+        self._finished &= self._ended
+        backlog_bytes = 0
+        for row in sorted(rows, key=lambda row: row.state != "recording"):
+            ended = row.id in self._ended
+            resting = self._context.clock() < self._failed_at.get(row.id, -_RETRY_S) + _RETRY_S
+            if resting or (ended and (row.id in self._finished or row.id not in waited)):
+                continue
+            if backlog_bytes > 1e9:
+                return  # The sessions under way must not wait for all of a long backlog.
+            try:
+                backlog_bytes += ended * self._compress(row.id, ended)
+            except NoSpace:
+                continue
+            except (Problem, RecordingError, OSError) as error:
+                self._failed_at[row.id] = self._context.clock()
+                log.warning("Session %s was not compressed: %s", row.id, error)
+
+    def close(self) -> None:
+        self._jobs.close()
+
+    def _compress(self, session_id: str, ended: bool) -> int:
+        """Gives the raw bytes that it dealt with."""
+        folder, sizes = self._context.config.recordings_dir / session_id, []
+        with suppress(RecordingError):  # It may not have begun yet.
+            if (contents := read_journal(folder)).header["version"] == FORMAT_VERSION:
+                due = {folder / volume.name for _, volume in due_volumes(folder, contents)} - self._left_raw
+                sizes = [size_of(path) for path in due]
+                least = _WORTH_A_JOB_BYTES if ended else _WORTH_A_JOB_WHILE_RECORDING_BYTES
+                if sum(sizes) >= least or event_index.is_due(folder):
+                    self._storage.require_for_recording(max(sizes, default=0), "Compressing")
+                    self._run(folder)
+                    if any(map(Path.exists, due - self._left_raw)):
+                        raise OSError("A raw file is in use, and could not be deleted.")
+        if ended:
+            self._finished.add(session_id)
+            if any(folder.glob("*.packed")):
+                change = update(Session).where(Session.id == session_id, Session.state != "recording")
+                change = change.values(size_bytes=folder_bytes(folder))
+                self._context.db.later(lambda tx: tx.execute(change))
+        return sum(sizes)
+
+    def _run(self, folder: Path) -> None:
+        def watch_disk(_: float) -> None:
+            self._storage.require_for_recording(0, "Compressing")
+
+        try:
+            for notice in self._jobs.run(partial(compress, folder), watch_disk):
+                log.error("Session %s: %s", folder.name, notice)
+                self._left_raw.add(folder / notice.partition(" ")[0])
+        finally:
+            for leftover in folder.glob(".partial-*"):
+                leftover.unlink(missing_ok=True)
+            # A session that was deleted meanwhile may have been given a new file just too late.
+            if self._context.db.rows(_DESTROYED, id=folder.name):
+                shutil.rmtree(folder, ignore_errors=True)
