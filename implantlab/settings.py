@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any, Literal, TypeVar
+from difflib import get_close_matches
+from typing import Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
@@ -77,7 +78,9 @@ def validate(model: type[SettingsT], data: Mapping[str, Any]) -> SettingsT:
         # Strict, so that `true` is not taken for a gain of 1.
         return model.model_validate_json(json.dumps(whole_numbers(data)), strict=True)
     except ValidationError as error:
-        raise explain(error.errors(include_url=False)[0], data) from None
+        raise explain(
+            error.errors(include_url=False)[0], data, nearest_field(model, error.errors()[0])
+        ) from None
 
 
 def merge(settings: SettingsT, patch: Mapping[str, Any]) -> SettingsT:
@@ -97,7 +100,7 @@ def changes(before: Mapping[str, Any], after: Mapping[str, Any], prefix: str = "
     return found
 
 
-def explain(error: ErrorDetails, data: Any) -> SettingError:
+def explain(error: ErrorDetails, data: Any, near: str | None = None) -> SettingError:
     """Word one of pydantic's errors as the field, the value, the rule and the way out."""
     path = _path(error["loc"], data)
     context = error.get("ctx", {})
@@ -114,10 +117,31 @@ def explain(error: ErrorDetails, data: Any) -> SettingError:
     if error["type"] in ("missing", "union_tag_not_found"):
         return SettingError(f"{name} is missing. Give it a value.", field=field)
     if error["type"] == "extra_forbidden":
-        message = f"{name} is not a known field. Check its spelling, or leave it out."
-        return SettingError(message, field=field, value=value)
+        hint = f"Did you mean {near}?" if near else "Check its spelling, or leave it out."
+        return SettingError(f"{name} is not a known field. {hint}", field=field, value=value)
     rule, limit = _rule(error["msg"], context)
     return SettingError(f"{name} is {_shown(value)}, but {rule}.", field=field, value=value, limit=limit)
+
+
+def _models(annotation: Any) -> list[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return [annotation]
+    return [model for part in get_args(annotation) for model in _models(part)]
+
+
+def nearest_field(model: type[BaseModel], error: ErrorDetails) -> str | None:
+    """The field that an unknown one was probably meant to be."""
+    if error["type"] != "extra_forbidden":
+        return None
+    *steps, unknown = error["loc"]
+    groups = [model.model_fields]
+    for step in steps:
+        if fields := [group[step] for group in groups if step in group]:
+            groups = [inner.model_fields for field in fields for inner in _models(field.annotation)]
+        else:  # a position in a list, or the kind that chooses among a union's members
+            groups = [g for g in groups if "kind" in g and step in get_args(g["kind"].annotation)] or groups
+    near = get_close_matches(str(unknown)[:80], sorted({name for group in groups for name in group}), n=1)
+    return near[0] if near else None
 
 
 def _rule(message: str, context: Mapping[str, Any]) -> tuple[str, Any]:

@@ -1,11 +1,11 @@
 """Keeps the channels that people marked bad out of an analysis of a recording."""
 
-from implantlab.analysis.options import Input
+from implantlab.analysis.options import Input, StoredInput
 from implantlab.analysis.traces import AnalysisError
 from implantlab.recording.base import BaseRecording
 
 
-class _Screened(Input):
+class _Screened(StoredInput):
     bad: tuple[str, ...] = ()
 
     @property

@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from implantlab.analysis.resolution import Resolution
 from implantlab.analysis.traces import AnalysisError, Piece, same_channels, traces_of
 from implantlab.signals import Channel, Floats
 
@@ -14,12 +16,18 @@ _LEAST_PAIRS = 8
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Series:
-    """`values` is `(bins, channels)`: the mean over each `step_s` from `start_s` on, NaN where none."""
+    """`values` is `(bins, channels)`: the mean over each `step_s` from `start_s` on, NaN where none.
+
+    `clipped` is true for the bins that hold a clipped sample. `resolution` is the first channel's step, if
+    its samples are whole counts or are seen to be quantised.
+    """
 
     channels: tuple[Channel, ...]
     start_s: float
     step_s: float
     values: Floats
+    clipped: NDArray[np.bool_] | None = None
+    resolution: float = 0.0
 
     @property
     def times_s(self) -> Floats:
@@ -30,18 +38,22 @@ class Series:
 class Binner:
     """Gathers a span into a `Series`. Its memory follows the number of bins, not of samples."""
 
-    def __init__(self, *, start_s: float, stop_s: float, step_s: float) -> None:
+    def __init__(self, *, start_s: float, stop_s: float, step_s: float, resolve: bool = False) -> None:
         if not (step_s > 0 and stop_s > start_s):
             raise AnalysisError(f"Steps of {step_s:g} s from {start_s:g} to {stop_s:g} s make no series.")
         self._start_s, self._step_s = start_s, step_s
         self._bins = max(1, math.ceil((stop_s - start_s) / step_s - 1e-9))
         self._channels: tuple[Channel, ...] | None = None
+        self._resolution, self._step = Resolution() if resolve else None, 0.0
 
     def feed(self, piece: Piece) -> None:
         for trace in traces_of(piece):
             if self._channels is None:
                 self._sums, self._counts = np.zeros((2, self._bins, len(trace.stream.channels)))
+                self._clipped = np.zeros(self._sums.shape, dtype=bool)
             self._channels = same_channels(self._channels, trace.segment)
+            if self._resolution:
+                self._step = float(self._resolution.steps(trace)[-1, 0])
             bins = np.floor((trace.times_s - self._start_s) / self._step_s + 1e-9).astype(np.int64)
             first, stop = np.searchsorted(bins, (0, self._bins))
             if first < stop:
@@ -50,6 +62,8 @@ class Binner:
                 known = ~np.isnan(values)
                 self._sums[bins[edges]] += np.add.reduceat(np.where(known, values, 0.0), edges)
                 self._counts[bins[edges]] += np.add.reduceat(known, edges, dtype=np.int64)
+                if trace.clipped is not None:
+                    self._clipped[bins[edges]] |= np.logical_or.reduceat(trace.clipped[first:stop], edges)
 
     def series(self) -> Series:
         if self._channels is None:
@@ -57,12 +71,12 @@ class Binner:
         means = np.divide(
             self._sums, self._counts, out=np.full_like(self._sums, np.nan), where=self._counts > 0
         )
-        return Series(self._channels, self._start_s, self._step_s, means)
+        return Series(self._channels, self._start_s, self._step_s, means, self._clipped.copy(), self._step)
 
 
 def series(pieces: Iterable[Piece], *, stop_s: float, step_s: float, start_s: float = 0.0) -> Series:
     """One stream's blocks or traces as means over equal steps."""
-    binner = Binner(start_s=start_s, stop_s=stop_s, step_s=step_s)
+    binner = Binner(start_s=start_s, stop_s=stop_s, step_s=step_s, resolve=True)
     for piece in pieces:
         binner.feed(piece)
     return binner.series()
@@ -74,7 +88,11 @@ def without_empty_end(*together: Series) -> list[Series]:
     A recording ends up to a sample later than the step that made it, which must not change a result.
     """
     filled = np.flatnonzero(~np.isnan(np.hstack([each.values for each in together])).all(axis=1))
-    return [replace(each, values=each.values[: filled.max(initial=0) + 1]) for each in together]
+    kept = slice(filled.max(initial=0) + 1)
+    return [
+        replace(each, values=each.values[kept], clipped=None if each.clipped is None else each.clipped[kept])
+        for each in together
+    ]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -93,14 +111,16 @@ class Correlation:
 
 
 def lagged_correlation(first: Series, second: Series, *, max_lag_s: float) -> Correlation:
-    """Correlate the first channels of two series on the same bins. Bins that either lacks are left out."""
+    """Correlate the first channels of two series on the same bins, less missing and clipped bins."""
     if (first.start_s, first.step_s, len(first.values)) != (
         second.start_s,
         second.step_s,
         len(second.values),
     ):
         raise AnalysisError("The two series have different bins. Give both the same start, stop and step.")
-    x, y = first.values[:, 0], second.values[:, 0]
+    x, y = (
+        np.where(False if s.clipped is None else s.clipped, np.nan, s.values)[:, 0] for s in (first, second)
+    )
     # With less than half the bins overlapping, chance alone gives large correlations.
     most = min(round(max_lag_s / first.step_s), len(x) // 2)
     lags = np.arange(-most, most + 1)
@@ -114,6 +134,6 @@ def lagged_correlation(first: Series, second: Series, *, max_lag_s: float) -> Co
     if np.isnan(r).all():
         raise AnalysisError(
             f"A correlation needs {_LEAST_PAIRS} steps in which both signals are present and vary. "
-            "Choose a longer span or a shorter step_s."
+            "Clipped ones do not count. Choose a longer span or a shorter step_s."
         )
     return Correlation(lags.astype(np.float64) * first.step_s, r, pairs)

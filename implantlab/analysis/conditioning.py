@@ -1,17 +1,19 @@
-"""Re-referencing, choosing channels and filtering. Filters are causal, so live and recorded results agree."""
+"""Re-referencing, choosing channels and filtering."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from implantlab.analysis.filtering import Filter, ZeroPhaseFilter, check_frequency
 from implantlab.analysis.options import Conditioning
-from implantlab.analysis.traces import AnalysisError, Continuity, Piece, Trace, column_of, traces_of
+from implantlab.analysis.traces import AnalysisError, Piece, Trace, column_of, traces_of
 from implantlab.recording.channels import unique_names
 from implantlab.signals import Channel, Floats, Segment, Stream
 
-_NOTCH_WIDTH_HZ = 2.0
-_HARMONICS = 5
+__all__ = ["Conditioner", "check_conditioning", "check_frequency", "condition", "filters", "load_filters"]
+
 _COMMON = {"average": np.mean, "median": np.median}
 
 
@@ -22,14 +24,6 @@ def load_filters() -> None:
 
 def filters(options: Conditioning) -> bool:
     return bool(options.highpass_hz or options.lowpass_hz or options.notch_hz)
-
-
-def check_frequency(name: str, frequency_hz: float | None, stream: Stream) -> None:
-    if frequency_hz is not None and frequency_hz >= stream.rate_hz / 2:
-        raise AnalysisError(
-            f"{name} is {frequency_hz:g}, but stream {stream.name!r} at {stream.rate_hz:g} S/s holds nothing "
-            f"from {stream.rate_hz / 2:g} Hz up. Lower it, or sample faster."
-        )
 
 
 def check_conditioning(options: Conditioning, stream: Stream) -> Stream:
@@ -48,60 +42,34 @@ def check_conditioning(options: Conditioning, stream: Stream) -> Stream:
     return replace(stream, channels=tuple(chosen) or stream.channels)
 
 
-class Filter:
-    """Carries its state from trace to trace, and starts afresh, settled on the first value, after a gap."""
-
-    def __init__(self, options: Conditioning) -> None:
-        self._options = options
-        self._continuity = Continuity()
-        self._rate_hz = 0.0
-
-    def apply(self, trace: Trace) -> Trace:
-        from scipy import signal
-
-        if trace.stream.rate_hz != self._rate_hz:
-            self._design(trace.stream)
-        if not len(self._sections):
-            return trace
-        if self._continuity.broken_by(trace):
-            self._state = self._settled[:, :, None] * trace.values[0]
-        values, self._state = signal.sosfilt(self._sections, trace.values, axis=0, zi=self._state)
-        return Trace(trace.segment, trace.start, np.asarray(values, dtype=np.float64))
-
-    def _design(self, stream: Stream) -> None:
-        from scipy import signal
-
-        options, rate_hz = self._options, stream.rate_hz
-        check_frequency("highpass_hz", options.highpass_hz, stream)
-        sections = [np.zeros((0, 6))]
-        if options.highpass_hz:
-            sections.append(signal.butter(2, options.highpass_hz, "highpass", fs=rate_hz, output="sos"))
-        if options.lowpass_hz and options.lowpass_hz < 0.45 * rate_hz:
-            sections.append(signal.butter(2, options.lowpass_hz, "lowpass", fs=rate_hz, output="sos"))
-        for notch_hz in np.arange(1, _HARMONICS + 1) * options.notch_hz if options.notch_hz else ():
-            if notch_hz < rate_hz / 2:
-                width_hz = min(_NOTCH_WIDTH_HZ, notch_hz / 10)
-                sections.append(np.hstack(signal.iirnotch(notch_hz, notch_hz / width_hz, fs=rate_hz))[None])
-        self._rate_hz, self._sections = rate_hz, np.concatenate(sections)
-        if len(self._sections):
-            self._settled = signal.sosfilt_zi(self._sections)
-
-
 class Conditioner:
     """Turns one stream's blocks into traces with a fixed set of channels.
 
     Positions count in `channels`, by default those of the first block. From then on channels are
     followed by name, and are NaN while they are switched off.
+    With `zero_phase` the filters also run backwards, so traces come late and `finish` gives the last ones.
     """
 
-    def __init__(self, options: Conditioning | None = None, channels: Sequence[Channel] = ()) -> None:
+    def __init__(
+        self,
+        options: Conditioning | None = None,
+        channels: Sequence[Channel] = (),
+        *,
+        zero_phase: bool = False,
+    ) -> None:
         self._options = options or Conditioning()
         self._known = tuple(channels)
-        self._filter = Filter(self._options) if filters(self._options) else None
+        kind = ZeroPhaseFilter if zero_phase else Filter
+        self._filter = kind(self._options) if filters(self._options) else None
         self._source: Segment | None = None
 
     def feed(self, piece: Piece) -> list[Trace]:
-        return [self._condition(trace) for trace in traces_of(piece)]
+        traces = [self._condition(trace) for trace in traces_of(piece)]
+        return [each for trace in traces for each in self._filter.feed(trace)] if self._filter else traces
+
+    def finish(self) -> list[Trace]:
+        """What a zero-phase filter still held when the signal ended."""
+        return self._filter.finish() if self._filter else []
 
     def _condition(self, trace: Trace) -> Trace:
         if trace.segment != self._source:
@@ -113,8 +81,18 @@ class Conditioner:
             chosen = chosen - _COMMON[str(reference)](rows, axis=1, keepdims=True)  # type: ignore[operator]
         elif reference is not None:
             chosen = chosen - _take(values, self._reference)
-        result = Trace(self._segment, trace.start, chosen)
-        return self._filter.apply(result) if self._filter else result
+        return Trace(self._segment, trace.start, chosen, self._clipped(trace.clipped))
+
+    def _clipped(self, clipped: NDArray[np.bool_] | None) -> NDArray[np.bool_] | None:
+        """A channel is also wrong wherever its reference is. A median is while most channels clip."""
+        if clipped is None:
+            return None
+        chosen, reference = clipped[:, self._columns], self._options.reference
+        if reference in _COMMON:
+            chosen |= clipped.mean(axis=1, keepdims=True) > (0 if reference == "average" else 0.49)
+        elif reference is not None:
+            chosen |= clipped[:, self._reference]
+        return np.asarray(chosen & (np.array(self._columns) >= 0))
 
     def _locate(self, segment: Segment) -> None:
         stream, options = segment.stream, self._options
@@ -141,11 +119,14 @@ class Conditioner:
         self._source, self._segment = segment, replace(segment, stream=replace(stream, channels=channels))
 
 
-def condition(pieces: Iterable[Piece], options: Conditioning | None = None) -> Iterator[Trace]:
-    """One stream's blocks, re-referenced and filtered."""
-    conditioner = Conditioner(options)
+def condition(
+    pieces: Iterable[Piece], options: Conditioning | None = None, *, zero_phase: bool = False
+) -> Iterator[Trace]:
+    """One stream's blocks, re-referenced and filtered. `zero_phase` is for stored ones."""
+    conditioner = Conditioner(options, zero_phase=zero_phase)
     for piece in pieces:
         yield from conditioner.feed(piece)
+    yield from conditioner.finish()
 
 
 def _take(values: Floats, columns: list[int]) -> Floats:

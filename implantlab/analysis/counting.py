@@ -22,7 +22,7 @@ class Counting(Computation):
     def __init__(self, options: Any, span: Span) -> None:
         super().__init__(options, span)
         check_detection(options, span.stream)
-        self.detector = detector(options)
+        self.detector = detector(options, artifacts=not span.live)
         self.count, self._seen_s = 0, 0.0
 
     def feed(self, trace: Trace) -> None:
@@ -31,8 +31,17 @@ class Counting(Computation):
         for detection in self.detector.feed(trace):
             self.take(detection)
 
+    def note(self, event: Event) -> None:
+        self.detector.note(event)
+
     def take(self, detection: Event) -> None:
         self.count += 1
+
+    def notices(self) -> list[str]:
+        notices, stimuli = super().notices() + self.detector.notices(), self.detector.stimuli
+        if stimuli and stimuli.blanked_s and not self.span.live:
+            notices.append(f"{stimuli.blanked_s:.3g} s around stimuli were blanked.")
+        return notices
 
     def result(self) -> dict[str, Any]:
         if self.span.live and not self._seen_s:

@@ -40,6 +40,8 @@ class Result(Record):
     start_s: float
     stop_s: float
     channels: list[Channel]
+    clipped: list[float] = Field([], description="By channel, the share of samples at the converter's limit.")
+    notices: list[str] = Field([], description="What was left out or is in doubt, in sentences.")
     bad_channels: list[str] = Field(
         [], description="Marked bad, and so left out unless named, and out of any average reference."
     )
@@ -67,8 +69,8 @@ class Span:
         """With only the chosen channels. If the rate changes within a stored span, it has the highest."""
         return check_conditioning(self.source, stream_named(self.streams, self.source.stream))
 
-    def binner(self, step_s: float) -> Binner:
-        return Binner(start_s=self.start_s, stop_s=self.stop_s, step_s=step_s)
+    def binner(self, step_s: float, *, resolve: bool = False) -> Binner:
+        return Binner(start_s=self.start_s, stop_s=self.stop_s, step_s=step_s, resolve=resolve)
 
     def check_window(self, window_s: float) -> None:
         """Raise `AnalysisError` if windows of this length are too large, or too long for a live step."""
@@ -119,6 +121,10 @@ class Computation(ABC):
     @abstractmethod
     def result(self) -> dict[str, Any]:
         """The fields that the result model adds to `Result`. Lists may be arrays, with NaN for null."""
+
+    def notices(self) -> list[str]:
+        """What a reader of the result must know. It is asked after `result`."""
+        return list(dict.fromkeys(notice for reader in self.readers for notice in reader.notices()))
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """What all detectors have in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any
 
-from implantlab.analysis.traces import Piece
+from implantlab.analysis.stimuli import Stimuli
+from implantlab.analysis.traces import Piece, Trace, traces_of
 from implantlab.signals import Event
 
 
@@ -14,6 +16,16 @@ class Detector(ABC):
     the time of the last sample that the decision needed.
     """
 
+    stimuli: Stimuli | None = None
+    """Those that it blanks, if it does."""
+    artifacts = False
+    """Whether it also gives "artifact" events, if it can tell any."""
+
+    def note(self, event: Event) -> None:
+        """Take one of the rig's events, before the samples at its time. Stimuli among them are blanked."""
+        if self.stimuli:
+            self.stimuli.note(event)
+
     @abstractmethod
     def feed(self, piece: Piece) -> list[Event]:
         """What has become certain with this piece."""
@@ -21,6 +33,15 @@ class Detector(ABC):
     def finish(self) -> list[Event]:
         """What was still open when the signal ended."""
         return []
+
+    def notices(self) -> list[str]:
+        """What it has left out or assumed so far, in sentences."""
+        return []
+
+    def _traces(self, piece: Piece) -> Iterator[Trace]:
+        if isinstance(piece, Event):
+            self.note(piece)
+        return traces_of(piece)
 
 
 def detected(

@@ -62,8 +62,16 @@ class Input(Conditioning):
     stream: Name | None = setting(None, title="Stream", description="By default the rig's main one.")
 
 
+class StoredInput(Input):
+    """The input of an analysis of stored samples, whose filters can look ahead."""
+
+    zero_phase: bool = setting(
+        False, title="Zero phase", description="Filter forwards and backwards, which shifts nothing in time."
+    )
+
+
 class Band(Settings):
-    """Frequencies from `low_hz` to `high_hz`, both included."""
+    """Frequencies from `low_hz` to `high_hz`. Adjacent bands share none."""
 
     low_hz: float = setting(title="From", description="The band's lower edge.", unit="Hz", ge=0, le=1e6)
     high_hz: float = hertz_option(..., "To", "The band's upper edge.")

@@ -24,6 +24,7 @@ _BUILT_IN = (
     "bench:NOISE",
     "bench:NEF",
     "spikes:SPIKES",
+    "psth:PSTH",
     "seizures:SEIZURES",
     "transients:TRANSIENTS",
     "crossings:LEVEL",
@@ -35,7 +36,7 @@ _BUILT_IN = (
 """By name, so that the modules load on first use and may themselves import `implantlab.analysis`."""
 _RESERVED = ("the measure detections", "the measure firings")
 _COMMON_OPTIONS = {"id", "stream", "start_s", "stop_s", "channels", "reference"}
-_COMMON_OPTIONS |= {"highpass_hz", "lowpass_hz", "notch_hz"}
+_COMMON_OPTIONS |= {"highpass_hz", "lowpass_hz", "notch_hz", "zero_phase"}
 
 
 @cache

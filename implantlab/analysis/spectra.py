@@ -14,6 +14,8 @@ from implantlab.analysis.traces import AnalysisError, Framer, Frames, Piece, Tra
 from implantlab.signals import Channel, Floats, Stream
 
 _LEAST_SAMPLES = 4
+_ALPHA_HZ = 12
+"""A bin on the edge between two bands goes to the one nearer alpha, which so keeps both 8 and 13 Hz."""
 
 
 @lru_cache(maxsize=8)
@@ -31,9 +33,13 @@ def periodograms(frames: Frames) -> tuple[Floats, Floats]:
     return np.arange(density.shape[2]) * (rate_hz / length), density
 
 
-def _bins(step_hz: float, count: int, low_hz: float, high_hz: float) -> slice:
+def _bins(step_hz: float, count: int, low_hz: float, high_hz: float, *, closed: bool) -> slice:
     # At a fractional rate the bin meant for 8 Hz lies at 7.998 Hz.
     first, last = math.ceil(low_hz / step_hz - 0.05), math.floor(high_hz / step_hz + 0.05)
+    if not closed and low_hz >= _ALPHA_HZ:
+        first = math.floor(low_hz / step_hz + 0.05) + 1
+    if not closed and high_hz < _ALPHA_HZ:
+        last = math.ceil(high_hz / step_hz - 0.05) - 1
     if first > min(last, count - 1):
         raise AnalysisError(
             f"The spectrum runs to {(count - 1) * step_hz:g} Hz in steps of {step_hz:.3g} Hz, and has "
@@ -43,19 +49,21 @@ def _bins(step_hz: float, count: int, low_hz: float, high_hz: float) -> slice:
 
 
 def bins_of(frequencies_hz: Floats, low_hz: float, high_hz: float) -> slice:
-    return _bins(float(frequencies_hz[1]), len(frequencies_hz), low_hz, high_hz)
+    """With both edges, which suits a search and not a sum."""
+    return _bins(float(frequencies_hz[1]), len(frequencies_hz), low_hz, high_hz, closed=True)
 
 
 def check_band(band: Band, window_s: float, stream: Stream) -> None:
     """Raise `AnalysisError` if windows of this length would find nothing in the band."""
     check_frequency("low_hz", band.low_hz, stream)
     length = max(_LEAST_SAMPLES, round(window_s * stream.rate_hz))
-    _bins(stream.rate_hz / length, length // 2 + 1, band.low_hz, band.high_hz)
+    _bins(stream.rate_hz / length, length // 2 + 1, band.low_hz, band.high_hz, closed=False)
 
 
 def power_in(frequencies_hz: Floats, density: Floats, low_hz: float, high_hz: float) -> Floats:
-    """The power in a band, summed over the last axis."""
-    return np.asarray(density[..., bins_of(frequencies_hz, low_hz, high_hz)].sum(axis=-1) * frequencies_hz[1])
+    """The power in a band, summed over the last axis. Adjacent bands share no bin."""
+    bins = _bins(float(frequencies_hz[1]), len(frequencies_hz), low_hz, high_hz, closed=False)
+    return np.asarray(density[..., bins].sum(axis=-1) * frequencies_hz[1])
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -68,7 +76,7 @@ class Spectrum:
     windows: int
 
     def power(self, low_hz: float, high_hz: float) -> Floats:
-        """`(channels,)` in unit², with both edges included."""
+        """`(channels,)` in unit². Under 12 Hz an edge's bin is the upper band's, and else the lower's."""
         return power_in(self.frequencies_hz, self.density, low_hz, high_hz)
 
     def peak_hz(self, low_hz: float, high_hz: float) -> Floats:
@@ -81,7 +89,8 @@ class Spectrum:
     def amplitude(self, frequency_hz: float) -> Floats:
         """`(channels,)` peak amplitudes of a tone, from the power in the window's main lobe."""
         lobe_hz = 2.5 * float(self.frequencies_hz[1])
-        return np.sqrt(2 * self.power(max(0.0, frequency_hz - lobe_hz), frequency_hz + lobe_hz))
+        bins = bins_of(self.frequencies_hz, max(0.0, frequency_hz - lobe_hz), frequency_hz + lobe_hz)
+        return np.asarray(np.sqrt(2 * self.density[:, bins].sum(axis=1) * self.frequencies_hz[1]))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -9,9 +9,11 @@ import numpy as np
 from implantlab.analysis.bad_channels import without_bad
 from implantlab.analysis.conditioning import filters
 from implantlab.analysis.definition import Analysis, Span
+from implantlab.analysis.filtering import settling_s
+from implantlab.analysis.inputs import Reader, listed
 from implantlab.analysis.options import Input
 from implantlab.analysis.registry import analyses
-from implantlab.analysis.traces import AnalysisError
+from implantlab.analysis.traces import MAX_WINDOW_VALUES, AnalysisError
 from implantlab.recording import Recording, open_recording
 from implantlab.settings import Settings
 from implantlab.signals import Block, Segment
@@ -43,14 +45,43 @@ class Task:
             if event.time_s < span.stop_s:
                 computation.note(event)
         for reader in computation.readers:
-            for item in recording.read(
-                reader.stream.name, start_s=span.start_s, stop_s=span.stop_s, channels=reader.needed
-            ):
+            margin_s = _margin_s(reader)
+            reader.within_s = (span.start_s, span.stop_s) if margin_s else None
+            wider = {"start_s": max(0.0, span.start_s - margin_s), "stop_s": span.stop_s + margin_s}
+            for item in recording.read(reader.stream.name, channels=reader.needed, **wider):
                 if isinstance(item, Block):
                     reader.feed(item)
-        common: dict[str, Any] = {"stream": span.stream.name, "start_s": span.start_s, "stop_s": span.stop_s}
-        common["bad_channels"] = span.source.left_out
-        return {**common, "channels": span.stream.channels, **_plain(computation.result())}
+            reader.finish()
+        found = computation.result()
+        common = {"stream": span.stream.name, "start_s": span.start_s, "stop_s": span.stop_s}
+        caveats = {
+            "bad_channels": span.source.left_out,
+            "clipped": computation.readers[0].clipped,
+            "notices": _about_bad(recording, computation.readers) + computation.notices(),
+        }
+        return {**common, "channels": span.stream.channels, **_plain(caveats | found)}
+
+
+def _about_bad(recording: Recording, readers: list[Reader]) -> list[str]:
+    read: dict[tuple[str, str], bool] = {}
+    for reader in readers:
+        stream, reference = reader.stream.name, reader.source.reference
+        names = [channel.name for channel in recording.channels(stream)]
+        used = {channel.name for channel in reader.stream.channels}
+        used.add(names[reference] if isinstance(reference, int) else reference or "")
+        for name in recording.channel_setup.bad(stream):
+            read[stream, name] = read.get((stream, name), False) or name in used
+    sentences = {False: "Left out as marked bad: {}.", True: "Analysed although marked bad: {}."}
+    return [
+        sentence.format(listed(names))
+        for was_read, sentence in sentences.items()
+        if (names := sorted(name for (_, name), used in read.items() if used == was_read))
+    ]
+
+
+def _margin_s(reader: Reader) -> float:
+    """A zero-phase filter reads to each side of the span, so that the span's ends are not its own."""
+    return settling_s(reader.source, reader.stream.rate_hz) if reader.zero_phase else 0.0
 
 
 def prepare(
@@ -89,6 +120,13 @@ def prepare(
             f"That span holds {values:,} values, and the lab analyses {MAX_VALUES_READ:,} at once. "
             "Choose a shorter one, or export the session and use implantlab.analysis."
         )
+    for reader in computation.readers:
+        held = min(_margin_s(reader), recording.duration_s / 3) * reader.stream.rate_hz
+        if held * len(reader.stream.channels) > MAX_WINDOW_VALUES:
+            raise AnalysisError(
+                f"These filters reach {_margin_s(reader):.3g} s ahead, which is too far to hold with "
+                "zero_phase. Raise the lowest corner, choose fewer channels, or leave zero_phase out."
+            )
     scipy = analysis.needs_scipy or any(filters(reader.source) for reader in computation.readers)
     quick = computation.quick and values <= _QUICK_VALUES and not scipy
     return Task(recording.folder, analysis.name, options, span, quick)

@@ -21,12 +21,14 @@ class AnalysisError(ValueError):
 class Trace:
     """Consecutive samples: `values` is `(samples, channels)` float64 in each channel's unit.
 
-    A channel that is switched off for a while is NaN. A channel's `scale` is still its converter's step.
+    A channel that is switched off for a while is NaN. A channel's `scale` is still that of its counts.
+    `clipped` has the shape of `values`, and is true where the converter was at a limit. None means nowhere.
     """
 
     segment: Segment
     start: int
     values: Floats
+    clipped: NDArray[np.bool_] | None = None
 
     @property
     def stream(self) -> Stream:
@@ -41,6 +43,11 @@ class Trace:
         """`(samples,)` seconds. A sample's time does not depend on the trace that it is in."""
         steps = np.arange(self.start, self.stop) - self.segment.start
         return self.segment.start_s + steps / self.stream.rate_hz
+
+    def part(self, first: int, stop: int) -> "Trace":
+        """The rows from `first` up to `stop`."""
+        clipped = None if self.clipped is None else self.clipped[first:stop]
+        return Trace(self.segment, self.start + first, self.values[first:stop], clipped)
 
 
 Piece: TypeAlias = Item | Trace
@@ -69,13 +76,36 @@ def traces_of(piece: Piece) -> Iterator[Trace]:
     if isinstance(piece, Trace) and len(piece.values):
         yield piece
     elif isinstance(piece, Block) and len(piece.counts):
-        trace = Trace(piece.segment, piece.start, piece.values)
+        trace = Trace(piece.segment, piece.start, piece.values, _clipped(piece))
         yield from finite_parts(trace) if piece.counts.dtype.kind == "f" else [trace]
+
+
+def limits_of(stream: Stream) -> tuple[float, float] | None:
+    """In counts. A file seldom states its converter's range, but the ends of its words are limits too."""
+    if stream.limits is not None or stream.dtype == "float32":
+        return stream.limits
+    return -np.iinfo(stream.dtype).max, np.iinfo(stream.dtype).max
+
+
+def _clipped(block: Block) -> NDArray[np.bool_] | None:
+    counts, limits = block.counts, limits_of(block.stream)
+    if limits is None or (limits[0] < counts.min() and counts.max() < limits[1]):
+        return None
+    return np.asarray((counts <= limits[0]) | (counts >= limits[1]))
+
+
+def joined(traces: Sequence[Trace]) -> Trace:
+    """Traces that follow on from each other, as one."""
+    clipped = None
+    if any(trace.clipped is not None for trace in traces):
+        masks = [np.zeros(t.values.shape, dtype=bool) if t.clipped is None else t.clipped for t in traces]
+        clipped = np.concatenate(masks)
+    return Trace(traces[0].segment, traces[0].start, np.concatenate([t.values for t in traces]), clipped)
 
 
 def finite_parts(trace: Trace) -> Iterator[Trace]:
     for first, stop in runs_of(np.asarray(np.isfinite(trace.values).all(axis=1))):
-        yield Trace(trace.segment, trace.start + first, trace.values[first:stop])
+        yield trace.part(first, stop)
 
 
 def runs_of(mask: NDArray[Any]) -> list[tuple[int, int]]:
@@ -150,7 +180,8 @@ class Frames:
 class Framer:
     """Cuts each unbroken stretch into frames, counted from its first sample. No frame spans a gap."""
 
-    _BATCH_VALUES = 1 << 21
+    _BATCH_VALUES = 1 << 17
+    """Few enough to stay in the processor's cache."""
 
     def __init__(self, length_s: float, hop_s: float, *, least: int = 1) -> None:
         self._length_s, self._hop_s, self._least = length_s, hop_s, least
@@ -183,10 +214,26 @@ class Smoother:
     """The mean of each `step_s` of signal, as a slower stream."""
 
     def __init__(self, step_s: float) -> None:
-        self._framer = Framer(step_s, step_s)
+        self._step_s, self._continuity = step_s, Continuity()
+        self._held: list[Trace] = []
 
     def feed(self, piece: Piece) -> list[Trace]:
-        return [frames.as_trace(frames.values.mean(axis=2)) for frames in self._framer.feed(piece)]
+        """A mean is clipped if any of its samples is."""
+        means = []
+        for trace in traces_of(piece):
+            self._held = [trace] if self._continuity.broken_by(trace) else [*self._held, trace]
+            length = max(1, round(self._step_s * trace.stream.rate_hz))
+            if not (count := (trace.stop - self._held[0].start) // length):
+                continue
+            held = joined(self._held)
+            self._held = [held.part(count * length, len(held.values))]
+            whole, shape = held.part(0, count * length), (count, length, -1)
+            # Contiguous, so that sums round the same way however the samples arrived.
+            values = np.ascontiguousarray(whole.values.reshape(shape).transpose(0, 2, 1))
+            mean = Frames(trace.segment, held.start, length, values).as_trace(values.mean(axis=2))
+            clipped = None if whole.clipped is None else np.asarray(whole.clipped.reshape(shape).any(axis=1))
+            means.append(replace(mean, clipped=clipped))
+        return means
 
 
 def same_channels(known: tuple[Channel, ...] | None, segment: Segment) -> tuple[Channel, ...]:

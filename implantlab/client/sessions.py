@@ -254,6 +254,7 @@ def _event(fields: dict[str, Any]) -> Event:
 
 
 def _block(name: str, fields: dict[str, Any], missing_before: int) -> Block:
-    stream = Stream(name, fields["rate_hz"], tuple(Channel(**c) for c in fields["channels"]), fields["dtype"])
+    channels, limits = tuple(Channel(**c) for c in fields["channels"]), fields.get("limits")
+    stream = Stream(name, fields["rate_hz"], channels, fields["dtype"], limits and tuple(limits))
     segment = Segment(fields["segment"], stream, fields["start"], fields["start_s"])
     return Block(segment, fields["start"], np.array(fields["counts"], dtype=stream.dtype), missing_before)

@@ -38,6 +38,10 @@ class Meter(ABC):
     def read(self) -> Sequence[float]:
         """The figures in the order of `units`. Raises `AnalysisError` if the samples gave none."""
 
+    def notices(self) -> list[str]:
+        """What must be known of the figures that `read` gave."""
+        return []
+
 
 class _AnalysisMeter(Meter):
     """Reads its figures off the result of the computation that the analysis's route also runs."""
@@ -63,6 +67,9 @@ class _AnalysisMeter(Meter):
         if all(map(math.isnan, values)):
             raise AnalysisError("No sample arrived.")
         return values
+
+    def notices(self) -> list[str]:
+        return self._computation.notices()
 
 
 class _FiringsMeter(Meter):

@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails
 
 from implantlab.protocol.document import Document, Path, ProtocolError, read_document, step_of
 from implantlab.protocol.models import Protocol, Step
-from implantlab.settings import explain, whole_numbers
+from implantlab.settings import explain, nearest_field, whole_numbers
 
 MAX_NESTING = 8
 
@@ -73,7 +73,7 @@ def _explained(document: Document, fault: ErrorDetails) -> ProtocolError:
         return document.error(f"{str(within[0])[:80]} is not a kind of step. {hint}", path)
     if step and not within and fault["type"] == "model_type":
         return document.error("A step is a name with a value, such as wait_s: 10.", path)
-    error = explain({**fault, "loc": within}, None)
+    error = explain({**fault, "loc": within}, None, nearest_field(Protocol, fault))
     return document.error(str(error), located(step, error.field))
 
 

@@ -1,23 +1,22 @@
 """A route for each registered analysis. They read a session, also while it records."""
 
-from dataclasses import dataclass, fields, replace
-from difflib import get_close_matches
+from dataclasses import dataclass, replace
 from functools import partial
 from inspect import Parameter, signature
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Response
 from pydantic import Field
 from pydantic.fields import FieldInfo
 
 from implantlab.analysis import AnalysisError
 from implantlab.analysis.definition import Analysis
-from implantlab.analysis.options import Input
+from implantlab.analysis.options import StoredInput
 from implantlab.analysis.registry import analyses
 from implantlab.analysis.stored import MAX_VALUES_READ, TooLarge, prepare
 from implantlab.settings import validate
 from server.api.common import Reply, TheLab, Who
-from server.api.samples import Span, TheSpan
+from server.api.samples import TheSpan
 from server.errors import Invalid
 from server.jobs.tasks import encode
 
@@ -34,6 +33,9 @@ class Cleaning:
     highpass_hz: Hertz = None
     lowpass_hz: Hertz = None
     notch_hz: Hertz = None
+    zero_phase: Annotated[
+        bool, Query(description="Filter forwards and backwards, which shifts nothing in time.")
+    ] = False
 
 
 class Offered(Reply):
@@ -51,15 +53,6 @@ def list_analyses(_: Who) -> list[Offered]:
     ]
 
 
-def _check_names(request: Request, own: list[str]) -> None:
-    known = [*own, *(field.name for field in (*fields(Span), *fields(Cleaning)))]
-    for name in request.query_params:
-        if name not in known:
-            near = get_close_matches(name[:80], known, n=1)
-            hint = f"Did you mean {near[0]}?" if near else f"Its options are {', '.join(known)}."
-            raise Invalid(f"{name[:80]} is not an option of this analysis. {hint}", field=name[:80])
-
-
 def _parameter(name: str, field: FieldInfo) -> Parameter:
     """An option as a query parameter. One with a default may be null, which means left out."""
     value = field.rebuild_annotation()
@@ -72,9 +65,6 @@ def _parameter(name: str, field: FieldInfo) -> Parameter:
 
 def _add_route(analysis: Analysis) -> None:
     own = {name: field for name, field in analysis.options.model_fields.items() if name != "kind"}
-
-    def check_names(request: Request) -> None:
-        _check_names(request, list(own))
 
     # These names begin with an underscore so that none can be an option's.
     def answer(
@@ -92,7 +82,7 @@ def _add_route(analysis: Analysis) -> None:
         if analysis.one_channel and len(_span.channels or ()) > 1:
             raise Invalid("This analysis reads one channel. Name only one.", field="channels")
         chosen = {"stream": stream, "channels": channels[:1] if analysis.one_channel else channels}
-        source, options = validate(Input, vars(_cleaning) | chosen), validate(analysis.options, given)
+        source, options = validate(StoredInput, vars(_cleaning) | chosen), validate(analysis.options, given)
         try:
             task = prepare(analysis, options, recording, source, start_s=_span.start_s, stop_s=_span.stop_s)
             work = partial(encode, task.run)
@@ -111,7 +101,6 @@ def _add_route(analysis: Analysis) -> None:
         name=f"get_{analysis.name.replace('-', '_')}",
         description=analysis.description,
         response_model=analysis.result,
-        dependencies=[Depends(check_names)],
     )(answer)
 
 

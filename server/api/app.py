@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from functools import cache
 
 from anyio import to_thread
-from fastapi import FastAPI
+from fastapi import Depends, FastAPI
 
 from server.api import (
     PREFIX,
@@ -35,6 +35,7 @@ from server.api.guard import Guard
 from server.api.openapi import describe
 from server.api.pages import serve_pages
 from server.api.problems import answer_with_problems
+from server.api.spelling import check_spelling
 from server.lab import Lab
 from server.stream.hub import Hub
 
@@ -83,7 +84,7 @@ def routed_app() -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     for module in _ROUTERS:
-        app.include_router(module.router, prefix=PREFIX)
+        app.include_router(module.router, prefix=PREFIX, dependencies=[Depends(check_spelling)])
     serve_pages(app)
     answer_with_problems(app)
     app.openapi = cache(lambda: describe(app))  # type: ignore[method-assign]

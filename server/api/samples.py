@@ -8,6 +8,7 @@ from pydantic import Field
 from pydantic_core import to_json
 
 from implantlab import signals
+from implantlab.analysis.clipping import clipped_bins
 from implantlab.recording import Recording
 from implantlab.recording.gap_list import GapList
 from implantlab.recording.selection import LISTING_CHECKS_BYTES
@@ -40,6 +41,7 @@ class Envelope(Reply):
     maximum: list[list[float | None]] = Field(description="Null where a bin has no sample.")
     gaps: list[Gap] = Field(description="At most `points` of them: the longest, in time order.")
     n_gaps: int
+    clipped: list[list[int]] = Field(description="By channel, the bins that reach the converter's limit.")
 
 
 class Block(Reply):
@@ -48,6 +50,7 @@ class Block(Reply):
     start_s: float
     rate_hz: float
     dtype: SampleType
+    limits: tuple[float, float] | None = Field(description="The counts at which the converter clips.")
     channels: list[Channel]
     counts: list[list[float]] = Field(
         description="By sample, then channel. A value is count × scale + offset."
@@ -146,6 +149,7 @@ def _envelope(recording: Recording, span: Span, points: int) -> Response:
             "maximum": found.maximum.T.tolist(),
             "gaps": [_gap(gap) for gap in gaps.longest(points)],
             "n_gaps": len(gaps),
+            "clipped": clipped_bins(found, recording.select(stream, span.start_s, span.stop_s, channels)),
         }
     )
 
@@ -177,6 +181,7 @@ def get_samples(id: str, span: TheSpan, lab: TheLab, caller: Who) -> Response:
         {
             "segment": item.segment.number,
             "dtype": item.stream.dtype,
+            "limits": item.stream.limits,
             "start": item.start,
             "start_s": item.segment.time_of(item.start),
             "rate_hz": item.stream.rate_hz,

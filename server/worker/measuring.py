@@ -46,7 +46,8 @@ class Measuring:
                 gauge.note(event)
 
     def feed(self, items: Sequence[Item]) -> None:
-        for item in items:
+        # Events first, so that a stimulus is known before the samples that it spoils.
+        for item in sorted(items, key=lambda item: not isinstance(item, Event)):
             if isinstance(item, Event):
                 # An action is logged on the last sample before it, which may lie before the start.
                 if item.time_s < self.stop_s and (item.kind != "rule" or item.time_s >= self.start_s):
@@ -60,8 +61,8 @@ class Measuring:
                         self._faults[name] = str(error)
 
     def row(self) -> dict[str, Cell]:
-        """A value that the samples do not give is null, and `note` says why."""
-        row = dict(self._row)
+        """A value that the samples do not give is null, and `note` says why. It also has any doubts."""
+        row, notes = dict(self._row), []
         for name, gauge in self._meters.items():
             columns = column_units(name, gauge)
             row |= dict.fromkeys(columns)
@@ -70,5 +71,7 @@ class Measuring:
             except AnalysisError as error:
                 self._faults[name], figures = str(error), []
             row |= {c: float(f) for c, f in zip(columns, figures, strict=False) if math.isfinite(f)}
-        row["note"] = " ".join(f"{name}: {fault}" for name, fault in self._faults.items()) or None
+            said = [self._faults[name]] if name in self._faults else gauge.notices()
+            notes += [f"{name}: {' '.join(said)}"] if said else []
+        row["note"] = " ".join(notes) or None
         return row

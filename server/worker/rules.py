@@ -1,11 +1,13 @@
 """Closed loop: detectors that mark or act, in the rig's own process and on its own clock."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from implantlab.analysis import AnalysisError, Conditioner, detector
 from implantlab.analysis.conditioning import check_conditioning
 from implantlab.analysis.detection import check_detection
+from implantlab.analysis.stimuli import is_stimulus
 from implantlab.device import ActionError, DeviceError
 from implantlab.protocol.meters import stream_named
 from implantlab.protocol.models import Rule, spelled_out
@@ -16,7 +18,8 @@ from server.worker.messages import Disarmed, Fired
 
 
 class _Armed:
-    def __init__(self, rule: Rule, streams: Sequence[Stream]) -> None:
+    def __init__(self, rule: Rule, streams: Sequence[Stream], stimuli: Sequence[Event]) -> None:
+        self._stimuli = stimuli
         stream = stream_named(streams, rule.stream)
         self.rule, self.stream = rule, stream.name
         self.held_back = 0
@@ -26,6 +29,8 @@ class _Armed:
         check_detection(self.rule.when, check_conditioning(self.rule, stream))
         self._form = stream
         self.conditioner, self.detector = Conditioner(self.rule), detector(self.rule.when)
+        for event in self._stimuli:
+            self.detector.note(event)
 
     def detect(self, block: Block) -> list[Event]:
         # With other channels or another rate, what the detector has learned no longer holds.
@@ -50,6 +55,8 @@ class Rules:
         self._firings = firings
         self._now_s, self._act, self._log, self._report = now_s, act, log, report
         self._armed: list[_Armed] = []
+        self._stimuli: deque[Event] = deque(maxlen=4)
+        """The latest, for a detector that begins while a train is running."""
         self.fault: str | None = None
         """Why a rule last had to stop."""
 
@@ -60,7 +67,8 @@ class Rules:
     def replace(self, rules: Sequence[Rule], streams: Sequence[Stream]) -> None:
         """A rule that is unchanged keeps what its detector has learned. Raises `AnalysisError`."""
         self._armed = [
-            next((old for old in self._armed if old.rule == rule), None) or _Armed(rule, streams)
+            next((old for old in self._armed if old.rule == rule), None)
+            or _Armed(rule, streams, self._stimuli)
             for rule in rules
         ]
         self.fault = None
@@ -71,8 +79,12 @@ class Rules:
             self._report(Disarmed(names=names, reason=reason))
 
     def feed(self, items: Sequence[Item]) -> None:
+        events = [item for item in items if isinstance(item, Event)]
+        self._stimuli.extend(filter(is_stimulus, events))
         for armed in self._armed:
             try:
+                for event in events:
+                    armed.detector.note(event)
                 for item in items:
                     if isinstance(item, Block) and item.stream.name == armed.stream:
                         for detection in armed.detect(item):

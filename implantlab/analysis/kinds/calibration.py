@@ -8,6 +8,7 @@ from pydantic import Field
 from implantlab.analysis.binning import without_empty_end
 from implantlab.analysis.calibration import Addition, additions, calibrate
 from implantlab.analysis.definition import MAX_BINS, Analysis, Computation, Figure, Measure, Result, Span
+from implantlab.analysis.inputs import listed
 from implantlab.analysis.labelled import LabelledEvents
 from implantlab.analysis.traces import AnalysisError, Trace
 from implantlab.settings import Settings, setting
@@ -36,15 +37,17 @@ class Calibration(Result):
     detection_limit_um: float
     concentrations_um: list[float]
     currents: list[float] = Field(description="The plateau at each concentration.")
+    clipped_um: list[float] = Field(description="Concentrations left out, because their plateaus clip.")
 
 
 class _Calibration(Computation):
     def __init__(self, options: CalibrationOptions, span: Span) -> None:
         super().__init__(options, span)
         self.quick = span.duration_s <= 2000
-        self._binner = span.binner(max(0.1, span.duration_s / MAX_BINS))
+        self._binner = span.binner(max(0.1, span.duration_s / MAX_BINS), resolve=True)
         self._labelled = None if options.label is None else LabelledEvents(options.label, span)
         self._boluses: list[Event] = []
+        self._clipped_um: list[str] = []
 
     def feed(self, trace: Trace) -> None:
         self._binner.feed(trace)
@@ -68,7 +71,14 @@ class _Calibration(Computation):
         (current,) = without_empty_end(self._binner.series())
         # A bolus that directly follows a step is logged on the step's last sample, and is no part of it.
         last_s = self.span.stop_s - current.step_s
-        return asdict(calibrate(current, [bolus for bolus in boluses if bolus.time_s < last_s]))
+        line = calibrate(current, [bolus for bolus in boluses if bolus.time_s < last_s])
+        self._clipped_um = [f"{each:g}" for each in line.clipped_um]
+        return asdict(line)
+
+    def notices(self) -> list[str]:
+        if not self._clipped_um:
+            return super().notices()
+        return [f"The plateaus at {listed(self._clipped_um)} µM are clipped, and were left out of the line."]
 
 
 CALIBRATION = Analysis(

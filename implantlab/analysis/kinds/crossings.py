@@ -13,6 +13,7 @@ from implantlab.analysis.definition import (
 from implantlab.analysis.detectors import Detector, detected
 from implantlab.analysis.options import Band
 from implantlab.analysis.spectra import BandPower, check_band
+from implantlab.analysis.stimuli import Holder, Stimuli, blank_label_option, blank_option
 from implantlab.analysis.traces import Piece, Smoother, Trace, check_window, traces_of
 from implantlab.settings import SettingError, Settings, setting
 from implantlab.signals import Event, Stream
@@ -38,6 +39,8 @@ class Level(_Crossing):
     smoothing_s: float = setting(
         0, title="Smoothing", description="Samples are averaged over this.", unit="s", ge=0, le=60
     )
+    blank_ms: float = blank_option()
+    blank_label: str | None = blank_label_option()
 
 
 class BandLevel(_Crossing, Band):
@@ -49,6 +52,8 @@ class BandLevel(_Crossing, Band):
     window_s: float = setting(
         1, title="Window", description="It moves on by a quarter at a time.", unit="s", ge=0.02, le=30
     )
+    blank_ms: float = blank_option()
+    blank_label: str | None = blank_label_option()
 
 
 class CrossingDetector(Detector):
@@ -59,6 +64,8 @@ class CrossingDetector(Detector):
 
     def __init__(self, options: Level | BandLevel) -> None:
         self._options = options
+        self.stimuli = Stimuli(options.blank_ms, options.blank_label)
+        self._holder = Holder(self.stimuli, options.smoothing_s if isinstance(options, Level) else 0.0)
         self._past: dict[str, bool] = {}
         self._stage: BandPower | Smoother
         if isinstance(options, BandLevel):
@@ -70,10 +77,10 @@ class CrossingDetector(Detector):
 
     def feed(self, piece: Piece) -> list[Event]:
         events = []
-        for source in traces_of(piece):
+        for source in map(self._holder.feed, self._traces(piece)):
             rate_hz = source.stream.rate_hz
             lag_s = max(0, round(self._length_s * rate_hz) - 1) / 2 / rate_hz
-            for trace in self._stage.feed(source) if self._length_s else [source]:
+            for trace in self._stage.feed(source) if self._length_s else traces_of(source):
                 events += self._crossings(trace, lag_s)
         return events
 

@@ -1,10 +1,11 @@
 """Spike detection by threshold, with the noise taken from the median so that spikes do not raise it."""
 
 import math
-from collections import deque
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import ConfigDict, Field
 
 from implantlab.analysis.counting import Counted, Counting
@@ -19,25 +20,27 @@ from implantlab.analysis.definition import (
 )
 from implantlab.analysis.detectors import Detector, detected
 from implantlab.analysis.options import Band, hertz_option, points_option
+from implantlab.analysis.resolution import Resolution
+from implantlab.analysis.spike_noise import FRAME_S, JUMP, MEDIAN_TO_SIGMA, Noise
+from implantlab.analysis.stimuli import Stimuli, blank_label_option, blank_option
 from implantlab.analysis.traces import (
     AnalysisError,
     Continuity,
     Piece,
     Trace,
     check_window,
+    joined,
     same_channels,
-    traces_of,
 )
 from implantlab.settings import setting
 from implantlab.signals import Channel, Event, Floats, Stream
 
-MEDIAN_TO_SIGMA = 1 / 0.6745
 BEFORE_S, AFTER_S = 0.6e-3, 1.4e-3
 """A waveform's extent around its peak."""
 
 _PERIODS = 1.5  # of the lower edge, to each side: a shorter filter lets hippocampal ripples through
-_NOISE_FRAME_S = 0.1
-_NOISE_FRAMES = 30
+_LATELY_S = 0.01
+_ROUNDING = 1e-12  # of the signal's size: what the filter leaves of a constant
 # The filter makes a large spike ring. A peak within its reach of one so much larger is that ringing.
 _RINGING_SHARE = 0.3
 _WAVEFORMS = 100
@@ -60,6 +63,8 @@ class Spikes(Band):
     dead_time_ms: float = setting(
         1.5, title="Dead time", description="A spike is the largest peak this near.", unit="ms", ge=0.2, le=20
     )
+    blank_ms: float = blank_option(1)
+    blank_label: str | None = blank_label_option()
 
 
 def check_spike_rate(options: Spikes, stream: Stream) -> None:
@@ -86,101 +91,123 @@ class _BandPass:
 
         upper = lowpass(options.high_hz) if options.high_hz < 0.45 * rate_hz else 1.0 * (steps == 0)
         self._taps = upper - lowpass(options.low_hz)
-        self._held: Floats | None = None
+        self._held: Trace | None = None
 
     def apply(self, trace: Trace) -> Trace:
         """The result lags `reach` samples behind, and lacks as many at each end of a stretch."""
-        rows = trace.values.T if self._held is None else np.concatenate((self._held, trace.values.T), axis=1)
-        self._held = rows[:, -2 * self.reach :]
-        if rows.shape[1] < len(self._taps):
-            return Trace(trace.segment, trace.start, trace.values[:0])
+        whole = joined([self._held, trace]) if self._held else trace
+        count, reach = len(whole.values), self.reach
+        self._held = whole.part(max(0, count - 2 * reach), count)
+        if count < len(self._taps):
+            return trace.part(0, 0)
+        rows = np.ascontiguousarray(whole.values.T)
         values = np.array([np.convolve(row, self._taps, "valid") for row in rows]).T
-        return Trace(trace.segment, trace.stop - self.reach - len(values), values)
+        return replace(whole.part(reach, count - reach), values=values)
 
 
 class SpikeDetector(Detector):
     """Detects "spike" events, with the filtered peak's `amplitude` and the `noise` in the channel's unit.
 
+    `clipped` in their data says that the converter was at its limit, so that the amplitude is too small.
     The noise is that of the last 3 s, so nothing is decided before the first 0.1 s has been seen.
     With `waveforms`, each event's data has a `waveform` too: a list of filtered samples around the peak.
     """
 
+    stimuli: Stimuli
+
     def __init__(self, options: Spikes | None = None, *, waveforms: bool = False) -> None:
         self._options = options or Spikes()
         self._waveforms = waveforms
-        self._continuity = Continuity()
+        self.stimuli = Stimuli(self._options.blank_ms, self._options.blank_label)
+        self._continuity, self._resolution = Continuity(), Resolution()
         self._channels: tuple[Channel, ...] | None = None
         self._held: Trace | None = None
 
     def feed(self, piece: Piece) -> list[Event]:
         events = []
-        for trace in traces_of(piece):
+        for trace in self._traces(piece):
             if self._continuity.broken_by(trace):
                 self._restart(trace)
-            filtered = self._filter.apply(trace)
-            values = filtered.values
+            self.stimuli.forget_before(trace.segment.time_of(trace.start))
+            steps, filtered = self._resolution.steps(trace), self._filter.apply(trace)
             # Cut where the noise estimate changes, which is after a fixed count of samples.
-            first = 0
-            while first < len(values):
-                stop = min(len(values), first + self._frame - self._framed)
-                events += self._take(Trace(trace.segment, filtered.start + first, values[first:stop]))
+            first, count = 0, len(filtered.values)
+            while first < count:
+                stop = min(count, first + self._frame - self._framed)
+                newest = stop - count - 1
+                events += self._take(filtered.part(first, stop), trace.values[newest], steps[newest])
                 first = stop
         return events
+
+    def searched(self, trace: Trace) -> NDArray[np.bool_]:
+        """`(samples,)`: false where a stimulus hides any spike."""
+        reach = round(_PERIODS * trace.stream.rate_hz / self._options.low_hz)
+        spoiled = self.stimuli.spoiled(trace.segment, trace.start, trace.stop, reach)
+        return np.ones(len(trace.values), dtype=bool) if spoiled is None else ~spoiled
 
     def _restart(self, trace: Trace) -> None:
         stream = trace.stream
         check_spike_rate(self._options, stream)
         self._channels = same_channels(self._channels, trace.segment)
         if self._held is None or self._held.stream != stream:
-            self._frame = round(_NOISE_FRAME_S * stream.rate_hz)
-            self._medians: deque[Floats] = deque(maxlen=_NOISE_FRAMES)
-            self._sizes: list[Floats] = []
+            self._frame = round(FRAME_S * stream.rate_hz)
+            self._noise = Noise(len(stream.channels))
+            self._sizes: list[tuple[Floats, NDArray[np.bool_]]] = []
             self._framed = 0
-            self._noise: Floats | None = None
             self._dead = max(1, round(self._options.dead_time_ms * 1e-3 * stream.rate_hz))
-            self._before, self._after = (round(s * stream.rate_hz) for s in (BEFORE_S, AFTER_S))
+            self._before, self._after, self._lately = (
+                round(s * stream.rate_hz) for s in (BEFORE_S, AFTER_S, _LATELY_S)
+            )
         self._filter = _BandPass(self._options, stream.rate_hz)
+        self._edge = max(self._dead, self._filter.reach, self._before, self._after)
         self._held = Trace(trace.segment, trace.start + self._filter.reach, trace.values[:0])
+        self._next = self._held.start + self._edge
+        """The first index that has not been searched."""
 
-    def _take(self, trace: Trace) -> list[Event]:
+    def _take(self, trace: Trace, raw: Floats, steps: Floats) -> list[Event]:
+        """`raw` and `steps` are `(channels,)`, of the newest sample that the filter needed."""
         assert self._held is not None
-        self._held = Trace(trace.segment, self._held.start, np.concatenate((self._held.values, trace.values)))
-        self._sizes.append(np.abs(trace.values))
+        self._held = joined([self._held, trace])
+        spoiled = np.zeros(trace.values.shape, dtype=bool) if trace.clipped is None else trace.clipped
+        if (
+            blanked := self.stimuli.spoiled(trace.segment, trace.start, trace.stop, self._filter.reach)
+        ) is not None:
+            spoiled = spoiled | blanked[:, None]
+            self.stimuli.count(trace.segment, trace.start, blanked)
+        self._sizes.append((np.abs(trace.values), spoiled))
         self._framed += len(trace.values)
-        events = self._search(earliest=0) if self._noise is not None else []
+        first = self._noise.sigma is None
+        events = [] if first else self._search(earliest=0)
         if self._framed == self._frame:
-            first = self._noise is None
-            self._medians.append(np.median(np.concatenate(self._sizes), axis=0))
+            sizes, spoiled = map(np.concatenate, zip(*self._sizes, strict=True))
             self._sizes, self._framed = [], 0
-            # A signal quieter than its converter's step would otherwise have no noise at all.
-            floor = np.array([abs(channel.scale) for channel in trace.stream.channels]) / math.sqrt(12)
-            self._noise = np.maximum(np.median(self._medians, axis=0) * MEDIAN_TO_SIGMA, floor)
+            self._noise.learn(sizes, spoiled, steps=steps, rounding=_ROUNDING * np.abs(raw))
             events += self._search(earliest=trace.stop - 1) if first else []
         return events
 
     def _search(self, earliest: int) -> list[Event]:
-        held, noise, dead = self._held, self._noise, self._dead
+        held, noise, edge, reach = self._held, self._noise.sigma, self._edge, self._filter.reach
         assert held is not None
         assert noise is not None
-        reach = self._filter.reach
-        edge = max(dead, reach, self._before, self._after)
-        values, segment = held.values, held.segment
-        if len(values) <= 2 * edge:
+        values, segment, first = held.values, held.segment, self._next - held.start
+        if len(values) - edge <= first:
             return []
-        self._held = Trace(segment, held.stop - 2 * edge, values[-2 * edge :])
+        self._next = held.stop - edge
+        self._held = held.part(max(0, len(values) - 2 * edge - self._lately), len(values))
         polarity = self._options.polarity
         sizes = np.abs(values) if polarity == "both" else values if polarity == "positive" else -values
-        middle = sizes[edge:-edge]
-        rows, columns = np.nonzero(middle > self._options.threshold * noise)
-        rows += edge
+        rows, columns = np.nonzero(sizes[first:-edge] > self._options.threshold * noise)
+        rows += first
         peaks = sizes[rows, columns]
         tops = (peaks > sizes[rows - 1, columns]) & (peaks >= sizes[rows + 1, columns])
+        blanked = self.stimuli.spoiled(segment, held.start, held.stop, reach)
+        if blanked is not None:
+            tops &= ~blanked[rows]
         events = []
         for row, column in zip(rows[tops].tolist(), columns[tops].tolist(), strict=True):
-            index = held.start + row
-            ringing = _RINGING_SHARE * np.abs(values[row - reach : row + reach + 1, column]).max()
-            if sizes[row - dead : row + dead + 1, column].argmax() != dead or sizes[row, column] < ringing:
+            if not self._stands_out(values[:, column], sizes[:, column], row, column, blanked):
                 continue
+            index, shape = held.start + row, slice(row - self._before, row + self._after + 1)
             event = detected(
                 "spike",
                 segment.time_of(index),
@@ -188,16 +215,35 @@ class SpikeDetector(Detector):
                 decided_s=segment.time_of(max(index + edge, earliest) + reach),
                 amplitude=float(values[row, column]),
                 noise=float(noise[column]),
+                clipped=held.clipped is not None and bool(held.clipped[shape, column].any()),
             )
             if self._waveforms:
-                event.data["waveform"] = values[row - self._before : row + self._after + 1, column].tolist()
+                event.data["waveform"] = values[shape, column].tolist()
             events.append(event)
         return events
+
+    def _stands_out(
+        self, values: Floats, sizes: Floats, row: int, column: int, blanked: NDArray[np.bool_] | None
+    ) -> bool:
+        assert self._noise.sigma is not None
+        peak, dead, reach = sizes[row], self._dead, self._filter.reach
+        if sizes[row - dead : row + dead + 1].argmax() != dead:
+            return False
+        if peak < _RINGING_SHARE * np.abs(values[row - reach : row + reach + 1]).max():
+            return False
+        # Until a frame has told of it, noise that has just risen would be a burst of spikes.
+        around = slice(max(0, row - self._lately), row + self._edge + 1)
+        nearby = [values[around] if blanked is None else values[around][~blanked[around]]]
+        nearby += [] if self._noise.known[column] else [values[row + dead : row + self._edge + 1]]
+        sigma = max(np.sort(np.abs(each))[len(each) // 2] for each in nearby) * MEDIAN_TO_SIGMA
+        return bool(
+            sigma < JUMP * self._noise.sigma[column] or peak > min(self._options.threshold, 5) * sigma
+        )
 
 
 def _check(options: Spikes, stream: Stream) -> None:
     check_spike_rate(options, stream)
-    check_window(_NOISE_FRAME_S, stream.rate_hz, len(stream.channels))
+    check_window(FRAME_S, stream.rate_hz, len(stream.channels))
 
 
 class SpikeTrainOptions(Spikes):
@@ -207,7 +253,7 @@ class SpikeTrainOptions(Spikes):
 class ChannelSpikes(Record):
     channel: str
     count: int
-    rate_hz: float | None = Field(description="Over the time that has samples.")
+    rate_hz: float | None = Field(description="Over the time that has samples and is not blanked.")
     noise: float | None = Field(description="Its standard deviation at the last spike.")
     rates_hz: Row = Field(description="At the reply's `times_s`.")
     times_s: list[float] = Field(description="Of the first spikes: 100,000 among all channels.")
@@ -222,6 +268,8 @@ class SpikeTrains(Counted):
 
 
 class _SpikeTrains(Counting):
+    detector: SpikeDetector
+
     def __init__(self, options: SpikeTrainOptions, span: Span) -> None:
         super().__init__(options, span)
         span.check_size(options.points)
@@ -242,7 +290,7 @@ class _SpikeTrains(Counting):
     def feed(self, trace: Trace) -> None:
         self._rate_hz = trace.stream.rate_hz
         bins = ((trace.times_s - self.span.start_s) / self._step_s).astype(np.int64).clip(0, self._bins - 1)
-        seconds = np.bincount(bins, minlength=self._bins) / self._rate_hz
+        seconds = np.bincount(bins, self.detector.searched(trace), minlength=self._bins) / self._rate_hz
         self._present_s += np.outer(seconds, ~np.isnan(trace.values[0]))
         super().feed(trace)
 
@@ -268,6 +316,9 @@ class _SpikeTrains(Counting):
                 rates = {"rate_hz": counts.sum() / seconds.sum(), "rates_hz": counts / seconds}
                 spikes.append({"channel": name, **train, **rates})
         return counted | {
+            "rate_hz": self.count / searched_s
+            if (searched_s := self._present_s.max(axis=1).sum())
+            else np.nan,
             "spikes": spikes,
             "times_s": self.span.start_s + self._step_s * (np.arange(self._bins) + 0.5),
             "waveform_times_s": np.arange(-round(BEFORE_S * rate_hz), round(AFTER_S * rate_hz) + 1) / rate_hz,

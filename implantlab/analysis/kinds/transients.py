@@ -1,10 +1,9 @@
 """A slow signal's running baseline, and its excursions from it."""
 
 import math
-from bisect import bisect_left, insort
 from collections import deque
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -20,19 +19,24 @@ from implantlab.analysis.definition import (
     Record,
     Span,
 )
-from implantlab.analysis.detectors import Detector, detected
+from implantlab.analysis.detectors import Detector
+from implantlab.analysis.excursions import Follower
 from implantlab.analysis.options import points_option
-from implantlab.analysis.traces import Piece, Smoother, Trace, check_window, traces_of
+from implantlab.analysis.resolution import Resolution
+from implantlab.analysis.stimuli import Holder, Stimuli, blank_label_option, blank_option
+from implantlab.analysis.traces import Piece, Smoother, Trace, check_window
 from implantlab.settings import SettingError, Settings, setting
 from implantlab.signals import Event, Floats, Stream
 
-_LEAST_POINTS = 10
-_LOWEST_TENTH_TO_SIGMA = 1 / 1.2816
-_BRIDGED_POINTS = 3  # a gap that hides more points than this ends a transient unreported
+_SLOW_STEP_S, _SLOW_POINTS = 0.1, 200
+_FAST_STEP_S, _FAST_POINTS = 0.002, 500
+_FAST_FROM_HZ = 100
+_EXPLAINED = 0.2
+"""A slow excursion is only brief events, blurred, if they have this share of its area."""
 
 
 class Transients(Settings):
-    """Excursions of a slow signal from its running baseline."""
+    """Excursions of a signal from its running baseline."""
 
     model_config = ConfigDict(title="Transients")
 
@@ -43,21 +47,28 @@ class Transients(Settings):
     polarity: Literal["positive", "negative"] = setting(
         "positive", title="Polarity", description="Oxidation currents are positive."
     )
-    baseline_s: float = setting(
-        20,
+    baseline_s: float | None = setting(
+        None,
         title="Baseline",
         description="The baseline is the median of this much quiet signal. A longer rise is a step.",
         unit="s",
         ge=0.1,
         le=3600,
     )
-    smoothing_s: float = setting(
-        0.1, title="Smoothing", description="Samples are averaged over this.", unit="s", ge=0.001, le=60
+    smoothing_s: float | None = setting(
+        None,
+        title="Smoothing",
+        description="Samples are averaged over this. With no baseline either, both follow the signal.",
+        unit="s",
+        ge=0.001,
+        le=60,
     )
+    blank_ms: float = blank_option()
+    blank_label: str | None = blank_label_option()
 
     @model_validator(mode="after")
     def _baseline_has_points(self) -> Self:
-        if not 20 <= self.baseline_s / self.smoothing_s <= 10_000:
+        if self.baseline_s and self.smoothing_s and not 20 <= self.baseline_s / self.smoothing_s <= 10_000:
             raise SettingError(
                 f"baseline_s is {self.baseline_s:g}, but must be 20 to 10,000 times smoothing_s, "
                 f"which is {self.smoothing_s:g}.",
@@ -67,124 +78,123 @@ class Transients(Settings):
         return self
 
 
-@dataclass
-class _Follower:
-    """One channel. Values are signed so that a transient is positive."""
+def _time_scales(options: Transients, rate_hz: float) -> list[tuple[float, float]]:
+    """The smoothing and the baseline of each time scale that is searched, the slower first."""
+    smoothing_s, baseline_s = options.smoothing_s, options.baseline_s
+    if smoothing_s:
+        usual_s = _SLOW_STEP_S * _SLOW_POINTS
+        suits = 20 <= usual_s / smoothing_s <= 10_000
+        return [(smoothing_s, baseline_s or (usual_s if suits else _SLOW_POINTS * smoothing_s))]
+    if baseline_s:
+        suits = 20 <= baseline_s / _SLOW_STEP_S <= 10_000
+        return [(_SLOW_STEP_S if suits else baseline_s / _FAST_POINTS, baseline_s)]
+    slow_s, fast_s = max(_SLOW_STEP_S, 1 / rate_hz), max(_FAST_STEP_S, 1 / rate_hz)
+    return [(slow_s, _SLOW_POINTS * slow_s), *[(fast_s, _FAST_POINTS * fast_s)] * (rate_hz >= _FAST_FROM_HZ)]
 
-    options: Transients
-    name: str
-    sign: float
-    quiet: deque[float] = field(default_factory=deque)
-    ordered: list[float] = field(default_factory=list)
-    rise: list[tuple[float, float]] = field(default_factory=list)
-    peak: tuple[float, float] = (0.0, 0.0)
-    trough: float | None = None
-    """While a reported transient decays, the lowest value since."""
-    left_s: float = 0.0
-    last_s: float = -math.inf
 
-    @property
-    def baseline(self) -> float:
-        return self.ordered[len(self.ordered) // 2] if len(self.ordered) >= _LEAST_POINTS else math.nan
+class _TimeScale:
+    """A `brief` one gives only the events that the slower one would blur."""
 
-    def take(self, time_s: float, value: float, step_s: float, least_noise: float) -> Event | None:
-        if time_s - self.last_s > (_BRIDGED_POINTS + 1.5) * step_s and self.rise:
-            self.rise, self.trough = [], math.inf
-        self.last_s = time_s
-        # From the lower half alone, which small transients do not reach.
-        spread = self.baseline - self.ordered[len(self.ordered) // 10] if self.ordered else 0.0
-        # Few points give a poor estimate, so the threshold starts higher.
-        caution = 1 + 2 * _LEAST_POINTS / max(len(self.ordered), 1)
-        margin = self.options.threshold * max(spread * _LOWEST_TENTH_TO_SIGMA * caution, least_noise)
-        excess = value - self.baseline
-        if self.rise:
-            return self._follow(time_s, excess, step_s)
-        if not excess > margin:
-            self.trough = None
-            self._rest(value, step_s)
-        elif self.trough is None or excess - self.trough > margin:
-            self.rise, self.peak, self.left_s = [(time_s, excess)], (time_s, excess), time_s
-        elif time_s - self.left_s > self.options.baseline_s:
-            self._forget()
-        else:
-            self.trough = min(self.trough, excess)
-        return None
+    def __init__(
+        self, options: Transients, stimuli: Stimuli, smoothing_s: float, baseline_s: float, *, brief: bool
+    ) -> None:
+        self._options, self._baseline_s, self._brief = options, baseline_s, brief
+        self._sign = 1.0 if options.polarity == "positive" else -1.0
+        self._holder, self._smoother = Holder(stimuli, smoothing_s), Smoother(smoothing_s)
+        self._followers: dict[int, Follower] = {}
 
-    def _follow(self, time_s: float, excess: float, step_s: float) -> Event | None:
-        self.rise.append((time_s, excess))
-        if excess > self.peak[1]:
-            self.peak = (time_s, excess)
-        if excess <= self.peak[1] / 2:
-            event = self._event("transient", step_s)
-            self.rise, self.trough = [], excess
-            return event
-        if time_s - self.left_s > self.options.baseline_s:
-            event = self._event("step", step_s)
-            self._forget()
-            return event
-        return None
+    def feed(self, source: Trace, steps: Floats) -> tuple[list[Event], list[Trace]]:
+        """The events, and the baseline."""
+        events, under = [], []
+        for trace in self._smoother.feed(self._holder.feed(source)):
+            ends = (trace.times_s + 0.5 / trace.stream.rate_hz - source.times_s[0]) * source.stream.rate_hz
+            leasts = steps[np.clip(np.rint(ends - 0.5).astype(np.intp), 0, len(steps) - 1)] / 2
+            samples = round(source.stream.rate_hz / trace.stream.rate_hz)
+            baselines = np.full_like(trace.values, np.nan)
+            for column in np.flatnonzero(~np.isnan(trace.values[0])).tolist():
+                events += self._follow(trace, column, leasts[:, column], baselines, samples)
+            under.append(replace(trace, values=baselines, clipped=None))
+        return events, under
 
-    def _event(self, label: str, step_s: float) -> Event:
-        peak_s, amplitude = self.peak
-        if label == "step":
-            amplitude = float(np.median([excess for _, excess in self.rise[len(self.rise) // 2 :]]))
-        return detected(
-            label,
-            peak_s if label == "transient" else self.left_s,
-            channel=self.name,
-            decided_s=self.last_s + step_s / 2,
-            onset_s=self.left_s,
-            amplitude=self.sign * amplitude,
-            baseline=self.sign * self.baseline,
-            half_width_s=step_s * sum(excess > amplitude / 2 for _, excess in self.rise),
-        )
+    def _follow(
+        self, trace: Trace, column: int, leasts: Floats, baselines: Floats, samples: int
+    ) -> list[Event]:
+        if column not in self._followers:
+            name, threshold = trace.stream.channels[column].name, self._options.threshold
+            self._followers[column] = Follower(name, self._sign, threshold, self._baseline_s)
+        follower, step_s = self._followers[column], 1 / trace.stream.rate_hz
+        follower.samples = samples
+        clipped = np.zeros(len(leasts), dtype=bool) if trace.clipped is None else trace.clipped[:, column]
+        columns = (trace.times_s, self._sign * trace.values[:, column], leasts, clipped)
+        events, levels = [], []
+        for time_s, value, least, clips in zip(*(each.tolist() for each in columns), strict=True):
+            event = follower.take(time_s, value, step_s, least, clips)
+            if event and (not self._brief or _is_brief(event, follower)):
+                events.append(event)
+            levels.append(follower.baseline)
+        baselines[:, column] = self._sign * np.array(levels)
+        return events
 
-    def _rest(self, value: float, step_s: float) -> None:
-        self.quiet.append(value)
-        insort(self.ordered, value)
-        while len(self.quiet) > max(2 * _LEAST_POINTS, self.options.baseline_s / step_s):
-            del self.ordered[bisect_left(self.ordered, self.quiet.popleft())]
 
-    def _forget(self) -> None:
-        self.quiet, self.ordered, self.rise, self.trough = deque(), [], [], None
+def _is_brief(event: Event, follower: Follower) -> bool:
+    """Noise that rides on a slow rise does not stand out from the level just before it."""
+    data = event.data
+    narrow = data["half_width_s"] < _SLOW_STEP_S and event.time_s - data["onset_s"] < 2 * _SLOW_STEP_S
+    height = abs(data["amplitude"]) - max(follower.before, 0)
+    # Coarse steps can make the quantiles that the follower goes by too close.
+    spread = max(follower.noise, float(np.std(follower.ordered or [0.0])))
+    return event.label == "transient" and narrow and height > follower.threshold * spread
 
 
 class TransientDetector(Detector):
     """Detects a "transient" at its peak once it has halved, and a "step" at its onset if it never does.
 
-    Their data has `onset_s`, `half_width_s`, and `amplitude` and `baseline` in the channel's unit.
-    After each `feed`, `baselines` holds the baseline under that piece.
+    Their data has `onset_s`, `half_width_s`, and `amplitude` and `baseline` in the channel's unit. If it is
+    `clipped`, the amplitude is too small. After each `feed`, `baselines` holds the baseline under that piece.
     """
+
+    stimuli: Stimuli
 
     def __init__(self, options: Transients | None = None) -> None:
         self._options = options or Transients()
-        self._sign = 1.0 if self._options.polarity == "positive" else -1.0
-        self._smoother = Smoother(self._options.smoothing_s)
-        self._followers: dict[int, _Follower] = {}
+        self.stimuli = Stimuli(self._options.blank_ms, self._options.blank_label)
+        self._resolution = Resolution()
+        self._wanted: list[tuple[float, float]] = []
+        self._scales: list[_TimeScale] = []
+        self._brief: dict[str, deque[Event]] = {}
         self.baselines: list[Trace] = []
 
     def feed(self, piece: Piece) -> list[Event]:
         events, self.baselines = [], []
-        for source in traces_of(piece):
-            for trace in self._smoother.feed(source):
-                baselines = np.full_like(trace.values, np.nan)
-                for column in range(baselines.shape[1]):
-                    events += self._follow(trace, column, baselines)
-                self.baselines.append(replace(trace, values=baselines))
-        return sorted(events, key=lambda event: event.data["decided_s"])
-
-    def _follow(self, trace: Trace, column: int, baselines: Floats) -> list[Event]:
-        channel, step_s = trace.stream.channels[column], 1 / trace.stream.rate_hz
-        follower = self._followers.setdefault(column, _Follower(self._options, channel.name, self._sign))
-        least_noise = abs(channel.scale) / 2
-        events = []
-        values = (self._sign * trace.values[:, column]).tolist()
-        for row, (time_s, value) in enumerate(zip(trace.times_s.tolist(), values, strict=True)):
-            if not math.isnan(value):
-                if event := follower.take(time_s, value, step_s, least_noise):
+        for trace in self._traces(piece):
+            wanted = _time_scales(self._options, trace.stream.rate_hz)
+            # What a time scale has learned outlasts a change of rate that leaves it as it was.
+            known = dict(zip(self._wanted, self._scales, strict=True))
+            self._wanted, self._scales = (
+                wanted,
+                [
+                    known.get(each) or _TimeScale(self._options, self.stimuli, *each, brief=bool(at))
+                    for at, each in enumerate(wanted)
+                ],
+            )
+            steps = self._resolution.steps(trace)
+            (slow, under), *faster = (scale.feed(trace, steps) for scale in self._scales)
+            self.baselines += under
+            found = [(event, True) for brief, _ in faster for event in brief] + [(e, False) for e in slow]
+            for event, is_brief in sorted(found, key=lambda pair: pair[0].data["decided_s"]):
+                if is_brief:
+                    self._brief.setdefault(event.data["channel"], deque(maxlen=1000)).append(event)
+                if is_brief or not self._blurred(event):
                     events.append(event)
-                baselines[row, column] = self._sign * follower.baseline
         return events
+
+    def _blurred(self, slow: Event) -> bool:
+        def area(event: Event) -> float:
+            return float(abs(event.data["amplitude"]) * event.data["half_width_s"])
+
+        since_s = slow.data["onset_s"] - 2 * _SLOW_STEP_S
+        within = [each for each in self._brief.get(slow.data["channel"], ()) if each.time_s >= since_s]
+        return bool(within) and sum(map(area, within)) >= _EXPLAINED * area(slow)
 
 
 def baseline(pieces: Iterable[Piece], options: Transients | None = None) -> Iterator[Trace]:
@@ -196,7 +206,7 @@ def baseline(pieces: Iterable[Piece], options: Transients | None = None) -> Iter
 
 
 def _check(options: Transients, stream: Stream) -> None:
-    check_window(options.smoothing_s, stream.rate_hz, len(stream.channels))
+    check_window(_time_scales(options, stream.rate_hz)[0][0], stream.rate_hz, len(stream.channels))
 
 
 class TransientListOptions(Transients):
@@ -211,6 +221,7 @@ class Transient(Record):
     amplitude: float
     baseline: float
     half_width_s: float
+    clipped: bool = Field(description="The converter was at its limit, so the amplitude is too small.")
 
 
 class TransientList(Counted):
@@ -225,8 +236,9 @@ class _TransientList(Counting):
 
     def __init__(self, options: TransientListOptions, span: Span) -> None:
         super().__init__(options, span)
-        smoothed = span.duration_s / options.smoothing_s
-        self.quick = len(span.stream.channels) * smoothed <= 5 * QUICK_WINDOWS
+        scales = _time_scales(options, span.stream.rate_hz)
+        smoothed = span.duration_s / scales[0][0]
+        self.quick = len(span.stream.channels) * span.duration_s / scales[-1][0] <= 5 * QUICK_WINDOWS
         points = max(1, min(options.points, math.floor(smoothed / 1.5)))
         span.check_size(points)
         step_s = max(span.duration_s / points, 1 / span.stream.rate_hz)
@@ -256,7 +268,7 @@ class _TransientList(Counting):
 
 TRANSIENTS = Analysis(
     name="transients",
-    description="A slow signal's transients and steps, with the signal and its baseline.",
+    description="A signal's transients and steps, with the signal and its baseline.",
     options=TransientListOptions,
     result=TransientList,
     computation=_TransientList,

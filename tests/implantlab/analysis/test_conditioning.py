@@ -3,6 +3,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from implantlab.analysis import AnalysisError, Conditioning, condition, from_array, spectrum
 from implantlab.settings import SettingError, validate
@@ -98,3 +99,16 @@ def test_only_filters_need_scipy():
         "spectrum(t); detect(t, Spikes()); detect(t, Seizures()); sys.exit('scipy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_zero_phase_is_scipys_forward_and_backward_filter_in_any_blocks_and_stops_at_a_gap():
+    values = noise(30_000, 2).cumsum(axis=0)
+    values[20_000] = np.nan
+    traces, options = from_array(values, 500), Conditioning(highpass_hz=2, lowpass_hz=40)
+    sections = np.vstack(
+        [signal.butter(2, *each, fs=500, output="sos") for each in ((2, "high"), (40, "low"))]
+    )
+    expected = np.vstack([signal.sosfiltfilt(sections, t.values, axis=0, padtype=None) for t in traces])
+    whole = joined(condition(traces, options, zero_phase=True))
+    np.testing.assert_allclose(whole, expected, atol=1e-4)
+    np.testing.assert_array_equal(joined(condition(recut(traces, 3000), options, zero_phase=True)), whole)

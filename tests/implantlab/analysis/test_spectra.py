@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from itertools import pairwise
 
 import edfio
 import numpy as np
@@ -85,3 +86,11 @@ def test_too_little_signal_and_a_band_out_of_reach_are_refused():
         spectrum(from_array(np.zeros(150), 100))
     with pytest.raises(AnalysisError, match="runs to 50 Hz"):
         spectrum(from_array(np.zeros(500), 100)).power(60, 70)
+
+
+@pytest.mark.parametrize(("rate_hz", "window_s"), [(250, 2), (976.5625, 1), (200, 0.7)])
+def test_adjacent_bands_share_no_bin_and_lose_none(rate_hz, window_s):
+    found = spectrum(from_array(noise(5000), rate_hz), window_s=window_s)
+    for edges_hz in ((1, 4, 8, 13, 30, 80), (0, 6, 10, 12, 20, rate_hz / 2)):
+        parts = [found.power(*band) for band in pairwise(edges_hz)]
+        assert sum(parts) == pytest.approx(found.power(edges_hz[0], edges_hz[-1]), rel=1e-12)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.io import wavfile
 
 from implantlab import LabError
 from implantlab.analysis.registry import analyses
@@ -139,10 +140,23 @@ def test_a_real_recordings_spikes_come_with_waveforms_and_rates(ada, script, tes
         ("spectrum", {"colour": "red"}, "Its options are window_s, max_hz, stream"),
         ("spectrum", {"max_hz": "nan"}, "max_hz is"),
         ("average", {"label": "close_eyes", "low_hz": 8}, "high_hz is missing"),
-        ("transients", {"stream": "link", "points": 20_000, "smoothing_s": 9}, "20 to 10,000 times"),
+        ("transients", {"stream": "link", "baseline_s": 20, "smoothing_s": 9}, "20 to 10,000 times"),
     ],
 )
 def test_what_cannot_be_analysed_is_refused_with_the_way_out(session, name, options, words):
     with pytest.raises(LabError, match=words) as caught:
         session.analyse(name, **options)
     assert caught.value.status == 422
+
+
+def test_a_file_shows_where_it_clips_and_a_misspelt_query_is_refused(ada, tmp_path):
+    counts = np.zeros(1000, dtype=np.int16)
+    counts[[300, 700]] = 32767, -32768
+    wavfile.write(tmp_path / "loud.wav", 1000, counts)
+    file = upload(ada, (tmp_path / "loud.wav").read_bytes(), "loud.wav", unit="uV").json()
+    session = ada.ok("POST", f"/files/{file['id']}/session")
+    route = f"/sessions/{session['id']}"
+    assert ada.ok("GET", f"{route}/envelope", points=1000, _="1")["clipped"] == [[300, 700]]
+    assert len(ada.ok("GET", f"{route}/envelope", points=7)["clipped"][0]) == 2
+    for part in ("envelope", "samples", "gaps", "analysis/spectrum"):
+        assert "Did you mean stream?" in ada.refused(422, "GET", f"{route}/{part}", streams="x")["detail"]
