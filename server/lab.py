@@ -28,6 +28,11 @@ from server.hosts import Host
 from server.hosts.local import LocalHost
 from server.jobs import Jobs
 from server.recall import recall
+from server.review.detections import Detections
+from server.review.ranking import Rankings
+from server.review.results import Results
+from server.review.runner import Runner
+from server.review.verdicts import Verdicts
 from server.rigs.catalogue import Rigs
 from server.rigs.characterization import Reports
 from server.rigs.controller import Controllers
@@ -88,6 +93,7 @@ class Lab:
             self.while_leading(TICK_S, self.tick)
             self.while_leading(_BOOKED_RUNS_S, self.execution.check_bookings)
             self.while_leading(_BOOKED_RUNS_S, self.exports.expire)
+            self.while_leading(_BOOKED_RUNS_S, self.detections.runner.check)
             self.while_leading(_STORAGE_S, self.storage.maintain)
             if config.compress:
                 self.while_leading(_STORAGE_S, self.compression.check)
@@ -150,6 +156,13 @@ class Lab:
         self.recordings = Recordings(
             sessions=self.sessions, storage=storage, complete=self.setups.complete, **parts
         )
+        runner = Runner(context, self.jobs)
+        self.detections = Detections(
+            context=context, accounts=self.accounts, sessions=self.sessions, runner=runner
+        )
+        self.verdicts = Verdicts(context)
+        self.rankings = Rankings(context, self.jobs)
+        self.results = Results(context)
         self.markers = Markers(context, controllers, self.sessions)
         self.exports = Exports(context, self.sessions, storage, self.jobs)
         self.uploads = Uploads(context, self.sessions, storage, self.jobs, settings)

@@ -5,7 +5,9 @@ from implantlab.analysis.traces import AnalysisError
 from implantlab.recording.base import BaseRecording
 
 
-class _Screened(StoredInput):
+class Screened(StoredInput):
+    """An input, with the channels of its stream that are marked bad."""
+
     bad: tuple[str, ...] = ()
 
     @property
@@ -28,4 +30,4 @@ def without_bad(source: Input, recording: BaseRecording) -> Input:
             "Leave reference out."
         )
     bad = tuple(name for name in names if name in marked)
-    return _Screened(**{**dict(source), "channels": source.channels or good, "bad": bad})
+    return Screened(**{**dict(source), "channels": source.channels or good, "bad": bad})

@@ -10,6 +10,7 @@ from typing import Any, Self
 from pydantic_core import to_json
 
 from implantlab.client.connection import Connection, LabError, route
+from implantlab.client.detections import Detection
 from implantlab.client.files import File, packed
 from implantlab.client.rigs import Rig
 from implantlab.client.runs import ProtocolSource, Run, protocol_body
@@ -93,6 +94,13 @@ class Client:
     def subjects(self, *, group: str | None = None) -> list[dict[str, Any]]:
         """Those that you may read, by name."""
         return list(self._lab.pages("/subjects", group=group))
+
+    def detection(self, id: str) -> Detection:
+        return Detection(self._lab, self._lab.request("GET", route("detections", id)))
+
+    def event_rates(self, **question: Any) -> dict[str, Any]:
+        """Accepted events a day, as `subjects`, `groups` and `days`. `GET /event-rates` has the options."""
+        return dict(self._lab.request("GET", "/event-rates", **question))
 
     def run(
         self,

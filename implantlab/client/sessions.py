@@ -12,6 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from implantlab.client.connection import Connection, LabError, route
+from implantlab.client.detections import Detection
 from implantlab.formats import format_of
 from implantlab.recording import Envelope
 from implantlab.signals import Block, Channel, Event, Floats, Segment, Stream
@@ -136,6 +137,11 @@ class Session:
         reply = self._lab.request("GET", self._route + route("analysis", name), **options)
         records = _lists_of_records(name)
         return {key: [] if key in records and not each else _with_arrays(each) for key, each in reply.items()}
+
+    def detect(self, kind: str = "seizures", *, wait: bool = True, **options: Any) -> Detection:
+        """Store a detection over the whole session. With `wait`, return once both are complete."""
+        started = self._lab.request("POST", f"{self._route}/detections", {"kind": kind, **options})
+        return Detection(self._lab, started).wait() if wait else Detection(self._lab, started)
 
     def export(
         self,

@@ -1,5 +1,6 @@
 """The part of a recording that an export holds, and what every format says about it."""
 
+import heapq
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -280,7 +281,7 @@ class Excerpt:
                 )
         else:
             events = self.recording.events().values()
-        for event in events:
+        for event in heapq.merge(events, self.recording._accepted, key=lambda event: event.time_s):
             if stop_s is not None and event.time_s >= stop_s:
                 return
             if event.time_s >= start_s:

@@ -61,7 +61,12 @@ def export(
 
 
 def export_together(
-    folders: Sequence[Path], path: Path, format: str, *, progress: Progress | None = None, **options: Any
+    folders: Sequence[BaseRecording | Path],
+    path: Path,
+    format: str,
+    *,
+    progress: Progress | None = None,
+    **options: Any,
 ) -> list[str]:
     """Write several recordings as one zip, in a format that is a folder. The options are `export`'s."""
     if not (chosen := _writable(format)).writes_folder:

@@ -40,6 +40,8 @@ class BaseRecording(ABC):
     _stores: Mapping[str, Sequence[SegmentSamples]]
     """Each stream's segments in order, the main stream first."""
     _signal_order: Sequence[str]
+    _accepted: Sequence[Event] = ()
+    """For an export: the events that reviewers accepted, in time order. The lab's database keeps them."""
 
     @property
     @abstractmethod

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 from zoneinfo import ZoneInfo
@@ -76,6 +77,8 @@ def _start(lab: Lab, caller: Caller, session_id: str, choice: Choice) -> exports
         choice.split,
         lab.config.time_zone,
     )
+    sessions = {session_id, *(folder.name for folder in order.together)}
+    order = replace(order, accepted={each: lab.verdicts.accepted(each) for each in sessions})
     return lab.exports.start(caller, session_id, order, kept=isinstance(choice, NewExport))
 
 

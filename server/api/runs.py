@@ -1,7 +1,5 @@
 """Runs: protocols carried out unattended, and their results."""
 
-import csv
-import io
 from typing import Any, Literal
 
 from fastapi import APIRouter, Response
@@ -11,6 +9,7 @@ from implantlab.protocol.models import MAX_STEPS
 from server.api.common import Body, Instant, Limit, Offset, Owned, Page, Reply, TheLab, Who
 from server.api.protocols import ProtocolForRig
 from server.api.rig_view import waiting_for
+from server.api.tables import A_TABLE, csv_file
 from server.context import Caller
 from server.db import models
 from server.lab import Lab
@@ -109,11 +108,6 @@ def _detail(lab: Lab, row: models.Run, caller: Caller) -> RunDetail:
     return RunDetail.model_validate(row).model_copy(update=_live(lab, row) | place | more)
 
 
-def _spreadsheet_safe(cell: Cell) -> Cell:
-    """A spreadsheet takes text that begins like a formula for one."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
 @router.post("", status_code=201)
 def submit_run(body: NewRun, lab: TheLab, caller: Who) -> RunDetail:
     """Checks the whole protocol, then queues it for its rig. A refusal has the `step` and `line` at fault."""
@@ -167,14 +161,10 @@ def get_results(id: str, lab: TheLab, caller: Who, offset: Offset = 0, limit: Li
     return _results(lab, lab.runs.get(caller, id), offset, limit)
 
 
-@router.get("/{id}/results.csv", response_class=Response, responses={200: {"content": {"text/csv": {}}}})
+@router.get("/{id}/results.csv", response_class=Response, responses=A_TABLE)
 def download_results(id: str, lab: TheLab, caller: Who) -> Response:
     """The whole table. A heading has its column's unit in brackets."""
     row = lab.runs.get(caller, id)
-    results, text = _results(lab, row, 0, MAX_STEPS), io.StringIO()
-    writer = csv.writer(text)
-    writer.writerow(c.name if c.unit in ("", "1") else f"{c.name} [{c.unit}]" for c in results.columns)
-    writer.writerows(map(_spreadsheet_safe, cells.values()) for cells in results.rows)
-    headers = {"Content-Disposition": f'attachment; filename="run-{row.id}.csv"'}
-    # Without the byte-order mark, Excel misreads µ and ².
-    return Response(text.getvalue().encode("utf-8-sig"), media_type="text/csv", headers=headers)
+    results = _results(lab, row, 0, MAX_STEPS)
+    headings = [c.name if c.unit in ("", "1") else f"{c.name} [{c.unit}]" for c in results.columns]
+    return csv_file(f"run-{row.id}", headings, [(cells.values() for cells in results.rows)])

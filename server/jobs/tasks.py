@@ -1,7 +1,7 @@
 """What jobs do. Each job's process imports this anew, so it leaves out the database and the web framework."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -14,8 +14,9 @@ from implantlab.formats.importing import store
 from implantlab.formats.opening import read_file
 from implantlab.formats.preview import preview_of
 from implantlab.formats.splitting import Period, export_zip, parts_of
-from implantlab.recording import open_recording
+from implantlab.recording import Recording, open_recording
 from implantlab.recording.files import folder_bytes
+from implantlab.signals import Event
 from server.errors import NoSpace, size_text
 from server.jobs import Progress
 
@@ -32,6 +33,8 @@ class ExportOrder:
     """The folders of all the sessions, where several go into one file."""
     split: Period | None = None
     time_zone: str = "UTC"
+    accepted: Mapping[str, Sequence[Event]] = field(default_factory=dict)
+    """The events that reviewers accepted, by the id of their session."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,12 @@ class ImportOrder:
     corrections: Mapping[str, Any] | None = None
 
 
+def _with_accepted(folder: Path, order: ExportOrder) -> Recording:
+    recording = open_recording(folder)
+    recording._accepted = order.accepted.get(folder.name, ())
+    return recording
+
+
 def write_export(
     folder: Path, path: Path, name: str, order: ExportOrder, room: Room, progress: Progress
 ) -> list[str]:
@@ -80,8 +89,9 @@ def write_export(
     options: dict[str, Any] = {"streams": order.streams, "channels": order.channels, "progress": progress}
     options["details"] = {"positions_um": order.positions_um} if order.positions_um else None
     if order.together:
-        return export_together(order.together, path, order.format, **span, **options)
-    recording = open_recording(folder)
+        recordings = [_with_accepted(each, order) for each in order.together]
+        return export_together(recordings, path, order.format, **span, **options)
+    recording = _with_accepted(folder, order)
     if order.split is None:
         return export(recording, path, order.format, **span, **options)
     parts = parts_of(recording, order.split, ZoneInfo(order.time_zone), streams=order.streams, **span)

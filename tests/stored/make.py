@@ -43,6 +43,11 @@ def _fill(lab):
     ada.ok("POST", f"/sessions/{session}/events", {"label": "added later", "time_s": 0.05})
     with patch("implantlab.recording.compression._LEAST_BYTES", 100):  # The longer segments only.
         compress(lab.lab.sessions.folder(session))
+    search = {"kind": "level", "above": 0, "channels": ["ch0"], "reviewers": ["root"]}
+    detection = "/detections/" + ada.ok("POST", f"/sessions/{session}/detections", search)["id"]
+    until(lambda: ada.ok("GET", detection)["state"] == "complete")
+    first = ada.ok("GET", f"{detection}/events")["items"][0]["id"]
+    ada.ok("PATCH", f"{detection}/events/{first}", {"verdict": "accepted"})
     file = upload(ada, table(seconds=1, rate_hz=50)).json()["id"]
     binned = ada.ok("POST", f"/files/{file}/session")["id"]
     rat = {"name": "rat 8", "group": "control", "electrodes": [{"name": "CA1", "channel": "O1", "ap_mm": -3}]}
@@ -56,7 +61,7 @@ def _fill(lab):
 
     routes = ["/sessions", "/sessions?bin=true", "/files", "/presets", "/bookings", "/users", "/audit"]
     routes += [f"/runs/{run['id']}", f"/files/{file}/envelope", f"/sessions/{binned}/samples"]
-    routes += ["/subjects", f"/sessions/{binned}"]
+    routes += ["/subjects", f"/sessions/{binned}", detection, f"{detection}/events"]
     parts = (
         "",
         "/events",

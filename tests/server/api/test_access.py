@@ -78,6 +78,21 @@ ROUTES = {
     "GET /sessions/{id}/parts": OWNER,
     "GET /analyses": ANYONE,
     **{f"GET /sessions/{{id}}/analysis/{name}": OWNER for name in analyses()},
+    "GET /detectors": ANYONE,
+    "POST /sessions/{id}/detections": (OWNER, {"kind": "seizures"}),
+    "GET /detections": ANYONE,
+    **{
+        f"GET /detections/{{id}}{part}": OWNER
+        for part in ("", "/events", "/events.csv", "/picture", "/ranking")
+    },
+    "PATCH /detections/{id}": (OWNER, {"blind": True}),
+    "POST /detections/{id}/events": (OWNER, {"time_s": 0}),
+    "PATCH /detections/{id}/events/{event}": (OWNER, {"verdict": "rejected"}),
+    "DELETE /detections/{id}/events/{event}": OWNER,
+    "POST /detections/{id}/cancel": OWNER,
+    "DELETE /detections/{id}": OWNER,
+    "GET /event-rates": ANYONE,
+    "GET /event-rates.csv": ANYONE,
     "GET /sessions/{id}/export": OWNER,
     "POST /exports": (OWNER, {"session": "{sessions}"}),
     "GET /exports/{id}": OWNER_ALONE,
@@ -146,7 +161,10 @@ def world(tmp_path_factory, module_backing):
         owner, admin = people["owner"], people["admin"]
         rig = owner.ok("POST", "/rigs", {"model": "multimodal"})["id"]
         session = owner.record(rig, 0.3)["id"]
+        detection = owner.ok("POST", f"/sessions/{session}/detections", {"kind": "seizures"})["id"]
         ids = {
+            "detections": detection,
+            "detected": owner.ok("POST", f"/detections/{detection}/events", {"time_s": 0.1})["id"],
             "rigs": rig,
             "sessions": session,
             "event": owner.ok("POST", f"/sessions/{session}/events", {"label": "x", "time_s": 0})["id"],
@@ -168,6 +186,7 @@ def _request(person, route, ids):
     body = ROUTES[route][1] if isinstance(ROUTES[route], tuple) else None
     resource = template.split("/")[1]
     names = {"id": ids.get(resource), "name": "owner" if resource == "users" else "add_bolus"}
+    names |= {"event": ids["detected"]} if resource == "detections" else {}
     if body is not None:
         body = {
             k: v.format(**ids) if isinstance(v, str) and re.fullmatch(r"{\w+}", v) else v
@@ -191,7 +210,7 @@ def test_the_table_lists_every_route_of_the_openapi_document(world):
 
 def test_lists_show_a_private_thing_to_its_owner_and_admins_only(world):
     _, people, ids = world
-    for resource in ("rigs", "sessions", "files", "presets", "runs", "subjects"):
+    for resource in ("rigs", "sessions", "files", "presets", "runs", "subjects", "detections"):
         names = [name for name in people if ids[resource] in people[name].get(f"/{resource}").text]
         assert names == ["owner", "admin"], resource
 

@@ -32,9 +32,12 @@ def worlds(tmp_path_factory, postgres):
                 "fuzzer", "admin"
             )
             session = admin.record("pattern", 0.2)["id"]
-            found.append(
-                (admin, {"rigs": "pattern", "sessions": session, "files": upload(admin).json()["id"]})
-            )
+            ids = {"rigs": "pattern", "sessions": session, "files": upload(admin).json()["id"]}
+            ids["detections"] = admin.ok("POST", f"/sessions/{session}/detections", {"kind": "seizures"})[
+                "id"
+            ]
+            ids["subjects"] = admin.ok("POST", "/subjects", {"name": "fuzzed"})["id"]
+            found.append((admin, ids))
         yield found
 
 

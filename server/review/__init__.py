@@ -1,0 +1,1 @@
+"""Stored detections, what people make of their events, and the results over many sessions."""

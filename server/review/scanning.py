@@ -1,0 +1,197 @@
+"""One pass of a detection, in a job's process: from where the last one stopped, for a bounded time.
+
+The detector's whole state goes from pass to pass, so the events do not depend on where the passes end.
+"""
+
+import math
+import pickle
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from implantlab.analysis.bad_channels import Screened
+from implantlab.analysis.counting import Counting
+from implantlab.analysis.definition import Analysis, Span
+from implantlab.analysis.registry import analyses
+from implantlab.analysis.traces import AnalysisError, Trace
+from implantlab.recording import Recording, open_recording
+from implantlab.settings import validate
+from implantlab.signals import Block, Event
+from server.jobs import Progress
+from server.review.features import features_of
+
+SEIZURES = "seizures"
+ARTIFACT = "artifact"
+"""An event with this label is never counted, whatever its verdict."""
+_EVENTS_A_PASS = 10_000
+_NOTED_S = 5.0
+"""An event may be written this long after its samples, and is needed this long before them."""
+_STRETCH_S = 60.0
+"""Gaps within so long are not listed one by one."""
+
+
+@dataclass(frozen=True)
+class Order:
+    """`options` has `kind` and `artifacts`. `stored` events are known already. `ended` is of the session."""
+
+    folder: Path
+    options: Mapping[str, Any]
+    source: Mapping[str, Any]
+    checkpoint: Path
+    stored: int
+    ended: bool
+    budget_s: float
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Each stretch of `coverage` is a start, a stop and the seconds of signal between them."""
+
+    candidates: list[dict[str, Any]]
+    done_s: float
+    coverage: list[list[float]]
+    notices: list[str]
+    caught_up: bool
+    checkpoint: bytes | None
+
+
+def detectors() -> dict[str, Analysis]:
+    """The analyses that declare a detector, by its kind."""
+    return {each.detector.kind: each for each in analyses().values() if each.detector}
+
+
+class Scan(Counting):
+    """Making one checks the options against the recording, and raises `AnalysisError` or `SettingError`."""
+
+    def __init__(self, recording: Recording, options: Mapping[str, Any], source: Mapping[str, Any]) -> None:
+        analysis = detectors().get(options["kind"])
+        if analysis is None or analysis.detector is None:
+            raise AnalysisError(f"The detector {options['kind']} is no longer installed.")
+        chosen = validate(Screened, source)
+        self.stream = chosen.stream or ""
+        forms = (each.segment.stream for each in recording.segments(self.stream))
+        whole = replace(max(forms, key=lambda form: form.rate_hz), channels=recording.channels(self.stream))
+        span = Span(0.0, recording.duration_s, [whole], chosen, live=False)
+        own = {key: value for key, value in options.items() if key != "artifacts"}
+        super().__init__(validate(analysis.detector.options, own), span)
+        self.detector.artifacts = options["artifacts"]
+        self._needed = [whole.channels[at].name for at in self.readers[0].needed]
+        self.done_s = 0.0
+        self.coverage: list[list[float]] = []
+        self.found: list[Event] = []
+        self._noted: dict[str, float] = {}
+
+    def feed(self, trace: Trace) -> None:
+        super().feed(trace)
+        if not np.isnan(trace.values[0]).all():
+            cover(self.coverage, trace.segment.time_of(trace.start), trace.segment.time_of(trace.stop))
+
+    def take(self, detection: Event) -> None:
+        if detection.label == "seizure end":
+            onset_s = detection.data["onset_s"]
+            detection = Event(onset_s, "seizure", "detection", detection.time_s - onset_s, detection.data)
+        elif detection.label == "seizure":
+            return  # Its end tells all of it.
+        self.count += 1
+        self.found.append(detection)
+
+    def advance(self, recording: Recording, order: Order, progress: Progress, *, may_pause: bool) -> bool:
+        """Whether it has read all that the recording has."""
+        positions = _positions(recording, self.stream)
+        if lost := [name for name in self._needed if name not in positions]:
+            raise AnalysisError(f"{self.stream} no longer has the channel {lost[0]}. Start a new detection.")
+        pause_at = time.monotonic() + order.budget_s
+        channels, duration_s = [positions[name] for name in self._needed], recording.duration_s or 1.0
+        coming = self._unnoted(recording)
+        waiting = next(coming, None)
+        for item in recording.read(self.stream, start_s=self.done_s, channels=channels):
+            self.done_s = item.segment.time_of(item.stop)
+            while waiting and waiting[1].time_s < self.done_s + _NOTED_S:
+                self._noted[waiting[0]] = waiting[1].time_s
+                self.note(waiting[1])
+                waiting = next(coming, None)
+            if isinstance(item, Block):
+                self.readers[0].feed(item)
+                self._noted = {
+                    key: at_s for key, at_s in self._noted.items() if at_s >= self.done_s - _NOTED_S
+                }
+            progress(self.done_s / duration_s)
+            if may_pause and (time.monotonic() > pause_at or len(self.found) >= _EVENTS_A_PASS):
+                return self.done_s >= recording.duration_s
+        return True
+
+    def _unnoted(self, recording: Recording) -> Iterator[tuple[str, Event]]:
+        """The rig's events, such as stimuli, that the detector has yet to be told of."""
+        from_s, noted = self.done_s - _NOTED_S if self.done_s else -math.inf, set(self._noted)
+        found = recording.select_events(start_s=from_s)
+        return ((key, event) for key, event in found if event.time_s >= from_s and key not in noted)
+
+
+def cover(coverage: list[list[float]], start_s: float, stop_s: float) -> None:
+    """Add a run of samples. The total stays exact, and the list has at most two stretches a minute."""
+    if coverage:
+        first_s, last_s, recorded_s = coverage[-1]
+        unbroken = abs(start_s - last_s) < 1e-6 and abs(last_s - first_s - recorded_s) < 1e-6
+        if unbroken or stop_s - first_s <= _STRETCH_S:
+            coverage[-1] = [
+                first_s,
+                stop_s,
+                (stop_s - first_s) if unbroken else recorded_s + stop_s - start_s,
+            ]
+            return
+    coverage.append([start_s, stop_s, stop_s - start_s])
+
+
+def scan(order: Order, progress: Progress) -> Pass:
+    recording = open_recording(order.folder)
+    state = _resumed(order) or Scan(recording, order.options, order.source)
+    caught_up = state.advance(recording, order, progress, may_pause=_saved(state) is not None)
+    if caught_up and order.ended:
+        state.readers[0].finish()
+        state.result()
+    positions, candidates = _positions(recording, state.stream), []
+    for number, event in enumerate(state.found, state.count - len(state.found)):
+        if number >= order.stored:
+            channel, times = event.data["channel"], (event.time_s, event.duration_s)
+            features = (
+                features_of(recording, state.stream, positions[channel], *times)
+                if channel in positions
+                else None
+            )
+            candidates.append(
+                {
+                    "time_s": times[0],
+                    "duration_s": times[1],
+                    "channel": channel,
+                    "label": event.label,
+                    "features": features,
+                }
+            )
+    state.found = []
+    return Pass(candidates, state.done_s, state.coverage, state.notices(), caught_up, _saved(state))
+
+
+def _positions(recording: Recording, stream: str) -> dict[str, int]:
+    return {channel.name: at for at, channel in enumerate(recording.channels(stream))}
+
+
+def _saved(state: Scan) -> bytes | None:
+    """None for a package's detector that cannot be pickled. Each of its passes starts from the beginning."""
+    try:
+        return pickle.dumps(state)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return None
+
+
+def _resumed(order: Order) -> Scan | None:
+    """A checkpoint only saves time. Without one, the same events are found again and skipped."""
+    with suppress(Exception):  # A file that is missing, cut or of another version can fail in any way.
+        state = pickle.loads(order.checkpoint.read_bytes())
+        if isinstance(state, Scan) and state.count <= order.stored:
+            return state
+    return None
