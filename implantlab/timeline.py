@@ -1,5 +1,7 @@
 """Where a device puts what it produces, so that every index is either a sample or part of a gap."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from implantlab.signals import Block, Counts, Event, Gap, Item, Segment, Stream
@@ -12,9 +14,9 @@ class Timeline:
     Streams are addressed by name. One thread uses it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, first_indices: Mapping[str, int] | None = None) -> None:
         self._segments: dict[str, Segment] = {}
-        self._next: dict[str, int] = {}
+        self._next: dict[str, int] = dict(first_indices or {})
         self._opened = 0
         self._items: list[Item] = []
 

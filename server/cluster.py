@@ -70,6 +70,7 @@ class Member:
         host.registry.offer = lambda name, rigs: lab.rigs.offer(name, rigs, trusted=not is_agent(name))
         host.registry.shown = self._states
         host.collector.require_space = partial(lab.storage.require_for_recording, what="It")
+        host.collector.given_up = lab.recordings.given_up
         host.collector.verify = lambda folder: lab.jobs.run(partial(verify, folder))
 
     def start(self) -> None:

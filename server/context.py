@@ -2,7 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Any, Literal, TypeVar
+from zoneinfo import ZoneInfo
 
 from sqlalchemy import ColumnElement, Select, func, or_, select, true
 
@@ -40,6 +42,10 @@ class Context:
     db: Database
     clock: Callable[[], float]
     leading: Callable[[], bool] = lambda: True
+
+    def local_time(self, at: float, zone: str | None = None) -> str:
+        """As it is read off a clock, by default in the lab."""
+        return f"{datetime.fromtimestamp(at, ZoneInfo(zone or self.config.time_zone)):%Y-%m-%d %H:%M:%S %Z}"
 
     def audit(self, tx: Tx, user: str | None, action: str, target: str, /, **detail: Any) -> None:
         """Log an act in the transaction that does it. No secret goes in `detail`."""

@@ -11,6 +11,7 @@ from pydantic import Field
 from implantlab.device import Driver
 from implantlab.implants.registry import DRIVERS_GROUP, find_implant, implant_names
 from implantlab.settings import Settings, validate
+from server.alert_options import AlertOptions
 from server.errors import Invalid
 
 GROUP = DRIVERS_GROUP
@@ -31,6 +32,7 @@ class DeclaredRig(Settings):
 
 class LabFile(Settings):
     rigs: tuple[DeclaredRig, ...] = ()
+    alerts: AlertOptions = AlertOptions()
 
 
 def driver_names() -> list[str]:
@@ -67,6 +69,7 @@ def read_lab_file(path: Path | None) -> LabFile:
         return LabFile()
     try:
         lab_file = validate(LabFile, tomllib.loads(path.read_text(encoding="utf-8-sig")))
+        lab_file.alerts.check_urls()
     except OSError as error:
         raise Invalid(f"{path} cannot be read: {error.strerror}. Check the --config option.") from None
     except (ValueError, TypeError) as error:

@@ -15,6 +15,9 @@ from sqlalchemy.exc import OperationalError
 from server import folder
 from server.accounts.tokens import Tokens
 from server.accounts.users import Accounts
+from server.alerts.alerts import Alerts
+from server.alerts.heartbeat import Heartbeat
+from server.alerts.log import RigLog
 from server.background import Background
 from server.bus.local import LocalBus
 from server.config import Config, require_cluster_extra
@@ -27,6 +30,7 @@ from server.files.uploads import Uploads
 from server.hosts import Host
 from server.hosts.local import LocalHost
 from server.jobs import Jobs
+from server.monitor import Monitor
 from server.recall import recall
 from server.review.detections import Detections
 from server.review.ranking import Rankings
@@ -46,9 +50,13 @@ from server.scheduling.commands import Commands
 from server.scheduling.leases import Leases
 from server.scheduling.turns import Turns
 from server.sessions.catalogue import Sessions
+from server.sessions.days import Days
+from server.sessions.excerpts import Excerpts
 from server.sessions.exports import Exports
 from server.sessions.markers import Markers
 from server.sessions.recordings import Recordings
+from server.sessions.scheduled import ScheduledSessions
+from server.sessions.schedules import Schedules
 from server.storage import Storage
 from server.storage.compression import Compression
 from server.subjects.catalogue import Subjects
@@ -60,7 +68,8 @@ if TYPE_CHECKING:
 
 TICK_S = 0.25
 _BOOKED_RUNS_S = 1.0
-_STORAGE_S = 10.0
+_SCHEDULES_S = 0.5
+_REVIEW_S = 10.0
 _JOBS_AT_ONCE = 2
 _RIGS = select(Rig).where(Rig.id.in_(bindparam("ids", expanding=True)))
 _NATS_WAIT_S = 5.0
@@ -94,9 +103,17 @@ class Lab:
             self.while_leading(_BOOKED_RUNS_S, self.execution.check_bookings)
             self.while_leading(_BOOKED_RUNS_S, self.exports.expire)
             self.while_leading(_BOOKED_RUNS_S, self.detections.runner.check)
-            self.while_leading(_STORAGE_S, self.storage.maintain)
             if config.compress:
-                self.while_leading(_STORAGE_S, self.compression.check)
+                self.while_leading(_REVIEW_S, self.compression.check)
+            self.while_leading(_REVIEW_S, self.storage.maintain)
+            self.while_leading(_BOOKED_RUNS_S, self.excerpts.close_lost)
+            self.while_leading(_SCHEDULES_S, lambda: None if self._stopped else self.scheduled.check())
+            self.while_leading(_BOOKED_RUNS_S, self.alerts.outbox.retry)
+            self.while_leading(_BOOKED_RUNS_S, self.monitor.check_outages)
+            for check in (self.monitor.check_space, self.monitor.sum_up_yesterday, self.alerts.review):
+                self.while_leading(_REVIEW_S, check)
+            if (url := lab_file.alerts.heartbeat_url) is not None:
+                self.while_leading(lab_file.alerts.heartbeat_s, Heartbeat(url).send, at_once=True)
             self._opened = opened.pop_all()
 
     def _join_cluster(self, context: Context, lab_file: LabFile) -> None:
@@ -133,6 +150,7 @@ class Lab:
             Disarmed,
             lambda rig, news: context.audit_later(None, "rig.disarm", rig, rules=news.names, why=news.reason),
         )
+        self.alerts, self.rig_log = Alerts(context, lab_file.alerts, background), RigLog(context)
         self.rigs = Rigs(context, lab_file, controllers)
         self.presets = Presets(context, self.rigs)
         self.reports = Reports(self.jobs)
@@ -163,6 +181,11 @@ class Lab:
         self.verdicts = Verdicts(context)
         self.rankings = Rankings(context, self.jobs)
         self.results = Results(context)
+        self.excerpts = Excerpts(self.recordings)
+        self.schedules = Schedules(self.recordings, self.bookings)
+        self.scheduled = ScheduledSessions(self.recordings, self.alerts, self.rig_log)
+        self.days = Days(context, self.jobs)
+        self.monitor = Monitor(self.recordings, self.alerts, self.rig_log, self.days)
         self.markers = Markers(context, controllers, self.sessions)
         self.exports = Exports(context, self.sessions, storage, self.jobs)
         self.uploads = Uploads(context, self.sessions, storage, self.jobs, settings)
@@ -171,12 +194,15 @@ class Lab:
     def take_charge(self, *, running: Collection[str]) -> None:
         """Go on from what the last server left. `running` are the rigs whose workers may still be alive."""
         self.execution.starting_runs = False
-        recall(self.context, self.rigs, self.controllers, self.turns, self.recordings, running)
+        self.alerts.take_charge()
+        recall(self.context, self.rigs, self.controllers, self.turns, self.excerpts, running)
         self.execution.starting_runs = True
         self.background.soon("homeless runs", self.execution.fail_homeless)
 
-    def while_leading(self, period_s: float, check: Callable[[], object]) -> None:
+    def while_leading(self, period_s: float, check: Callable[[], object], *, at_once: bool = False) -> None:
         self.background.every(period_s, lambda: self.context.leading() and check())
+        if at_once and self.context.leading():
+            self.background.soon(check, check)
 
     def tick(self) -> None:
         """Do what the passing of time has made due. It waits for nothing, since it ends expired leases."""
@@ -205,7 +231,7 @@ class Lab:
         }
 
     def stop_rigs(self) -> None:
-        """Make every rig that runs here safe and stop it, which completes its session."""
+        """Make every rig that runs here safe and stop it. Its session is completed, or left to resume."""
         with self._stopping:
             if not self._stopped:
                 self._stopped = True
@@ -218,7 +244,7 @@ class Lab:
             return
         self.execution.fail_running(_SHUT_DOWN)
         for controller in self.controllers.all():
-            if controller.state.wanted.start is not None:
+            if controller.state.wanted.start is not None and not controller.state.resumable:
                 controller.tell(StopRig(reason=_SHUT_DOWN))
         self._host.close(_SHUT_DOWN)
 

@@ -15,6 +15,8 @@ from implantlab.system import tls_context
 
 PATIENCE_S = 60.0
 """How long waiting and streaming outlast a lab that does not answer, as when it restarts."""
+RESUMING_PATIENCE_S = 3600.0
+"""The same for a session or a run that resumes, whose lab may be rebooting or being upgraded."""
 _TRIES = 5
 
 
@@ -94,9 +96,9 @@ class Connection:
         except ValueError:
             raise refusal(response.status_code, b"") from None
 
-    def patiently(self, method: str, path: str, **query: Any) -> Any:
+    def patiently(self, method: str, path: str, *, resuming: bool = False, **query: Any) -> Any:
         """A request that is safe to repeat, until the lab has been away for `PATIENCE_S`."""
-        give_up_at = time.monotonic() + PATIENCE_S
+        give_up_at = time.monotonic() + (RESUMING_PATIENCE_S if resuming else PATIENCE_S)
         while True:
             try:
                 return self.request(method, path, **query)

@@ -157,6 +157,23 @@ class Client:
         times = {"start": start.astimezone().isoformat(), "end": end.astimezone().isoformat()}
         return _booking(self._lab.request("POST", "/bookings", {"rig": rig, "title": title, **times}))
 
+    def schedule(
+        self, rig: str, start: datetime, until: datetime, *, duration_s: float, every_s: float, **more: Any
+    ) -> dict[str, Any]:
+        """Record repeatedly. A time with no zone is in `time_zone`, by default the lab's.
+
+        `more` are the other fields of `POST /schedules`, such as `name`, `store` and `settings`.
+        """
+        times = {"start": start, "until": until, "duration_s": duration_s, "every_s": every_s}
+        return dict(self._lab.request("POST", "/schedules", {"rig": rig, **times, **more}))
+
+    def cancel_schedule(self, id: str) -> None:
+        self._lab.request("DELETE", route("schedules", id))
+
+    def alerts(self) -> Iterator[dict[str, Any]]:
+        """Yours, the newest first."""
+        return self._lab.pages("/alerts")
+
     def bookings(self, *, rig: str | None = None, mine: bool = False) -> list[Booking]:
         """Those that lie ahead."""
         return [_booking(fields) for fields in self._lab.request("GET", "/bookings", rig=rig, mine=mine)]

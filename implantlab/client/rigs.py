@@ -109,6 +109,10 @@ class Rig:
         """Replace the closed-loop rules, written as in a protocol. They hold until the rig changes hands."""
         self._lab.request("PUT", f"{self._route}/rules", {"rules": [dict(rule) for rule in rules]})
 
+    def log(self) -> Iterator[dict[str, Any]]:
+        """Its starts, stops, faults, hand-overs and rules, the newest first."""
+        return self._lab.pages(f"{self._route}/log")
+
     def set_up(self, **setup: Any) -> None:
         """Set the `subject_id`, `channels` or `montages` that your sessions here begin with."""
         self._lab.request("PATCH", f"{self._route}/setup", setup)
@@ -124,10 +128,14 @@ class Rig:
         subject_id: str | None = None,
         shared: bool = False,
         wait: bool = True,
+        resume: bool = False,
+        pre_s: float = 0,
+        store: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> Session:
         """Record a session. With `duration_s` and `wait`, return once it is complete; else at once."""
         details = {"name": name, "notes": notes, "tags": tags, "subject": subject, "shared": shared}
-        details |= {"subject_id": subject_id} if subject_id else {}
+        newer = {"subject_id": subject_id, "resume": resume, "pre_s": pre_s, "store": store}
+        details |= {key: value for key, value in newer.items() if value}
         started = self._lab.request(
             "POST", "/sessions", {"rig": self.id, "duration_s": duration_s, **details}
         )

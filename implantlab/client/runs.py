@@ -79,7 +79,8 @@ class Run:
                 if timeout_s is not None and time.monotonic() - began_at >= timeout_s:
                     raise TimeoutError(f"Run {self.id} is still {self.info['state']} after {timeout_s:g} s.")
                 time.sleep(_POLL_S if time.monotonic() - began_at < 60 else 5 * _POLL_S)
-                self.info = self._lab.patiently("GET", self._route)
+                resuming = bool(self.info.get("protocol", {}).get("resume"))
+                self.info = self._lab.patiently("GET", self._route, resuming=resuming)
         if self.info["state"] != "complete":
             raise LabError(
                 f"Run {self.id} ended as {self.info['state']}. {self.info['reason']}", 409, self.info

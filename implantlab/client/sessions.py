@@ -62,7 +62,7 @@ class Session:
             while self.info["state"] == "recording":
                 show(self.info["duration_s"] / (planned_s or math.inf))
                 time.sleep(1.0 if (planned_s or math.inf) - self.info["duration_s"] > 2 else _POLL_S)
-                self.info = self._lab.patiently("GET", self._route)
+                self.info = self._lab.patiently("GET", self._route, resuming=bool(self.info.get("resume")))
         state, reason = self.info["state"], self.info["reason"]
         if state != "complete" or (planned_s and reason):
             raise LabError(

@@ -9,6 +9,7 @@ from implantlab.analysis.detection import check_detection
 from implantlab.analysis.inputs import stream_named
 from implantlab.device import ActionError, Driver
 from implantlab.protocol.models import Action, Rule, spelled_out
+from implantlab.protocol.storing import check_pre_s
 from implantlab.settings import SettingError, validate
 from implantlab.signals import Stream
 
@@ -43,3 +44,9 @@ def check_rules(driver: Driver[Any], rules: Sequence[Rule], streams: Sequence[St
             raise SettingError(message, field=field, value=error.value, limit=error.limit) from None
         except AnalysisError as error:
             raise SettingError(f"In rule {rule.name!r}: {error}", field=str(at)) from None
+
+
+def check_excerpts(rules: Sequence[Rule], pre_trigger_s: float) -> None:
+    """Raises `SettingError` for an excerpt that begins further back than the rig remembers."""
+    for rule in rules:
+        check_pre_s(rule.excerpt.pre_s if rule.excerpt else 0, pre_trigger_s)

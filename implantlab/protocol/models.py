@@ -8,6 +8,7 @@ from pydantic import ConfigDict, Discriminator, Field, StringConstraints, Tag, m
 
 from implantlab.analysis.options import Input, Name
 from implantlab.protocol.quantities import MEASURED, Detection, Quantity
+from implantlab.protocol.storing import MAX_PRE_S, Store
 from implantlab.settings import SettingError, Settings, setting
 
 MAX_STEPS = 10_000
@@ -45,6 +46,15 @@ def spelled_out(action: str | Action) -> tuple[str, dict[str, Any]]:
     return (action, {}) if isinstance(action, str) else (action.name, dict(action.model_extra or {}))
 
 
+class Excerpt(Settings):
+    """A session of its own around each detection, with all of the rig's streams."""
+
+    pre_s: float = setting(
+        10, title="Before", description="How long before the detection.", unit="s", ge=0, le=MAX_PRE_S
+    )
+    post_s: float = setting(20, title="After", description="How long after it.", unit="s", gt=0, le=600)
+
+
 class Rule(Input):
     """When a detector fires, mark or act. Each firing is logged as an event with its latency."""
 
@@ -63,6 +73,13 @@ class Rule(Input):
         unit="s",
         gt=0,
         le=60,
+    )
+    excerpt: Excerpt | None = setting(None, title="Excerpt", description="Record around each detection.")
+    alert: bool = setting(False, title="Alert", description="Tell the rig's holder when it fires.")
+    resume: bool = setting(
+        False,
+        title="Act again after a fault",
+        description="When its session or run resumes, a rule with an action comes back only with this.",
     )
 
 
@@ -92,6 +109,8 @@ class Record(_Timed):
     name: Name | None = Field(None, description="By default the protocol's. Sweep values are added to it.")
     notes: Text = ""
     tags: tuple[Name, ...] = Field((), max_length=50)
+    pre_s: float = Field(0, ge=0, le=MAX_PRE_S, description="Begin this long before the step.")
+    store: Store = Field(default_factory=dict, description="By stream, fewer channels or a lower rate.")
 
 
 class Measure(_Timed):
@@ -190,5 +209,6 @@ class Protocol(Settings):
     rig: Name | None = Field(None, description="The rig's id. A run may name another.")
     seed: int | None = Field(None, ge=0, lt=2**32, description="For simulated rigs. By default a new one.")
     pace: Literal["real_time", "fast"] = Field("real_time", description="Only a simulated rig can go fast.")
+    resume: bool = Field(False, description="After a fault, pick up at its place on the schedule.")
     rules: Rules = Field((), description="Closed-loop rules, in force from the first sample.")
     steps: tuple[Step, ...] = Field(min_length=1)

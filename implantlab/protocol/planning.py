@@ -15,6 +15,7 @@ from implantlab.protocol.meters import Span, column_units, meter, needs_scipy
 from implantlab.protocol.models import MAX_DURATION_S, MAX_STEPS, Mark, Measure, Record, Rule, Step
 from implantlab.protocol.parsing import Parsed, located
 from implantlab.protocol.quantities import Firings
+from implantlab.protocol.storing import Stored, check_store, stored_streams
 from implantlab.settings import SettingError, Settings, merge
 from implantlab.signals import Event, Stream
 
@@ -95,6 +96,7 @@ class _Planner:
         self._boluses: list[Event] = []
         self._columns: dict[str, str] = {}
         self._values = 0
+        self._store: dict[str, Stored] = {}
         # A loop meets the same settings again and again, and they are checked only once.
         self._known: dict[str, tuple[Settings, tuple[Stream, ...]]] = {}
         self._merged: dict[tuple[int, str], tuple[Settings, tuple[Stream, ...]]] = {}
@@ -168,7 +170,9 @@ class _Planner:
     def _wait(self, seconds: float, path: Path) -> None:
         self._add("wait", path).duration_s = seconds
         if "record" in self._within:
-            self._plan.recorded.append((self._plan.duration_s, seconds, self._streams))
+            self._plan.recorded.append(
+                (self._plan.duration_s, seconds, stored_streams(self._store, self._streams))
+            )
         # To the nanosecond, so that ten waits of 0.1 s end where one of 1 s does.
         self._plan.duration_s = round(self._plan.duration_s + seconds, 9)
         if self._plan.duration_s > MAX_DURATION_S:
@@ -216,8 +220,12 @@ class _Planner:
             raise self._document.error(
                 f"A run makes at most {MAX_SESSIONS:,} sessions. Record longer ones.", path
             )
-        streams, self._boluses = self._streams, []
-        self._plan.recordings.append((self._span("record", record, path).duration_s, streams))
+        with self._blaming(path):
+            self._store = check_store(record.store, self._streams)
+        streams, self._boluses = stored_streams(self._store, self._streams), []
+        if record.pre_s:
+            self._plan.recorded.append((self._plan.duration_s, record.pre_s, streams))
+        self._plan.recordings.append((self._span("record", record, path).duration_s + record.pre_s, streams))
         self._add("end_record", path)
 
     def _measure(self, measure: Measure, path: Path) -> None:

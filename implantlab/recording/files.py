@@ -31,6 +31,15 @@ class GrowingFile:
         self._size = 0
         self._unsynced = False
 
+    @classmethod
+    def of_lines(cls, path: Path) -> "GrowingFile":
+        """To go on after the lines that an earlier writer left, the last of which may be torn."""
+        file = cls(path)
+        file._size = size_of(path)
+        if file._size and read_bytes(path, file._size - 1, 1) != b"\n":
+            file.pending += _TORN
+        return file
+
     def flush(self, *, durable: bool = False) -> None:
         if not self.pending and not (durable and self._unsynced):
             self.pending = bytearray()  # An array that still views the old one would keep it from growing.

@@ -79,6 +79,11 @@ class Journal:
     causes: dict[int, str] = field(default_factory=dict)
     signal_order: list[str] = field(default_factory=list)
     closing: Record | None = None
+    resumable: Record | None = None
+    clock: Record | None = None
+    """The latest pair of a session time and a reading of the wall clock."""
+    pause: Record | None = None
+    """Why the writer stopped, if it could say so and none has gone on since."""
 
     @property
     def info(self) -> RecordingInfo:
@@ -100,6 +105,12 @@ class Journal:
                 self.signal_order = record["signals"]
             case "close":
                 self.closing = record
+            case "resumable":
+                self.resumable = record
+            case "clock":
+                self.clock, self.pause = record, None
+            case "pause":
+                self.pause = record
 
 
 def segment_path(folder: Path, number: int, suffix: str) -> Path:

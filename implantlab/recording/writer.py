@@ -150,10 +150,6 @@ class RecordingWriter:
         origin_s: float = 0.0,
     ) -> None:
         self.folder = Path(folder)
-        self.folder.mkdir(parents=True, exist_ok=True)
-        if any(self.folder.iterdir()):
-            raise RecordingError(f"The folder {self.folder.name!r} is not empty. A recording needs its own.")
-        sync_folder(self.folder.parent)
         self._origin_s = origin_s
         self._journal = GrowingFile(self.folder / journal.JOURNAL)
         self._events = GrowingFile(self.folder / journal.EVENTS)
@@ -163,12 +159,19 @@ class RecordingWriter:
         self._causes: dict[str, int] = {}
         self._n_events = 0
         self._closed = False
+        self._open(info, segments)
+        self.sync()
+
+    def _open(self, info: RecordingInfo, segments: Sequence[Segment]) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if any(self.folder.iterdir()):
+            raise RecordingError(f"The folder {self.folder.name!r} is not empty. A recording needs its own.")
+        sync_folder(self.folder.parent)
         streams = [segment.stream.name for segment in segments]
         self._header = encode_line(journal.header_record(info, streams, software_version()))
         self._journal.pending += self._header
         for segment in segments:
-            self._begin(segment, max(segment.start, segment.index_at(origin_s)), provisional=True)
-        self.sync()
+            self._begin(segment, max(segment.start, segment.index_at(self._origin_s)), provisional=True)
 
     def write(self, item: Item) -> None:
         """Add an item. Each stream's blocks and gaps must follow one another with no index left out."""
@@ -279,7 +282,7 @@ class RecordingWriter:
 
     def _cause_number(self, cause: str) -> int:
         if cause not in self._causes:
-            self._causes[cause] = len(self._causes)
+            self._causes[cause] = max(self._causes.values(), default=-1) + 1
             self._add_line(self._journal, {"type": "cause", "number": self._causes[cause], "text": cause})
         return self._causes[cause]
 

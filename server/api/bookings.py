@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
 from pydantic import Field
@@ -29,6 +29,17 @@ class Booking(Reply):
     title: str
     start: Instant = Field(validation_alias="starts_at")
     end: Instant = Field(validation_alias="ends_at")
+    schedule: str | None = Field(validation_alias="schedule_id", description="Set for a slot of a schedule.")
+
+
+class Use(Reply):
+    """A session or a run that keeps a rig now, with or without a booking."""
+
+    rig: str
+    owner: str
+    kind: Literal["session", "run"]
+    start: Instant
+    end: Instant | None = Field(description="Null for a session with no set length.")
 
 
 def _chosen(
@@ -52,6 +63,17 @@ Chosen = Annotated[Sequence[models.Booking], Depends(_chosen)]
 @router.get("/bookings")
 def list_bookings(bookings: Chosen) -> list[Booking]:
     return [Booking.model_validate(row) for row in bookings]
+
+
+@router.get("/bookings/under-way")
+def list_uses(lab: TheLab, caller: Who, rig: str | None = None) -> list[Use]:
+    kinds = {models.Session: "session", models.Run: "run"}
+    return [
+        Use.model_validate(
+            {"rig": row.rig_id, "owner": row.owner, "kind": kinds[type(row)], "start": start, "end": end}
+        )
+        for row, start, end in lab.bookings.under_way(caller, rig)
+    ]
 
 
 @router.get("/bookings.ics", response_class=Response, responses={200: {"content": {"text/calendar": {}}}})

@@ -29,7 +29,10 @@ class Event(Reply):
     id: str
     time_s: float
     label: str
-    kind: str = Field(description="marker, action, settings, rule, device, or truth (a simulator's own).")
+    kind: str = Field(
+        description="marker, action, settings, rule (a firing), rules (those armed), session, missed, "
+        "device, or truth (a simulator's own)."
+    )
     duration_s: float
     data: dict[str, Any]
 

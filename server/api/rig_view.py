@@ -46,6 +46,8 @@ class Underway(Reply):
     started_at: Instant
     planned_s: float | None
     unattended: bool = Field(description="Its owner has left, and the recording alone keeps the rig.")
+    resume: bool
+    interrupted: str | None = Field(description="While it waits to resume, why.")
 
 
 class HeldByRun(Reply):
@@ -76,6 +78,7 @@ class Rig(Reply):
         description="Null on a simulated rig. Unknown while the lab cannot reach outputs that may be live."
     )
     notice: str | None = Field(description="What the lab has done unasked that the holder must know.")
+    rules: list[Rule] = Field(description="The closed-loop rules that are armed now, a run's too.")
     disarmed_rules: list[Rule] = Field(description="The holder's rules that the lab has switched off.")
     holder: str | None
     hold_ends: Ending | None = Field(description="When the holder must expect to lose the rig.")
@@ -126,6 +129,7 @@ def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
         "problem": shown.problem,
         "outputs": None,
         "notice": state.notice,
+        "rules": state.observed.status.armed,
         "disarmed_rules": state.disarmed,
         "holder": standing.holder.owner if standing.holder else None,
         "hold_ends": standing.plan.ends and dict(zip(("at", "why"), standing.plan.ends, strict=True)),
@@ -168,6 +172,8 @@ def _underway(lab: Lab, standing: Standing, caller: Caller) -> dict[str, Any] | 
         "owner": owner.owner,
         "started_at": session.started_at,
         "planned_s": session.planned_s,
+        "resume": session.record is not None,
+        "interrupted": (outage := lab.controllers[standing.rig.id].state.wanted.outage) and outage.reason,
         "unattended": standing.holder is None or standing.expires_at[standing.holder.id] <= standing.now,
     }
 

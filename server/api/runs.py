@@ -45,6 +45,12 @@ class Run(Owned):
     ended_at: Instant | None
 
 
+class Missed(Reply):
+    at_s: float = Field(description="On the protocol's schedule.")
+    step: str | None
+    what: str
+
+
 class Column(Reply):
     name: str
     unit: str = Field(description='"1" for a ratio or a count. Empty for text and for swept settings.')
@@ -64,6 +70,9 @@ class RunDetail(Run):
     settings: dict[str, Any] | None = Field(description="Those that its first step met.")
     software_version: str
     sessions: list[str] = Field(default_factory=list)
+    missed: list[Missed] = Field(
+        description="Steps that fell in an outage, and rules that stayed off after it."
+    )
     results: Results = Field(Results(columns=[], rows=[], total=0), description="The first 1,000 rows.")
 
 

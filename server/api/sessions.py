@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query
 from pydantic import Field, field_validator
 
+from implantlab.protocol.storing import Store
 from implantlab.recording import Recording, RecordingError, open_recording
 from implantlab.recording.channel_setup import ChannelNotes, Montages
 from implantlab.signals import Channel
@@ -40,11 +41,21 @@ class Details(Body):
     montages: Montages | None = Field(None, description="All of them.")
     shared: bool | None = Field(None, description="Whether the whole lab can read it. At first, no.")
 
+    def details(self) -> dict[str, Any]:
+        """Those given for a new session. An empty list of channels or montages overrides the rig's setup."""
+        given = {key: value for key, value in self.given().items() if key in Details.model_fields and value}
+        return given | {key: [] for key in ("channels", "montages") if getattr(self, key) == []}
+
 
 class NewSession(Details):
     rig: str
     name: Line | None = None
     duration_s: float | None = Field(None, gt=0, description="Without it, the session runs until stopped.")
+    resume: bool = Field(False, description="Carry on after a fault, with a gap.")
+    pre_s: float = Field(
+        0, ge=0, description="Begin that long ago, as far as the rig was running. It adds to `duration_s`."
+    )
+    store: Store = Field(default_factory=dict, description="By stream, fewer channels or a lower rate.")
 
 
 class Session(Owned):
@@ -58,6 +69,9 @@ class Session(Owned):
     tags: list[str]
     subject: Subject | None = Field(description="With `subject_id`, that subject as it was at the start.")
     subject_id: str | None
+    resume: bool
+    schedule: str | None = Field(description="The schedule that recorded it.")
+    excerpt_of: str | None = Field(description="The rule that recorded it.")
     planned_s: float | None
     duration_s: float
     size_bytes: int
@@ -158,9 +172,11 @@ def _seconds(moment: datetime | None) -> float | None:
 @router.post("", status_code=201)
 def start_session(body: NewSession, lab: TheLab, caller: Who) -> SessionDetail:
     """For the rig's holder. Starts the rig if it is idle."""
-    details = {key: value for key, value in body.given().items() if key in Details.model_fields and value}
-    details |= {key: [] for key in ("channels", "montages") if getattr(body, key) == []}
-    return session_detail(lab, lab.recordings.start(caller, body.rig, details, duration_s=body.duration_s))
+    options = {"resume": body.resume, "pre_s": body.pre_s, "store": body.store}
+    session = lab.recordings.start(
+        caller, body.rig, body.details(), duration_s=body.duration_s, options=options
+    )
+    return session_detail(lab, session)
 
 
 @router.get("")

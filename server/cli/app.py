@@ -5,7 +5,19 @@ from typing import Annotated
 
 import typer
 
-from server.cli import accounts, agent, backup, characterize, doctor, files, fit, run, serve, simulate
+from server.cli import (
+    accounts,
+    agent,
+    backup,
+    characterize,
+    doctor,
+    files,
+    fit,
+    run,
+    serve,
+    service,
+    simulate,
+)
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -26,6 +38,7 @@ def _implantlab(
 
 
 app.command()(serve.serve)
+app.command()(service.service)
 app.command(cls=files.WritingCommand)(simulate.simulate)
 app.command()(run.run)
 app.command()(characterize.characterize)

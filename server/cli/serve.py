@@ -21,7 +21,7 @@ def serve(
     data_dir: DataDir = None,
     config: Annotated[Path | None, typer.Option(help="A lab.toml that declares real rigs.")] = None,
 ) -> None:
-    """Start the lab. Ctrl-C completes open sessions and stops it."""
+    """Start the lab. Ctrl-C stops it, and completes the open sessions that do not resume."""
     gc.disable()  # Collecting during the imports frees next to nothing. `tune_for_latency` turns it on again.
     from implantlab.system import raise_open_file_limit
     from server.accounts.users import link_path

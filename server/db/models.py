@@ -167,12 +167,33 @@ class Booking(UserRow):
     """`state` is "booked", "claimed" (its owner came), "no_show" or "cancelled"."""
 
     __tablename__ = "bookings"
+    __table_args__ = (Index("ix_bookings_due", "outcome", "starts_at"),)
 
     rig_id: Mapped[str] = mapped_column(ForeignKey("rigs.id", ondelete="CASCADE"))
     title: Mapped[str]
     starts_at: Mapped[float]
     ends_at: Mapped[float] = mapped_column(index=True)
     state: Mapped[str]
+    schedule_id: Mapped[str | None] = mapped_column(index=True)
+    outcome: Mapped[str | None]
+    """For a slot of a schedule: "due", and then "begun", "missed" or "cancelled"."""
+    user: Mapped[User] = _user()
+
+
+class Schedule(UserRow):
+    """Repeated sessions. Each has a booking, and `recipe` says how to record it."""
+
+    __tablename__ = "schedules"
+
+    rig_id: Mapped[str] = mapped_column(ForeignKey("rigs.id", ondelete="CASCADE"))
+    name: Mapped[str]
+    starts_at: Mapped[float]
+    until: Mapped[float]
+    duration_s: Mapped[float]
+    every_s: Mapped[float]
+    time_zone: Mapped[str]
+    recipe: Mapped[dict[str, Any]]
+    cancelled: Mapped[bool] = mapped_column(default=False)
     user: Mapped[User] = _user()
 
 
@@ -202,7 +223,22 @@ class Session(SharableRow):
     run_id: Mapped[str | None] = mapped_column(index=True)
     host: Mapped[str | None] = mapped_column(index=True)
     """In a cluster, the server or agent that records it, until all of it is in the data folder."""
+    options: Mapped[dict[str, Any] | None]
+    """How it is recorded: `resume`, `pre_s`, `store`, the holder's `rules`, its `schedule` or `excerpt`."""
     user: Mapped[User] = _user()
+
+    @property
+    def resume(self) -> bool:
+        return bool((self.options or {}).get("resume"))
+
+    @property
+    def schedule(self) -> str | None:
+        return (self.options or {}).get("schedule")
+
+    @property
+    def excerpt_of(self) -> str | None:
+        """The name of the rule that recorded it."""
+        return (self.options or {}).get("excerpt")
 
     @classmethod
     def on_an_agent(cls) -> ColumnElement[bool]:
@@ -345,9 +381,15 @@ class Run(SharableRow):
     done_s: Mapped[float] = mapped_column(default=0)
     units: Mapped[dict[str, Any]] = mapped_column(default=dict)
     """Of the columns of its results, in order."""
+    resumption: Mapped[dict[str, Any] | None]
+    """If it resumes: the `files` that it replays, its `place` on the schedule, and what it has `missed`."""
     started_at: Mapped[float | None]
     ended_at: Mapped[float | None]
     user: Mapped[User] = _user()
+
+    @property
+    def missed(self) -> list[dict[str, Any]]:
+        return list((self.resumption or {}).get("missed", ()))
 
 
 class Result(Row):
@@ -375,6 +417,50 @@ class Preset(SharableRow):
     model: Mapped[str]
     settings: Mapped[dict[str, Any]]
     user: Mapped[User] = _user()
+
+
+class LogEntry(Row):
+    """A line of a rig's log. `detail` and `session_id` are for `user` and the admins."""
+
+    __tablename__ = "rig_log"
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    rig_id: Mapped[str] = mapped_column(index=True)
+    at: Mapped[float] = mapped_column(index=True)
+    kind: Mapped[str]
+    message: Mapped[str]
+    detail: Mapped[str]
+    user_id: Mapped[int | None] = mapped_column(ForeignKey("users.id"))
+    session_id: Mapped[str | None]
+
+
+class Alert(Row):
+    """Repeats of one kind, rig, user and `subject` share a row. `pending` are the addresses still owed it."""
+
+    __tablename__ = "alerts"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    at: Mapped[float] = mapped_column(index=True)
+    last_at: Mapped[float]
+    count: Mapped[int]
+    kind: Mapped[str]
+    rig_id: Mapped[str | None]
+    user_id: Mapped[int | None] = mapped_column(ForeignKey("users.id"), index=True)
+    subject: Mapped[str]
+    message: Mapped[str]
+    pending: Mapped[list[str]]
+
+
+class AlertChoice(Row):
+    """Where someone's alerts go, and up to when they have read them in the dashboard."""
+
+    __tablename__ = "alert_choices"
+
+    id: Mapped[int] = mapped_column(ForeignKey("users.id"), primary_key=True, autoincrement=False)
+    addresses: Mapped[list[str]]
+    mail: Mapped[str | None]
+    muted: Mapped[list[str]]
+    read_at: Mapped[float]
 
 
 class Leader(Row):

@@ -80,19 +80,18 @@ class LocalHost:
         if (child := self._children.get(rig)) is not None:
             child.send(grant)
 
-    def stop(self, rig: str, reason: str) -> None:
-        """Stop a rig that the lab has not ordered to, or cannot."""
+    def stop(self, rig: str, reason: str, cause: str = "rig out of reach") -> None:
+        """Stop a rig that the lab has not ordered to, or cannot. What can resume gets a gap with `cause`."""
         if (child := self._children.get(rig)) is not None:
-            self.send(
-                rig, m.Order(id=-1, epoch=child.order.epoch, grant=_NO_LEASE, command=m.Stop(reason=reason))
-            )
+            stop = m.Stop(reason=reason, pause=cause)
+            self.send(rig, m.Order(id=-1, epoch=child.order.epoch, grant=_NO_LEASE, command=stop))
 
     def close(self, reason: str) -> None:
-        """Stop every rig, which completes its session, and start no more."""
+        """Stop every rig, which completes its session or leaves it to resume, and start no more."""
         with self._changed:
             self._closed = True
         for rig in self.running():
-            self.stop(rig, reason)
+            self.stop(rig, reason, "shut down")
         with self._changed:
             self._changed.wait_for(lambda: not self._children, CLOSE_WAIT_S)
         self._background.close()
@@ -129,9 +128,10 @@ class LocalHost:
             self._report_end(rig, child, cause)
 
     def _run(self, rig: str, child: Child) -> str | None:
-        # A simulated run follows from its seed alone.
-        if not (child.start.simulated and child.start.run):
-            child.start.fired_ago_s = self._firings.ago_s(rig)
+        start, fired_ago_s = child.start, self._firings.ago_s(rig)
+        # A simulated run follows from its seed alone, up to its first outage.
+        if not (start.simulated and start.run) or start.outage:
+            start.fired_ago_s = fired_ago_s
         if child.start.simulated:
             self._starts.acquire()
             self._background.soon(object(), partial(self._free_start, child))
@@ -162,13 +162,13 @@ class LocalHost:
             self._note_unsafe(rig, None)  # A device opens with its outputs safe.
         if not isinstance(report, m.Fired):
             self._listener(rig, report)
-        elif not ((start := self._children[rig].start).simulated and start.run):
+        elif not ((start := self._children[rig].start).simulated and start.run and not start.run.resume):
             self._firings.add(rig, report.rule)
 
     def _make_safe(self, rig: str) -> None:
         """Open and close a real rig, whose last worker left its outputs as they were."""
         start, locks_dir = self._unsafe[rig]
-        bare = {"safe": True, "record": None, "rules": (), "run": None, "lsl_outlet": False}
+        bare = {"safe": True, "record": None, "rules": (), "run": None, "outage": None, "lsl_outlet": False}
         order = m.Order(id=0, epoch=0, grant=_NO_LEASE, command=start.model_copy(update=bare))
         try:
             helper = Child(order, report=lambda _: None, frames=lambda _: None)

@@ -117,6 +117,9 @@ class Rigs:
             "seed": secrets.randbits(32) if seed is None else seed,
             "block_s": config.block_ms / 1000,
             "files_dir": config.files_dir,
+            "recordings_dir": config.recordings_dir,
+            "reserve_bytes": config.reserve_mb * 1e6,
+            "pre_trigger_s": config.pre_trigger_s,
             "simulated": self.driver(rig).simulated,
             # Anyone on the network can read an outlet, so a private rig never has one.
             "lsl_outlet": rig.user_id is None and declared.lsl_outlet,

@@ -28,15 +28,9 @@ def reconcile(state: State, now: float) -> State:
 def correction(state: State) -> m.Command | None:
     wanted, status, session = state.wanted, state.observed.status, state.wanted.session
     if not state.running:
-        if (
-            wanted.start is None
-            or session is not None
-            or state.queue
-            or not (wanted.holder or state.watchers)
-        ):
-            return None
-        again = {"seed": (wanted.start.seed + 1) % 2**32, "safe": not wanted.driven, "rules": wanted.rules}
-        return wanted.start.model_copy(update=again | {"settings": wanted.settings or wanted.start.settings})
+        return None if state.queue or not (wanted.holder or state.watchers) else restart(state)
+    if status.paused is not None:
+        return None
     if wanted.start is None:
         return None if status.stopping else m.Stop(reason=wanted.stop_reason)
     if status.session is None or status.closing:
@@ -44,6 +38,25 @@ def correction(state: State) -> m.Command | None:
     if session is None or session.id != status.session:
         return m.EndRecording(reason="The lab closed the session while the rig was out of reach.")
     return session.ending
+
+
+def restart(state: State) -> m.Start | None:
+    """How to start the rig as it was, with the session or the run that it should resume."""
+    wanted, session, progress = state.wanted, state.wanted.session, state.observed.progress
+    if wanted.start is None or (session is not None and (session.record is None or session.ending)):
+        return None
+    again = {
+        "seed": (wanted.start.seed + 1) % 2**32,
+        "safe": not wanted.driven,
+        "rules": wanted.rules,
+        "settings": wanted.settings or wanted.start.settings,
+        "outage": wanted.outage,
+        "record": session and session.record,
+    }
+    if wanted.run_order is not None and progress is not None:
+        run = wanted.run_order.model_copy(update={"place": progress.place})
+        again |= {"run": run, "settings": wanted.start.settings, "safe": False}
+    return wanted.start.model_copy(update=again)
 
 
 def _serve(state: State, ask: Ask, now: float) -> State:
@@ -57,6 +70,8 @@ def _serve(state: State, ask: Ask, now: float) -> State:
         return refuse(state, ask, Conflict(f"The rig {busy} first.", session=wanted.session.id))
     if isinstance(command, m.Start) and ask.hold is None and wanted.holder is not None:
         return _accept(state, ask)  # Whether it runs is the holder's to decide.
+    if isinstance(command, m.Start) and wanted.outage is not None:
+        return _accept(state, ask)  # It is being started again, with its session or its run.
     if isinstance(command, m.Start) and not state.running:
         own = {"safe": ask.hold is None, "rules": wanted.rules}
         return _send(state, command.model_copy(update=own), ask, now)
@@ -71,6 +86,8 @@ def _serve(state: State, ask: Ask, now: float) -> State:
         )
     if isinstance(command, m.SetRules) and not state.running:
         return _accept(replace(state.wanting(rules=command.rules), disarmed=(), notice=None), ask)
+    if wanted.outage is not None:
+        return refuse(state, ask, Conflict(f"The rig is about to resume. {wanted.outage.reason} Try again."))
     if not state.running:
         return refuse(state, ask, Conflict("The rig is not running. Start it first."))
     if isinstance(command, m.Configure):
@@ -80,15 +97,20 @@ def _serve(state: State, ask: Ask, now: float) -> State:
 
 def _send(state: State, command: m.Command, ask: Ask | None, now: float) -> State:
     if (record := m.record_of(command)) is not None:
-        session = OpenSession(record.session, record.started_at.timestamp(), record.duration_s)
+        began, kept = record.started_at.timestamp(), record if record.resume else None
+        session = OpenSession(record.session, began, record.duration_s, record=kept)
         state = state.wanting(session=session).observing(session_wanted=None)
     if isinstance(command, m.Start):
         run = command.run and command.run.id
-        state = state.wanting(start=command.model_copy(update={"record": None, "run": None}), run=run)
+        bare = command.model_copy(update={"record": None, "run": None, "outage": None})
+        state = state.wanting(
+            start=bare, run=run, run_order=command.run if command.run and command.run.resume else None
+        )
         state = state if run else state.wanting(settings=command.settings)
-        status = m.Status(state="idle", epoch=state.wanted.epoch)
-        state = state.observing(status=status, progress=m.RunProgress(run=run) if run else None)
-        state = state.observing(run_settings=command.settings if run else None)
+        state = state.observing(status=m.Status(state="idle", epoch=state.wanted.epoch))
+        if command.outage is None:
+            progress = m.RunProgress(run=run, place=m.Place(at=now)) if run else None
+            state = state.observing(progress=progress, run_settings=command.settings if run else None)
         state = replace(
             state, started_at=now, retry_at=0.0, restart_delay_s=0.0 if ask else state.restart_delay_s
         )

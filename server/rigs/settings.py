@@ -8,7 +8,7 @@ from typing import Any
 
 from sqlalchemy import select
 
-from implantlab.protocol.checks import check_rules
+from implantlab.protocol.checks import check_excerpts, check_rules
 from implantlab.protocol.models import Rule
 from implantlab.settings import SettingError, Settings, changes, replays
 from server.context import Caller, Context, find
@@ -57,6 +57,7 @@ class RigSettings:
     def set_rules(self, rig: Rig, hold: Hold, rules: Sequence[Rule]) -> None:
         with self._editing[rig.id]:
             check_rules(self._rigs.driver(rig), rules, self._rigs.streams(rig))
+            check_excerpts(rules, self._context.config.pre_trigger_s)
             self._controllers[rig.id].ask(hold, m.SetRules(rules=tuple(rules)))
 
     def start(self, rig: Rig, hold: Hold | None, **fields: Any) -> None:

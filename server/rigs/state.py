@@ -19,6 +19,8 @@ class Holder:
     run: str | None
     expires_at: float
     ends_at: float | None = None
+    user_id: int | None = None
+    owner: str = ""
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,8 @@ class OpenSession:
     ending: m.EndRecording | None = None
     lost: str | None = None
     """Set if no worker is writing it, so that someone else must close its recording."""
+    record: m.Record | None = None
+    """Its order, if it resumes after a fault."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,10 @@ class Wanted:
     rules: tuple[Rule, ...] = ()
     session: OpenSession | None = None
     run: str | None = None
+    run_order: m.RunOrder | None = None
+    """The run's order, if it resumes after a fault."""
+    outage: m.Outage | None = None
+    """Set from the loss of a worker until the next has taken up the session or the run."""
     stop_reason: str | None = None
 
 
@@ -102,7 +110,7 @@ class Ask:
 
     ticket: int
     hold: Hold | None
-    command: m.Start | m.Record | m.Configure | m.Act | m.SetRules | m.Mark
+    command: m.Start | m.Record | m.Configure | m.Act | m.SetRules | m.Disarm | m.Mark
 
 
 @dataclass(frozen=True)
@@ -137,13 +145,20 @@ class Watch:
 
 @dataclass(frozen=True)
 class Recall:
-    """What an earlier server left. With `start`, its worker should still be running somewhere."""
+    """What an earlier server left. `start` is for a worker that is still `running`, or that must resume."""
 
-    holder: Holder | None
-    epoch: int
-    start: m.Start | None
-    session: OpenSession | None
-    run: str | None
+    holder: Holder | None = None
+    epoch: int = 0
+    start: m.Start | None = None
+    session: OpenSession | None = None
+    run: str | None = None
+    running: bool = False
+    run_order: m.RunOrder | None = None
+    rules: tuple[Rule, ...] = ()
+
+    @property
+    def resumable(self) -> bool:
+        return bool(self.run_order or (self.session and self.session.record))
 
 
 @dataclass(frozen=True)
@@ -189,6 +204,30 @@ class EpochRaised:
     epoch: int
 
 
+@dataclass(frozen=True)
+class RulesChanged:
+    """The holder's rules, during a session that resumes."""
+
+    session: str
+    rules: tuple[Rule, ...]
+
+
+@dataclass(frozen=True)
+class WorkerEnded:
+    reason: str
+
+
+@dataclass(frozen=True)
+class Happened:
+    """A line of the rig's log. `detail` is for the holder and the admins alone."""
+
+    kind: str
+    message: str
+    holder: Holder | None
+    session: str | None
+    detail: str = ""
+
+
 Event = (
     Changed
     | StateShown
@@ -198,6 +237,11 @@ Event = (
     | m.Recorded
     | m.RunProgress
     | m.Disarmed
+    | m.ExcerptBegun
+    | m.Detected
+    | RulesChanged
+    | WorkerEnded
+    | Happened
 )
 Effect = m.Order | m.Grant | Reply | Event
 
@@ -228,6 +272,7 @@ class State:
     retry_at: float = 0.0
     restart_delay_s: float = 0.0
     started_at: float = 0.0
+    outage_at: float = 0.0
     used_at: float = 0.0
     confirmed_at: float = 0.0
     revision: int = 0
@@ -242,6 +287,13 @@ class State:
     def active(self) -> bool:
         """The passing of time may change something."""
         return bool(self.running or self.wanted.start or self.wanted.holder or self.wanted.session)
+
+    @property
+    def resumable(self) -> bool:
+        """There is a session or a run that would go on with another worker."""
+        session = self.wanted.session
+        recording = session is not None and session.record is not None and session.ending is None
+        return self.wanted.start is not None and (recording or self.wanted.run_order is not None)
 
     @property
     def starting(self) -> bool:
@@ -266,6 +318,8 @@ class State:
     def shown(self) -> StateShown:
         if problem := self.observed.out_of_reach or self.observed.unsafe or self.observed.fault:
             return StateShown("offline", problem)
+        if self.wanted.outage is not None:
+            return StateShown("offline", self.wanted.outage.reason)
         return StateShown(self.observed.status.state, self.observed.status.problem)
 
     @property

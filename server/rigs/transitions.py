@@ -9,6 +9,8 @@ from dataclasses import replace
 from implantlab.wire import read_stream
 from server.errors import Conflict, Problem, Unavailable
 from server.hosts import Reach, Unsafe
+from server.rigs.history import happenings
+from server.rigs.outages import abandon_session, disarm, interrupt, orphan_session, review
 from server.rigs.reconcile import NOT_HOLDER, correction, cut_off, grant, reconcile, refuse
 from server.rigs.state import (
     IDLE,
@@ -24,6 +26,7 @@ from server.rigs.state import (
     Recall,
     Reply,
     Revoke,
+    RulesChanged,
     SettingsChanged,
     State,
     StopRig,
@@ -32,12 +35,15 @@ from server.rigs.state import (
     Wanted,
     Watch,
     Withdraw,
+    WorkerEnded,
 )
 from server.worker import messages as m
 
 CONFIRM_S = 1.0
 RETRY_S = 0.5
 LONGEST_RESTART_DELAY_S = 30.0
+LONGEST_RESUME_DELAY_S = 4.0
+"""While a session or a run waits, each second of delay is lost."""
 MAX_QUEUED = 100
 _UNWANTED_S = 3.0
 """A dead worker is given up when nobody has wanted it for this long, which a hand-over does not take."""
@@ -46,7 +52,11 @@ _BUSY = Unavailable("The rig is still busy with earlier commands, and left this 
 
 
 def transition(before: State, given: Input, now: float) -> tuple[State, tuple[Effect, ...]]:
-    state = reconcile(_apply(before, given, now), now)
+    state = reconcile(review(_apply(before, given, now), now), now)
+    state = state.causing(*happenings(before, state, given))
+    session, earlier = state.wanted.session, before.wanted.session
+    if session and session.record and (state.wanted.rules != before.wanted.rules or earlier is None):
+        state = state.causing(RulesChanged(session.id, state.wanted.rules))
     if state.shown != before.shown:
         state = state.causing(state.shown)
     if isinstance(given, Touch) or _visible(state) != _visible(before):
@@ -87,11 +97,13 @@ def _apply(state: State, given: Input, now: float) -> State:  # noqa: C901
         case m.Status(state="idle"):
             return _lose_worker(state, None, now)
         case m.Status():
-            return _observe(state, given)
+            return _observe(state, given, now)
         case m.Died():
             return _lose_worker(state, given.cause, now)
         case m.Disarmed():
-            return _disarm(state, given)
+            return disarm(state, given)
+        case m.ExcerptBegun() | m.Detected():
+            return state.causing(given)
         case m.Progress():
             return (
                 state.observing(recording=given).causing(given) if _is_open(state, given.session) else state
@@ -118,7 +130,9 @@ def _revoke(state: State, given: Revoke, now: float) -> State:
     else:
         reason = f"The lab closed the session: {given.explanation}."
         state = _make_safe(_end_session(state, m.EndRecording(reason=reason)), NOT_HOLDER)
-    state = state.wanting(holder=None, rules=(), run=None).observing(run_settings=None, session_wanted=None)
+    state = state.wanting(holder=None, rules=(), run=None, run_order=None).observing(
+        run_settings=None, session_wanted=None
+    )
     return replace(state, left=given, disarmed=(), notice=None, used_at=now)
 
 
@@ -178,16 +192,21 @@ def _recall(state: State, given: Recall, now: float) -> State:
     for ask in (*state.queue, *([state.sent.ask] if state.sent and state.sent.ask else ())):
         state = refuse(state, ask, Conflict("Another server has led the lab meanwhile. Look at the rig."))
     session = given.session and given.session.id
-    status = m.Status(state="acquiring", epoch=given.epoch, session=session) if given.start else IDLE
+    status = m.Status(state="acquiring", epoch=given.epoch, session=session) if given.running else IDLE
     wanted = Wanted(given.holder, given.epoch, given.start, session=given.session, run=given.run)
-    progress = None if given.run is None else m.RunProgress(run=given.run)
+    place = (given.run_order and given.run_order.place) or m.Place()
+    progress = None if given.run is None else m.RunProgress(run=given.run, done_s=place.done_s, place=place)
     kept = {key: getattr(state, key) for key in ("watchers_here", "orders", "revision", "effects")}
     state = State(
         wanted, Observed(status, unsafe=state.observed.unsafe, progress=progress), used_at=now, **kept
-    )
-    if given.start is None and given.run is not None:
+    ).wanting(run_order=given.run_order, rules=given.rules, driven=given.resumable)
+    if given.running:
+        return state
+    if state.resumable:
+        return interrupt(state, m.SERVER_DIED, now)
+    if given.run is not None:
         state = _end_run(state, "failed", f"{m.SERVER_STOPPED} What was recorded and measured is kept.", now)
-    return state if given.start else _orphan_session(state, m.SERVER_STOPPED)
+    return orphan_session(state.wanting(rules=(), driven=False), m.SERVER_STOPPED)
 
 
 def _answered(state: State, answer: m.Answer, now: float) -> State:
@@ -202,6 +221,8 @@ def _answered(state: State, answer: m.Answer, now: float) -> State:
         state = state.causing(Reply(ask.ticket, answer))
     if answer.error is not None:
         return _refused(state, order.command, answer, now, asked=ask is not None)
+    if isinstance(order.command, m.Start) and order.command.outage and not state.observed.status.paused:
+        return _observe(state.wanting(outage=None), state.observed.status, now) if state.running else state
     if isinstance(order.command, m.SetRules):
         return replace(state, disarmed=(), notice=None)
     in_vain = ask is None and correction(state) == order.command
@@ -209,6 +230,8 @@ def _answered(state: State, answer: m.Answer, now: float) -> State:
 
 
 def _refused(state: State, command: m.Command, answer: m.Answer, now: float, *, asked: bool) -> State:
+    if isinstance(command, m.Start) and command.outage is not None:
+        return _not_resumed(state, command, answer, now)
     if (record := m.record_of(command)) is not None and _is_open(state, record.session):
         state = state.wanting(session=None)
         if answer.uncertain:
@@ -220,11 +243,26 @@ def _refused(state: State, command: m.Command, answer: m.Answer, now: float, *, 
     return state.wanting(start=None) if asked else _delay_restart(state, now)
 
 
-def _observe(state: State, status: m.Status) -> State:
+def _not_resumed(state: State, start: m.Start, answer: m.Answer, now: float) -> State:
+    """It is tried again, unless the worker has found that it can never be done."""
+    assert start.outage is not None
+    reason = f"{start.outage.reason} It could not be resumed. {answer.error}"
+    if answer.status != 422:
+        return _delay_restart(state.observing(fault=answer.error), now)
+    if start.record is not None:
+        return abandon_session(state, reason)
+    return _end_run(state, "failed", reason, now) if state.wanted.run else state
+
+
+def _observe(state: State, status: m.Status, now: float) -> State:
     """What a worker has accepted since the outputs last went safe is what its holder wants."""
     wanted, session = state.wanted, state.wanted.session
     streams = tuple(map(read_stream, status.streams)) or state.observed.streams
     state = state.observing(status=status, streams=streams, fault=None)
+    if status.paused is not None and state.resumable:
+        return interrupt(state, status.paused, now)
+    if status.paused is not None or wanted.outage is not None:
+        return state
     if wanted.start is not None and status.settings not in (None, wanted.settings):
         assert status.settings is not None
         state = state.wanting(settings=status.settings).causing(SettingsChanged(status.settings))
@@ -236,49 +274,41 @@ def _observe(state: State, status: m.Status) -> State:
     if session is not None and status.session == session.id:
         return _end_session(state, m.EndRecording()) if status.closing else state
     asked = state.sent is not None and m.record_of(state.sent.order.command) is not None
-    return state if asked else _orphan_session(state, m.SERVER_STOPPED)
+    return state if asked else orphan_session(state, m.SERVER_STOPPED)
 
 
 def _lose_worker(state: State, cause: str | None, now: float) -> State:
     """With a `cause` it died, and is started again for whoever still wants it."""
+    paused = state.wanted.outage or state.observed.status.paused
+    reason = cause or (paused.reason if paused else m.SERVER_STOPPED)
     state = state.observing(status=IDLE, fault=cause if state.wanted.start else None)
+    state = state.causing(WorkerEnded(reason))
     if state.starting:
         return state  # The answer follows.
+    if state.resumable:
+        outage = m.Outage(cause=m.CRASHED, reason=cause) if cause else m.SERVER_DIED
+        return _delay_restart(interrupt(state, outage, now), now)
     if state.wanted.run is not None:
         state = _end_run(state, "failed", cause or "Its rig was stopped.", now)
     if state.wanted.session is not None and cause is not None:
-        state = _disarm(state, m.Disarmed(names=m.acting(state.wanted.rules), reason=f"{m.CUT_OFF} {cause}"))
-    state = _orphan_session(state, cause or m.SERVER_STOPPED)
+        state = abandon_session(state, cause)
+    state = orphan_session(state, reason)
     return state.wanting(start=None, driven=False) if cause is None else _delay_restart(state, now)
 
 
 def _delay_restart(state: State, now: float) -> State:
     """A worker that keeps dying is started ever more rarely."""
-    lived_long = now - state.started_at > 2 * LONGEST_RESTART_DELAY_S
-    delay_s = RETRY_S if lived_long else min(max(RETRY_S, 2 * state.restart_delay_s), LONGEST_RESTART_DELAY_S)
+    longest_s = LONGEST_RESUME_DELAY_S if state.resumable else LONGEST_RESTART_DELAY_S
+    delay_s = min(max(RETRY_S, 2 * state.restart_delay_s), longest_s)
+    if now - state.started_at > 2 * longest_s:
+        delay_s = 0.0 if state.resumable and state.outage_at == now else RETRY_S
     return replace(state, restart_delay_s=delay_s, retry_at=now + delay_s)
-
-
-def _orphan_session(state: State, cause: str) -> State:
-    session = state.wanted.session
-    if session is None or session.lost:
-        return state
-    return state.wanting(session=replace(session, lost=cause, ending=session.ending or m.EndRecording()))
 
 
 def _session_closed(state: State, ending: m.Recorded) -> State:
     if _is_open(state, ending.session):
         state = state.wanting(session=None).observing(recording=None)
     return state.causing(ending)
-
-
-def _disarm(state: State, given: m.Disarmed) -> State:
-    if not (rules := tuple(rule for rule in state.wanted.rules if rule.name in given.names)):
-        return state
-    names = ", ".join(repr(rule.name) for rule in rules)
-    notice = f"The lab has disarmed {names}. {given.reason} Check the rig, and then set the rules again."
-    state = state.wanting(rules=tuple(rule for rule in state.wanted.rules if rule not in rules))
-    return replace(state.causing(given), disarmed=state.disarmed + rules, notice=notice)
 
 
 def _follow_run(state: State, report: m.RunProgress | m.SessionWanted | m.RunEnded, now: float) -> State:
@@ -309,5 +339,5 @@ def _is_open(state: State, session: str) -> bool:
 def _visible(state: State) -> tuple[object, ...]:
     wanted, observed = state.wanted, state.observed
     held = (wanted.holder and wanted.holder.lease, wanted.session, wanted.run, wanted.rules, wanted.settings)
-    due = (state.settled, observed.session_wanted)
+    due = (state.settled, observed.session_wanted, wanted.outage, observed.status.armed)
     return (*held, *due, observed.run_settings, state.outputs, state.notice, state.watchers)

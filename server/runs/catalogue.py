@@ -11,9 +11,11 @@ from typing import Any
 from sqlalchemy import delete, func, select, update
 
 from implantlab.protocol import ProtocolError
+from implantlab.protocol.checks import check_excerpts
 from implantlab.protocol.parsing import Parsed, parse
 from implantlab.protocol.planning import Plan, plan
-from implantlab.settings import Settings, replays
+from implantlab.protocol.storing import check_pre_s
+from implantlab.settings import SettingError, Settings, replays
 from server.context import Caller, Context, find, page, visible
 from server.db import Tx
 from server.db.models import Booking, Result, Rig, Run, Session, new_id
@@ -195,6 +197,16 @@ class Runs:
                 f"{rig.max_recording_s:g} s. Shorten it, or ask an admin to raise the rig's limit.",
                 field="steps",
             )
+        for move in planned.moves:
+            try:
+                check_pre_s(
+                    move.subject.pre_s if move.kind == "record" else 0, self.context.config.pre_trigger_s
+                )
+                check_excerpts(
+                    move.subject if move.kind == "rules" else (), self.context.config.pre_trigger_s
+                )
+            except SettingError as error:
+                raise parsed.document.error(str(error), move.path) from None
         notices = []
         if not driver.simulated and (protocol.seed is not None or protocol.pace == "fast"):
             notices.append(f"{rig.id} is a real rig, so it runs in real time and takes no seed.")

@@ -1,6 +1,7 @@
 """A run's life on its rig: starting it when its turn comes, serving it, and giving it its one final state."""
 
 import logging
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,6 +10,8 @@ from importlib.metadata import version
 from sqlalchemy import func, select, update
 from sqlalchemy.exc import OperationalError
 
+from implantlab.protocol.models import MAX_STEPS
+from implantlab.settings import SettingError
 from server.background import Background
 from server.context import Caller, Context
 from server.db import Tx
@@ -45,7 +48,8 @@ class Execution:
     background: Background
 
     def __post_init__(self) -> None:
-        self._saved_at: dict[str, float] = {}
+        self._saved: dict[str, tuple[float, int]] = {}
+        """By rig, when its run's progress was last stored, and the moves made by then."""
         self.starting_runs = False
         """False until the last server's runs are settled, and again once the lab shuts down."""
         self.turns.on_end.append(self._lease_ends)
@@ -86,9 +90,9 @@ class Execution:
                 self._end(run, _over("", "failed", f"The lab no longer has the rig {run.rig_id}."))
 
     def fail_running(self, reason: str) -> None:
-        """Without waiting. Queued runs wait for the lab's next start."""
+        """Without waiting. Queued runs, and those that resume, wait for the lab's next start."""
         for controller in self.controllers.all():
-            if (wanted := controller.state.wanted).holder is not None and wanted.run is not None:
+            if (wanted := controller.state.wanted).holder and wanted.run and not wanted.run_order:
                 controller.tell(_over(wanted.holder.lease, "failed", reason))
 
     def _next_step(self, state: State) -> Callable[[Run, Rig, Holder], None] | None:
@@ -111,9 +115,11 @@ class Execution:
         except OperationalError:
             raise  # It is tried again until the database is back.
         except Exception as error:
-            if not isinstance(error, Problem):
+            if controller.state.wanted.outage is not None:
+                return  # The next worker asks again.
+            if not (known := isinstance(error, Problem | SettingError)):
                 log.exception("Run %s failed", holder.run)
-            reason = str(error) if isinstance(error, Problem) else "The lab failed. Its log has the details."
+            reason = str(error) if known else "The lab failed. Its log has the details."
             controller.tell(_over(holder.lease, "failed", reason))
 
     def _start(self, run: Run, rig: Rig, holder: Holder) -> None:
@@ -125,6 +131,8 @@ class Execution:
         controller.tell(StopRig(holder.lease))
         controller.wait()
         begun = {"state": "running", "started_at": self.context.clock(), "settings": checked.settings}
+        if resume := checked.parsed.protocol.resume:
+            begun["resumption"] = {"files": checked.files, "place": {"at": time.time()}}
         with (
             self.runs.storage.reserving_run(run.id, run.user_id, checked.stretches, done_s=run.done_s),
             self.context.db.write() as tx,
@@ -132,7 +140,7 @@ class Execution:
             change = update(Run).where(Run.id == run.id, Run.state == "queued").returning(Run.id)
             if tx.scalar(change.values(**begun, software_version=version("implantlab"))):
                 self.context.audit(tx, None, "run.start", run.id, rig=rig.id)
-        order = m.RunOrder(id=run.id, protocol=source, files=checked.files)
+        order = m.RunOrder(id=run.id, protocol=source, files=checked.files, resume=resume)
         self.settings.start(
             rig, controller.hold(holder.lease), seed=run.seed, settings=checked.settings, run=order
         )
@@ -140,7 +148,10 @@ class Execution:
     def _record(self, run: Run, rig: Rig, holder: Holder) -> None:
         if (wanted := self.controllers[rig.id].state.observed.session_wanted) is not None:
             details = {**wanted.details, "shared": run.shared, "run_id": run.id}
-            entry = self.recordings.entry(_owner(run), rig, details, duration_s=wanted.duration_s)
+            options = {"resume": run.resumption is not None, "pre_s": wanted.pre_s, "store": wanted.store}
+            entry = self.recordings.entry(
+                _owner(run), rig, details, duration_s=wanted.duration_s, options=options
+            )
             self.recordings.enter_later(entry, run.user)
             self.recordings.record(rig, self.controllers[rig.id].hold(holder.lease), entry, run.owner)
 
@@ -188,14 +199,28 @@ class Execution:
         def store(tx: Tx) -> None:
             if (run := tx.get(Run, news.run)) is not None:
                 run.done_s, run.units = news.done_s, run.units | news.units
+                if run.resumption is not None:
+                    missed = [*run.missed, *(each.model_dump() for each in news.missed)]
+                    now = {"place": news.place.model_dump(), "missed": missed[:MAX_STEPS]}
+                    run.resumption = run.resumption | now
                 # A cluster's next leader may hear again what the last one had just stored.
                 stored = tx.scalar(select(func.count()).where(Result.run_id == run.id)) or 0
                 fresh = news.rows[max(0, stored - news.rows_before) :]
                 tx.add_all(Result(run_id=run.id, cells=row) for row in fresh)
 
-        if news.rows or abs(self.context.clock() - self._saved_at.get(rig_id, 0.0)) >= _SAVE_S:
-            self._saved_at[rig_id] = self.context.clock()
-            self.context.db.later(store, key=None if news.rows else ("run", news.run))
+        saved_at, moves = self._saved.get(rig_id, (0.0, 0))
+        moved = news.place.moves != moves and self.controllers[rig_id].state.wanted.run_order is not None
+        if news.rows or news.missed or moved or abs(self.context.clock() - saved_at) >= _SAVE_S:
+            self._saved[rig_id] = (self.context.clock(), news.place.moves)
+            self.context.db.later(store, key=None if news.rows or news.missed else ("run", news.run))
+
+
+def resumed_order(run: Run) -> m.RunOrder | None:
+    """How to go on with a run that the last server left running, if it resumes."""
+    if run.resumption is None:
+        return None
+    source, kept = run.protocol if run.source is None else run.source, run.resumption
+    return m.RunOrder(id=run.id, protocol=source, files=kept["files"], resume=True, place=kept["place"])
 
 
 def _over(lease: str, state: m.RunEnd, reason: str, by: str | None = None) -> Revoke:

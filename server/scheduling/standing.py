@@ -20,9 +20,9 @@ def with_spare(duration_s: float) -> float:
     return duration_s * (1 + _SPARE_SHARE) + _SPARE_S
 
 
-def time_needed_s(run: Run) -> float:
+def time_needed_s(run: Run, done_s: float = 0.0) -> float:
     fast = run.seed is not None and run.protocol.get("pace") == "fast"
-    return with_spare(run.duration_s / (_FAST_PACE if fast else 1))
+    return with_spare((run.duration_s - done_s) / (_FAST_PACE if fast else 1))
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,8 @@ class Standing:
         """The holder, as the rig's controller knows it."""
         if (lease := self.holder) is None:
             return None
-        return Holder(lease.id, lease.run_id, self.expires_at[lease.id], self.plan.ends and self.plan.ends[0])
+        ends_at = self.plan.ends and self.plan.ends[0]
+        return Holder(lease.id, lease.run_id, self.expires_at[lease.id], ends_at, lease.user_id, lease.owner)
 
     def in_the_way(self, lease: Lease) -> Booking | None:
         """Someone else's booking that would cut a waiting run short."""

@@ -34,6 +34,7 @@ ENDINGS = {
     "account": "the account may no longer hold rigs",
     "run over": "its run was over",
 }
+_SLOTS_AHEAD = 4
 PATIENCE_S = 2.0
 """How long someone who asks for a rig waits for a hand-over that is under way, before they are queued."""
 
@@ -53,6 +54,8 @@ class Turns:
         self.renewals = Renewals(context)
         self.on_end: list[Callable[[Tx, Lease, Revoke], None]] = []
         """Each is called within the transaction that ends a lease."""
+        self.on_turn: list[Callable[[Lease], None]] = []
+        """Each hears of a person who has waited for a rig and now holds it."""
         self._stored: dict[str, Stored] = {}
         self._loading: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
         self._settling: defaultdict[str, threading.Lock] = defaultdict(threading.Lock)
@@ -155,7 +158,7 @@ class Turns:
         return standing.due
 
     def _store(self, rig_id: str) -> None:
-        controller = self._controllers[rig_id]
+        controller, turn = self._controllers[rig_id], None
         with self._context.db.write() as tx:
             standing, state = self._standing(self._read(tx, rig_id)), controller.state
             if (held := standing.holder) and state.left and state.left.lease == held.id and state.settled:
@@ -168,6 +171,9 @@ class Turns:
             if standing.holder is None and (admitted := standing.lease_of(plan.holder)) is not None:
                 admitted.granted_at = standing.now
                 self._context.audit(tx, admitted.owner, "lease.take", rig_id)
+                waited = held is not None or standing.now - admitted.created_at > PATIENCE_S
+                scheduled = any(b.schedule_id and b.starts_at <= standing.now for b in standing.bookings)
+                turn = admitted if waited and admitted.run_id is None and not scheduled else None
             for outcome, ids in (("claimed", plan.claimed), ("no_show", plan.no_shows)):
                 if ids:
                     tx.execute(update(Booking).where(Booking.id.in_(ids)).values(state=outcome))
@@ -181,6 +187,9 @@ class Turns:
                     self._settings.keep_readable(standing.rig, held.user)
                 controller.tell(Admit(holder))
             self._keep(standing.stored)
+        if turn is not None:
+            for listener in self.on_turn:
+                listener(turn)
         self._controllers.touch(rig_id)
 
     def _keep(self, stored: Stored) -> Stored:
@@ -213,5 +222,11 @@ class Turns:
         runs = tx.scalars(select(Run).where(Run.id.in_(run_ids))).all() if run_ids else []
         claimed = (Booking.state == "claimed") & (Booking.ends_at > self._context.clock())
         standing = select(Booking).where(Booking.rig_id == rig_id, (Booking.state == "booked") | claimed)
-        bookings = tx.scalars(standing.order_by(Booking.starts_at)).all()
+        bookings = list(tx.scalars(standing.where(Booking.schedule_id.is_(None))))
+        # A schedule has thousands of slots. Each that comes or passes has this read again.
+        for schedule_id in tx.scalars(standing.with_only_columns(Booking.schedule_id).distinct()).all():
+            if schedule_id is not None:
+                its_own = standing.where(Booking.schedule_id == schedule_id)
+                bookings += tx.scalars(its_own.order_by(Booking.starts_at).limit(_SLOTS_AHEAD))
+        bookings.sort(key=lambda booking: booking.starts_at)
         return Stored(rig, leases, {run.id: run for run in runs}, bookings)

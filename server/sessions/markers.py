@@ -2,12 +2,14 @@
 
 import math
 import threading
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from implantlab.recording import Recording, add_event, change_event, open_recording, remove_event
+from implantlab.recording.journal import read_journal
 from implantlab.signals import Event
 from server.context import Caller, Context
 from server.errors import Conflict, Invalid, NotFound
@@ -35,7 +37,9 @@ class Markers:
             try:
                 placed_s = self._controllers[session.rig_id].ask(None, mark).time_s
             except Conflict:
-                placed_s = None  # It has just ended.
+                # It has just ended, or it waits to resume and has no sample at the present.
+                if time_s is None and self._controllers[session.rig_id].state.wanted.outage is not None:
+                    placed_s = _present_s(open_recording(folder))
         if placed_s is None:
             recording = open_recording(folder)
             placed_s = _last_sample_s(recording) if time_s is None else _within(recording, time_s)
@@ -65,6 +69,11 @@ class Markers:
         if (event := recording.select_events().get(event_id)) is None:
             raise NotFound(f"The session has no event {event_id!r}. It may have been removed already.")
         return folder, recording, event
+
+
+def _present_s(recording: Recording) -> float:
+    clock = read_journal(recording.folder).clock
+    return max(recording.duration_s, clock["time_s"] + time.time() - clock["at"] if clock else 0.0)
 
 
 def _last_sample_s(recording: Recording) -> float:

@@ -3,7 +3,7 @@
 import json
 import logging
 import shutil
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -11,9 +11,13 @@ from functools import partial
 from typing import Any
 
 from filelock import Timeout
+from pydantic import TypeAdapter
 from sqlalchemy import delete, select, update
 
+from implantlab.protocol.models import Rule
+from implantlab.protocol.storing import Store, Stored, check_pre_s, check_store, stored_streams
 from implantlab.recording import RecordingError, recover
+from implantlab.signals import Stream
 from server.background import Background
 from server.context import Caller, Context
 from server.db import Tx
@@ -22,7 +26,7 @@ from server.errors import Conflict, Invalid
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
 from server.rigs.settings import RigSettings
-from server.rigs.state import Changed, EndSession, Hold
+from server.rigs.state import Changed, EndSession, Hold, RulesChanged
 from server.scheduling.leases import Leases
 from server.scheduling.turns import Turns
 from server.sessions.catalogue import Sessions, describe_folder, index
@@ -34,6 +38,12 @@ from server.worker.recorder import stored_ending
 log = logging.getLogger(__name__)
 
 _OPEN = (Session.state == "recording") | Session.host.is_not(None)
+_STORE: TypeAdapter[dict[str, Stored]] = TypeAdapter(Store)
+
+
+def stored_rules(session: Session) -> tuple[Rule, ...]:
+    """The holder's rules, as a session that resumes last had them."""
+    return tuple(map(Rule.model_validate, (session.options or {}).get("rules", ())))
 
 
 @dataclass(kw_only=True)
@@ -55,27 +65,45 @@ class Recordings:
         """Entries of sessions that began while the database was away, so that no crash can orphan them."""
         self.controllers.subscribe(m.Progress, self._note_progress)
         self.controllers.subscribe(m.Recorded, self._note_end)
+        self.controllers.subscribe(RulesChanged, self._note_rules)
         self.controllers.subscribe(Changed, lambda rig, _: self.check(rig))
 
     def start(
-        self, caller: Caller, rig_id: str, details: Mapping[str, Any], *, duration_s: float | None
+        self,
+        caller: Caller,
+        rig_id: str,
+        details: Mapping[str, Any],
+        *,
+        duration_s: float | None,
+        options: Mapping[str, Any] | None = None,
     ) -> Session:
-        """`details` are the session's name, notes, tags, subject and sharing."""
+        """`details` are the session's name, notes, tags, subject and sharing. `options` are its column's."""
         hold, rig = self.leases.holding(caller, rig_id), self.rigs.get(caller, rig_id)
         if (session := self.controllers[rig_id].state.wanted.session) and session.ending is None:
             raise Conflict(
                 f"The rig {rig_id} is already recording. Stop that session first.", session=session.id
             )
-        entry = self.entry(caller, rig, details, duration_s=duration_s)
+        entry = self.entry(caller, rig, details, duration_s=duration_s, options=options)
         with self.context.db.write() as tx:
             tx.add(Session(**entry))
         self.record(rig, hold, entry, caller.name)
         return self.sessions.get(caller, entry["id"])
 
     def entry(
-        self, caller: Caller, rig: Rig, details: Mapping[str, Any], *, duration_s: float | None
+        self,
+        caller: Caller,
+        rig: Rig,
+        details: Mapping[str, Any],
+        *,
+        duration_s: float | None,
+        options: Mapping[str, Any] | None = None,
+        streams: Sequence[Stream] | None = None,
     ) -> dict[str, Any]:
-        """Reserve a session's space, and give the columns of its row."""
+        """Reserve a session's space, and give the columns of its row. `streams` are by default the rig's."""
+        options, streams = dict(options or {}), streams or self.rigs.streams(rig)
+        check_pre_s(options.get("pre_s", 0), self.context.config.pre_trigger_s)
+        store = check_store(_STORE.validate_python(options.get("store", {})), streams)
+        options["store"] = _STORE.dump_python(store, mode="json")
         if duration_s is not None and duration_s > rig.max_recording_s:
             raise Invalid(
                 f"duration_s is {duration_s:g}, and this rig records for at most {rig.max_recording_s:g} s. "
@@ -84,21 +112,30 @@ class Recordings:
                 value=duration_s,
                 limit=rig.max_recording_s,
             )
-        session_id = new_id()
+        details = {"id": new_id(), **self.complete(caller, rig, details, self.context.clock())}
         self.storage.reserve_session(
-            session_id, caller.id, self.rigs.streams(rig), duration_s, run_id=details.get("run_id")
+            details["id"],
+            caller.id,
+            stored_streams(store, streams),
+            duration_s and duration_s + options.get("pre_s", 0),
+            run_id=details.get("run_id"),
         )
+        return self.row(caller, rig, {"planned_s": duration_s, **details}, options=options)
+
+    def row(
+        self, caller: Caller, rig: Rig, details: Mapping[str, Any], *, options: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        """`details` have its id. It waits for nothing."""
         started_at = datetime.fromtimestamp(self.context.clock(), UTC)
-        details = self.complete(caller, rig, details, started_at.timestamp())
         entry: dict[str, Any] = {
-            "id": session_id,
             "user_id": caller.id,
             "rig_id": rig.id,
             "model": rig.driver,
             "simulated": self.rigs.driver(rig).simulated,
             "state": "recording",
             "settings": self.rigs.settings(rig).model_dump(mode="json"),
-            "planned_s": duration_s,
+            "planned_s": None,
+            "options": {name: value for name, value in options.items() if value},
             "created_at": started_at.timestamp(),
             "name": f"{rig.name} {started_at:%Y-%m-%d %H:%M} UTC",
             **{"shared": False, "notes": "", "tags": [], "subject": None, **details},
@@ -107,27 +144,39 @@ class Recordings:
         return entry | {"search_text": session.search_text}
 
     def enter_later(self, entry: Mapping[str, Any], owner: User) -> None:
-        """For a run's session, which must not wait for the database."""
-        self._unstored.mkdir(exist_ok=True)
-        (file := self._unstored / entry["id"]).write_text(json.dumps(entry), encoding="utf-8")
+        """For a session of a run's or a rule's, which must not wait for the database."""
+        file = self._unstored / entry["id"]
         self.sessions.unstored[entry["id"]] = {**entry, "user": owner, "duration_s": 0.0, "size_bytes": 0}
 
         def stored() -> None:
             self.sessions.unstored.pop(entry["id"])
             file.unlink(missing_ok=True)
 
+        def keep() -> None:
+            self._unstored.mkdir(exist_ok=True)
+            file.write_text(json.dumps(entry), encoding="utf-8")
+            if entry["id"] not in self.sessions.unstored:
+                file.unlink(missing_ok=True)
+
         self.context.db.later(lambda tx: tx.add(Session(**entry)), then=stored)
+        # An excerpt is entered from within the rig's controller, which never waits for the disk.
+        self.background.soon(file, keep) if entry["options"].get("excerpt") else keep()
+
+    def order(self, session: Session) -> m.Record:
+        options = session.options or {}
+        return m.Record(
+            session=session.id,
+            folder=self.sessions.folder(session.id),
+            started_at=datetime.fromtimestamp(session.created_at, UTC),
+            duration_s=session.planned_s,
+            reserve_bytes=self.storage.reserve_bytes,
+            **{name: options[name] for name in ("resume", "pre_s", "store") if name in options},
+        )
 
     def record(self, rig: Rig, hold: Hold, entry: Mapping[str, Any], owner: str) -> None:
         """Have the rig record a session that has been entered, starting it if need be."""
         session, folder = Session(**entry), self.sessions.folder(entry["id"])
-        order = m.Record(
-            session=session.id,
-            folder=folder,
-            started_at=datetime.fromtimestamp(session.created_at, UTC),
-            duration_s=session.planned_s,
-            reserve_bytes=self.storage.reserve_bytes,
-        )
+        order = self.order(session)
         try:
             if session.run_id is None:
                 self.settings.start(rig, hold, record=order)
@@ -180,6 +229,11 @@ class Recordings:
         if (session := self.controllers[rig_id].state.wanted.session) is not None and session.lost:
             self.background.soon(("recover", rig_id), partial(self.recover, rig_id, session.id, session.lost))
 
+    def given_up(self, rig_id: str, session_id: str) -> str | None:
+        """Why a session that has no worker will not get one, if it will not."""
+        session = self.controllers[rig_id].state.wanted.session
+        return session.lost if session and session.id == session_id else "It was ended during an outage."
+
     def recover_cut_off(self) -> None:
         """In a cluster: sessions that were ended while their server was out of reach, should it have died."""
         ended = (Session.state != "recording", Session.host.is_not(None), ~Session.on_an_agent())
@@ -208,6 +262,14 @@ class Recordings:
                 log.error("Session %s could not be recovered: %s", session_id, error)
             failure = f"{reason} Its recording could not be closed."
             controller.tell(ending or m.Recorded(session=session_id, state="failed", reason=failure))
+
+    def _note_rules(self, rig_id: str, event: RulesChanged) -> None:
+        def store(tx: Tx) -> None:
+            if (session := tx.get(Session, event.session)) is not None:
+                rules = [rule.model_dump(mode="json") for rule in event.rules]
+                session.options = {**(session.options or {}), "rules": rules}
+
+        self.context.db.later(store, key=("rules", event.session))
 
     def _note_progress(self, rig_id: str, report: m.Progress) -> None:
         change = update(Session).where(Session.id == report.session, Session.state == "recording")

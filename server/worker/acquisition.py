@@ -1,22 +1,40 @@
 """A running rig: its device's items go to the recorder and the viewers. It can be stepped by hand."""
 
 import json
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from implantlab.device import Device, DeviceError, Driver, Files
 from implantlab.protocol.models import Rule
+from implantlab.protocol.storing import check_store
 from implantlab.recording import RecordingInfo
+from implantlab.recording.resuming import Unfinished
 from implantlab.settings import Settings, changes, validate
-from implantlab.signals import Event, Gap, Item, Stream
+from implantlab.signals import Event, Gap, Item, Segment, Stream
 from server.errors import Conflict, Invalid
 from server.worker.connection import Connection
+from server.worker.excerpts import Excerpts
 from server.worker.firings import Firings
-from server.worker.messages import CUT_OFF, EndState, Fired, Mark, Record, Report, Start, Status, acting
+from server.worker.history import History
+from server.worker.messages import (
+    CRASHED,
+    CUT_OFF,
+    EndState,
+    Fired,
+    Mark,
+    Outage,
+    Record,
+    Report,
+    Start,
+    Status,
+    acting,
+)
 from server.worker.publisher import Publisher
-from server.worker.recorder import Recorder
+from server.worker.recorder import Recorder, Resumed
 from server.worker.rules import Rules
 
 if TYPE_CHECKING:
@@ -25,6 +43,7 @@ if TYPE_CHECKING:
 LATE_S = 1.5
 """How long the end of a session waits for samples that are still on their way."""
 RATE_NOTE_S = 600.0
+_ENDED = "The rig's process was ended."
 
 
 class Acquisition:
@@ -37,13 +56,25 @@ class Acquisition:
         clock: Callable[[], float],
         send: Callable[[bytes, bool], None],
         report: Callable[[Report | Fired], None],
+        wall: Callable[[], float] = time.time,
+        unfinished: Unfinished | None = None,
     ) -> None:
+        """With `unfinished`, a simulator's samples are numbered on from that recording's."""
         self._order = order
+        self._wall = wall
         self._driver = driver
         self._report = report
         settings = validate(driver.settings_model, order.settings)
         self._outlet = _open_outlet(order.rig) if order.lsl_outlet else None
-        self._connection = Connection(driver, settings, seed=order.seed, files=files, clock=clock)
+        self._resumes_s = unfinished.resumes_s(wall()) if unfinished else 0.0
+        indices = unfinished.indices_at(self._resumes_s) if unfinished and driver.simulated else None
+        self._connection = Connection(
+            driver, settings, seed=order.seed, files=files, clock=clock, first_indices=indices
+        )
+        self.opened_at = self._connection.opened_at
+        self._history = History(order.pre_trigger_s, _plain(settings))
+        self._excerpts = Excerpts(order, self._begin, report)
+        self._paused: Outage | None = None
         self._timeline = self._connection.timeline
         self._publisher = Publisher(send)
         self._recorder: Recorder | None = None
@@ -59,6 +90,7 @@ class Acquisition:
             now_s=lambda: self._connection.present_s,
             act=self.act,
             log=self.log,
+            excerpt=lambda rule, time_s: self._excerpts.take(rule, time_s, self._connection.time_s),
             report=report,
         )
         self.listeners: list[Callable[[Sequence[Item]], None]] = [self.rules.feed]
@@ -81,6 +113,19 @@ class Acquisition:
     def keeps_the_rig(self) -> bool:
         """A session under way stands in for its owner."""
         return self.recording and not self._closing
+
+    @property
+    def resumable(self) -> bool:
+        return self.keeps_the_rig and self._recorder is not None and self._recorder.resumable
+
+    @property
+    def paused(self) -> Outage | None:
+        """Set once the session or the run is to be left for another worker, as a failing disk has it."""
+        return self._paused or (self._recorder.paused if self._recorder else None)
+
+    @property
+    def writing(self) -> bool:
+        return self.recording or bool(self._excerpts.recorders)
 
     @property
     def recorder(self) -> Recorder | None:
@@ -115,8 +160,8 @@ class Acquisition:
         self.follow_recorder()
         self._dispatch()
         self._dispatch()  # what the listeners did, before a session can end without it
-        if self._recorder is not None and not self._recorder.finishing:
-            self._tend(self._recorder)
+        for recorder in self._recorders():
+            self._tend(recorder)
         self.report_status()
 
     def report_status(self) -> None:
@@ -133,6 +178,8 @@ class Acquisition:
             "session": self._recorder.session if self._recorder and self.recording else None,
             "closing": self.recording and self._closing,
             "stopping": self.stopping,
+            "paused": self.paused,
+            "armed": self.rules.armed,
         }
         settings = None if in_a_run else connection.settings
         now = (status, settings, [segment.number for segment in self._timeline.segments])
@@ -156,8 +203,11 @@ class Acquisition:
         self._log(
             ", ".join(f"{path} = {_text(value)}" for path, value in changed.items()), "settings", changed
         )
-        if self._recorder is not None:
-            self._recorder.note_settings(self._connection.time_s, _plain(settings))
+        if safe:  # The lab has withdrawn a replay that the holder may not read.
+            self._history.clear()
+        self._history.note_settings(self._connection.time_s, _plain(settings))
+        for recorder in self._recorders():
+            recorder.note_settings(self._connection.time_s, _plain(settings))
 
     def act(self, name: str, values: dict[str, Any]) -> None:
         parameters = validate(self._driver.actions[name], values)
@@ -176,6 +226,12 @@ class Acquisition:
     def make_safe(self) -> None:
         self.rules.replace((), ())
         self._make_outputs_safe()
+        for recorder in self._excerpts.recorders:
+            recorder.stop_at(self._connection.time_s, "interrupted", "Its rule was ended before it was over.")
+
+    def change_hands(self) -> None:
+        """No later session reaches back into what has been so far."""
+        self._history.clear()
 
     def _make_outputs_safe(self) -> None:
         self._parked = True
@@ -217,22 +273,89 @@ class Acquisition:
         """Samples are kept from now on. The recorder tells when its folder has been made, or why not."""
         if self.recording:
             raise Conflict("The rig is already recording. Stop that session first.")
+        order = order.model_copy(update={"store": check_store(order.store, self.streams)})
+        return self._adopt(self._begin(order))
+
+    def resume(self, order: Record, unfinished: Unfinished, outage: Outage) -> Recorder:
+        """Go on with a session, before the first step."""
+        if (pause := unfinished.contents.pause) is not None:
+            outage = Outage(cause=pause["cause"], reason=pause["reason"])
+        # A real device's time begins only once it is open, which can take seconds.
+        resumes_s = (
+            self._resumes_s if self._driver.simulated else unfinished.resumes_s(self._wall_at_zero_s())
+        )
+        if order.duration_s is not None and resumes_s >= unfinished.trigger_s + order.duration_s:
+            raise Invalid("Its set length ran out meanwhile.")
+        times = {"origin_s": -resumes_s, "trigger_s": unfinished.trigger_s - resumes_s}
+        recorder = Recorder(
+            order,
+            Resumed(unfinished, outage.cause),
+            segments=self._timeline.segments,
+            wall_s=self._wall_at_zero_s(),
+            report=self._report,
+            **times,
+        )
+        data: dict[str, Any] = {"cause": outage.cause, "reason": outage.reason}
+        data["gap_s"] = round(resumes_s - unfinished.stop_s, 6)
+        if self._driver.simulated:
+            data["seed"] = self._order.seed
+        elif unfinished.time_at(self._wall_at_zero_s()) < unfinished.stop_s:
+            data["notice"] = "The machine's clock was put back, so the gap's true length is unknown."
+        recorder.write(Event(0.0, "resumed", "session", data=data))
+        recorder.note_settings(0.0, _plain(self._connection.settings))
+        return self._adopt(recorder)
+
+    def pause(self, outage: Outage) -> None:
+        """Leave the session open for another worker, unless it is ending anyway."""
+        self._paused = self.paused or outage
+        if self.resumable and self._recorder is not None:
+            self._recorder.pause(outage)
+
+    def _adopt(self, recorder: Recorder) -> Recorder:
+        self._recorder, self.recording, self._closing = recorder, True, False
+        self._rate_noted_s = self._connection.time_s
+        return recorder
+
+    def _begin(self, order: Record) -> Recorder:
+        segments: Sequence[Segment] = self._timeline.segments
+        next_s = max(self._connection.time_s, *(self._timeline.next_time_s(s.stream.name) for s in segments))
+        origin_s = trigger_s = _common_sample_s(segments, next_s)
+        if order.pre_s:
+            since_s = min(trigger_s, max(trigger_s - order.pre_s, self._history.start_s))
+            segments = self._history.segments_at(since_s, segments)
+            origin_s = min(trigger_s, _common_sample_s(segments, since_s))
+        started_at = order.started_at - timedelta(seconds=trigger_s - origin_s)
         seed = self._order.seed if self._driver.simulated else None
-        info = RecordingInfo(
-            self._order.rig, self._order.driver, self._driver.simulated, order.started_at, seed
+        recorder = Recorder(
+            order,
+            RecordingInfo(self._order.rig, self._order.driver, self._driver.simulated, started_at, seed),
+            segments=segments,
+            origin_s=origin_s,
+            trigger_s=trigger_s,
+            wall_s=self._wall_at_zero_s(),
+            report=self._report,
         )
-        origin_s = self._next_common_sample_s()
-        self._recorder = Recorder(
-            order, info, segments=self._timeline.segments, origin_s=origin_s, report=self._report
-        )
-        self.recording, self._closing = True, False
-        self._rate_noted_s = origin_s
-        self._recorder.note_settings(origin_s, _plain(self._connection.settings))
-        return self._recorder
+        for time_s, settings in self._history.settings_since(origin_s):
+            recorder.note_settings(time_s, settings)
+        if order.pre_s:
+            for item in self._history.since(origin_s):
+                recorder.write(item)
+            reach = {"pre_s": round(trigger_s - origin_s, 6), "asked_s": round(order.pre_s, 6)}
+            recorder.write(Event(trigger_s, "trigger", "session", data=reach))
+        if self.rules.armed:
+            recorder.write(self.rules.definitions(trigger_s))
+        return recorder
+
+    def _recorders(self) -> list[Recorder]:
+        """Those that still take items."""
+        return [each for each in (self._recorder, *self._excerpts.recorders) if each and not each.finishing]
+
+    def _wall_at_zero_s(self) -> float:
+        return self._wall() - self._connection.clock_s
 
     def end_recording(self, state: EndState, reason: str | None) -> None:
         """End the session here. Later steps gather what is still due; `recording` tells when it is closed."""
-        if self._recorder is not None and self.recording:
+        if self._recorder is not None and self.recording and not self._recorder.paused:
             reached_s = self._timeline.next_time_s(self._timeline.segments[0].stream.name)
             self._recorder.stop_at(max(self._connection.time_s, reached_s), state, reason)
             self._close_session(self._recorder)
@@ -242,15 +365,24 @@ class Acquisition:
         self._connection.close()
         if self._outlet is not None:
             self._outlet.close()
-        if self._recorder is not None and self.recording:
-            self.end_recording("interrupted", "The rig's process was ended.")
-            self._recorder.finish()
-            self._recorder.join()
-            self.follow_recorder()
+        if self.resumable:
+            self.pause(Outage(cause=CRASHED, reason=_ENDED))
+        self.stopping |= self.paused is not None
+        self.end_recording("interrupted", _ENDED)
+        for recorder in self._excerpts.recorders:
+            recorder.stop_at(self._connection.time_s, "interrupted", _ENDED)
+        for recorder in filter(None, (self._recorder, *self._excerpts.recorders)):
+            recorder.finish()
+            recorder.join()
+        self.follow_recorder()
 
     def follow_recorder(self) -> None:
-        """Take note of what the recorder's own thread has done."""
+        """Take note of what the recorders' own threads have done."""
+        self._excerpts.follow()
         if (recorder := self._recorder) is None or not self.recording:
+            return
+        if recorder.paused:
+            self.recording = recorder.alive or not self.stopping
             return
         outcome = recorder.outcome
         if recorder.finishing and (recorder.reason or not self._closing):
@@ -272,9 +404,10 @@ class Acquisition:
 
     def _dispatch(self) -> None:
         items = self._timeline.drain()
-        if self._recorder is not None:
+        self._history.add(self._connection.time_s, items)
+        for recorder in self._recorders():
             for item in items:
-                self._recorder.write(item)
+                recorder.write(item)
         # Rules first: an action is more urgent than a viewer.
         for listener in self.listeners:
             listener(items)
@@ -287,6 +420,8 @@ class Acquisition:
 
     def _tend(self, recorder: Recorder) -> None:
         time_s = self._connection.time_s
+        if recorder.resumable:
+            recorder.note_clock(self._wall_at_zero_s())
         if time_s - self._rate_noted_s >= RATE_NOTE_S:
             self._note_rates(recorder)
         if recorder.stop_s is None or time_s < recorder.stop_s:
@@ -306,22 +441,20 @@ class Acquisition:
     def _note_rates(self, recorder: Recorder) -> None:
         self._rate_noted_s = self._connection.time_s
         if (speed := self._connection.speed) is not None:
-            for segment in self._timeline.segments:
-                recorder.note_rate(segment.stream.name, segment.stream.rate_hz * speed)
+            recorder.note_speed(speed, self.streams)
 
     def _present_sample_s(self) -> float:
         """The time of the main stream's latest sample."""
         main = self._timeline.segments[0]
         return main.time_of(max(main.start, main.index_at(self._connection.time_s) - 1))
 
-    def _next_common_sample_s(self) -> float:
-        """Where a session starts: formats such as EDF need every signal to begin at the same instant."""
-        segments = self._timeline.segments
-        time_s = max(self._connection.time_s, *(self._timeline.next_time_s(s.stream.name) for s in segments))
-        signals = [s for s in segments[1:] if s.stream.name != "link" and s.stream.rate_hz >= 2]
-        for segment in [*sorted(signals, key=lambda s: s.stream.rate_hz)[:1], segments[0]]:
-            time_s = segment.time_of(segment.index_at(time_s))
-        return time_s
+
+def _common_sample_s(segments: Sequence[Segment], time_s: float) -> float:
+    """Where a session starts: formats such as EDF need every signal to begin at the same instant."""
+    signals = [s for s in segments[1:] if s.stream.name != "link" and s.stream.rate_hz >= 2]
+    for segment in [*sorted(signals, key=lambda s: s.stream.rate_hz)[:1], segments[0]]:
+        time_s = segment.time_of(segment.index_at(time_s))
+    return time_s
 
 
 def _open_outlet(rig: str) -> "Outlet":

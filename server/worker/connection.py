@@ -1,7 +1,7 @@
 """A device that may fall silent, fail and come back, as one unbroken timeline."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -23,9 +23,16 @@ class Connection:
     """Opens the device at once, raising `DeviceError` if that fails. `clock` is monotonic, in seconds."""
 
     def __init__(
-        self, driver: Driver[Any], settings: Settings, *, seed: int, files: Files, clock: Callable[[], float]
+        self,
+        driver: Driver[Any],
+        settings: Settings,
+        *,
+        seed: int,
+        files: Files,
+        clock: Callable[[], float],
+        first_indices: Mapping[str, int] | None = None,
     ) -> None:
-        self.timeline = Timeline()
+        self.timeline = Timeline(first_indices)
         self.settings = settings
         self.state: DeviceState = "acquiring"
         self.problem: str | None = None
@@ -36,7 +43,13 @@ class Connection:
         self._files = files
         self._clock = clock
         self._device: Device[Any] | None = None
+        self.opened_at = clock()
+        """The reading of `clock` at time 0."""
         self._open()
+        if driver.simulated and first_indices:  # It catches up, and so keeps to its session's clock.
+            self._device_clock = DeviceClock(host_s=self.opened_at, device_s=0.0)
+        else:
+            self.opened_at = self._heard_at
 
     @property
     def speed(self) -> float | None:
@@ -49,6 +62,11 @@ class Connection:
         if self._driver.simulated:
             return self.time_s
         return max(self.time_s, self._device_clock.device_time_s(self._clock()))
+
+    @property
+    def clock_s(self) -> float:
+        """The present, even if a simulator has fallen behind it."""
+        return self._device_clock.device_time_s(self._clock())
 
     def step(self, until_s: float | None = None) -> None:
         """Bring the timeline up to the present, or a simulator to `until_s`, which becomes the present."""

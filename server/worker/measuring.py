@@ -36,6 +36,9 @@ class Measuring:
             if bolus.time_s < move.at_s:
                 self._tell(replace(bolus, time_s=span.start_s + bolus.time_s - move.at_s))
 
+    def give_up(self, why: str) -> None:
+        self._faults = dict.fromkeys(self._meters, why)
+
     def note(self, event: Event) -> None:
         """A step within this one made this event. Meters get it later, as the session stores it."""
         self._own.add((event.kind, event.label))

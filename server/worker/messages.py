@@ -13,9 +13,11 @@ from pydantic import BaseModel, Field
 from typing_extensions import TypedDict
 
 from implantlab.protocol.models import Rule
+from implantlab.protocol.storing import Stored
 from server.errors import Problem
 
 SERVER_STOPPED = "The server stopped unexpectedly."
+CRASHED = "rig crashed"
 CUT_OFF = "The session was cut off, and no rule acts unrecorded after that."
 
 _LENGTH = struct.Struct("<I")
@@ -26,13 +28,37 @@ RunEnd = Literal["complete", "failed", "cancelled"]
 Cell = int | float | str | None
 
 
+class Outage(BaseModel, frozen=True):
+    """Why a session or a run is waiting to resume. `cause` names its gap, and `reason` is a sentence."""
+
+    cause: str
+    reason: str
+
+
+SERVER_DIED = Outage(cause="server stopped", reason=SERVER_STOPPED)
+
+
 class Record(BaseModel):
+    """`duration_s` counts from the order, and `pre_s` comes before that."""
+
     do: Literal["record"] = "record"
     session: str
     folder: Path
     started_at: datetime
     duration_s: float | None = None
     reserve_bytes: float = 0
+    resume: bool = False
+    pre_s: float = 0
+    store: dict[str, Stored] = {}
+
+
+class Place(BaseModel):
+    """How far a run had got when the wall clock showed `at`: the moves made, and the rows handed in."""
+
+    at: float = 0.0
+    done_s: float = 0.0
+    moves: int = 0
+    rows: int = 0
 
 
 class RunOrder(BaseModel):
@@ -42,6 +68,9 @@ class RunOrder(BaseModel):
     protocol: str | dict[str, Any]
     files: list[str] = []
     """The uploads that it replays."""
+    resume: bool = False
+    place: Place | None = None
+    """Set if it has been under way before."""
 
 
 class Start(BaseModel):
@@ -61,6 +90,12 @@ class Start(BaseModel):
     safe: bool = False
     lsl_outlet: bool = False
     simulated: bool = False
+    outage: Outage | None = None
+    """With this, `record` and `run` have been under way before, and go on."""
+    pre_trigger_s: float = 0
+    recordings_dir: Path | None = None
+    """Where excerpts go."""
+    reserve_bytes: float = 0
     fired_ago_s: dict[str, list[float]] = {}
     """Added by the host: when each rule last fired on this rig."""
 
@@ -94,6 +129,14 @@ class SetRules(BaseModel):
     rules: tuple[Rule, ...]
 
 
+class Disarm(BaseModel):
+    """The lab switches these rules off, in a run too."""
+
+    do: Literal["disarm"] = "disarm"
+    names: list[str]
+    reason: str
+
+
 class MakeSafe(BaseModel):
     """Also ends the rules and any run."""
 
@@ -113,9 +156,11 @@ class Stop(BaseModel):
 
     do: Literal["stop"] = "stop"
     reason: str | None = None
+    pause: str | None = None
+    """With this cause, a session or a run that can resume is left to do so."""
 
 
-Command = Start | Record | Configure | Act | Mark | SetRules | MakeSafe | EndRecording | Stop
+Command = Start | Record | Configure | Act | Mark | SetRules | Disarm | MakeSafe | EndRecording | Stop
 
 
 class Grant(BaseModel):
@@ -174,6 +219,18 @@ class Status(BaseModel):
     closing: bool = False
     """The session has reached its end, and the rest of it is on its way to the disk."""
     stopping: bool = False
+    paused: Outage | None = None
+    """It is stopping, and leaves its session or its run for the next worker."""
+    armed: tuple[Rule, ...] = ()
+    """The rules in force, a run's too."""
+
+
+class Share(BaseModel):
+    """`what` is the cause of a loss, or the channel that clipped."""
+
+    share: float
+    stream: str
+    what: str
 
 
 class Progress(BaseModel):
@@ -183,6 +240,8 @@ class Progress(BaseModel):
     size_bytes: int
     queued_bytes: int = 0
     """The most that waited for the disk since the last report."""
+    lost: Share | None = None
+    clipped: Share | None = None
 
 
 class Recorded(BaseModel):
@@ -204,11 +263,35 @@ class Disarmed(BaseModel):
     reason: str
 
 
+class ExcerptBegun(BaseModel):
+    """A rule has begun a session of its own. `Recorded` follows."""
+
+    news: Literal["excerpt"] = "excerpt"
+    session: str = Field(pattern=r"^[0-9a-f]{16}$")
+    rule: str = Field(max_length=200)
+
+
+class Detected(BaseModel):
+    """A rule that asks for alerts has fired. At most one a second is sent for each."""
+
+    news: Literal["detected"] = "detected"
+    rule: str = Field(max_length=200)
+    label: str = Field(max_length=200)
+
+
 class Died(BaseModel):
     """The worker ended without being told to."""
 
     news: Literal["died"] = "died"
     cause: str
+
+
+class Missed(BaseModel):
+    """A step of a run that fell in an outage, `at_s` into the schedule."""
+
+    at_s: float
+    step: str | None
+    what: str
 
 
 class RunProgress(BaseModel):
@@ -223,6 +306,8 @@ class RunProgress(BaseModel):
     rows: list[dict[str, Cell]] = []
     rows_before: int = 0
     units: dict[str, str] = {}
+    place: Place = Place()
+    missed: list[Missed] = []
 
 
 class SessionDetails(TypedDict):
@@ -238,6 +323,8 @@ class SessionWanted(BaseModel):
     run: str
     details: SessionDetails
     duration_s: float
+    pre_s: float = Field(0, ge=0)
+    store: dict[str, Stored] = {}
 
 
 class RunEnded(BaseModel):
@@ -247,7 +334,19 @@ class RunEnded(BaseModel):
     reason: str | None = None
 
 
-Report = Answer | Status | Progress | Recorded | Disarmed | Died | RunProgress | SessionWanted | RunEnded
+Report = (
+    Answer
+    | Status
+    | Progress
+    | Recorded
+    | Disarmed
+    | ExcerptBegun
+    | Detected
+    | Died
+    | RunProgress
+    | SessionWanted
+    | RunEnded
+)
 
 
 class Heartbeat(BaseModel):
@@ -269,6 +368,11 @@ def refusal(order: int, problem: Problem) -> Answer:
 def acting(rules: Iterable[Rule]) -> list[str]:
     """The names of the rules that do more than mark."""
     return [rule.name for rule in rules if rule.action is not None]
+
+
+def left_off(rules: Iterable[Rule]) -> list[str]:
+    """The names of the rules that do not come back when their session or run resumes."""
+    return acting(rule for rule in rules if not rule.resume)
 
 
 def record_of(command: Command) -> Record | None:

@@ -139,7 +139,7 @@ class _Process:
 
     def _take(self, worker: Worker, message: m.Order | m.Grant | None) -> None:
         if message is None:
-            worker.stop("interrupted", m.SERVER_STOPPED)
+            worker.stop("interrupted", m.SERVER_DIED.reason, m.SERVER_DIED.cause)
         elif isinstance(message, m.Grant):
             worker.confirm(message)
         else:

@@ -1,10 +1,13 @@
 """One session's writing, in a thread of its own, so that a slow disk never holds up the device."""
 
+import errno
 import logging
+import math
 import shutil
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -12,11 +15,14 @@ from typing import Any
 
 import numpy as np
 
-from implantlab.recording import RecordingError, RecordingInfo, RecordingWriter, open_recording
+from implantlab.protocol.storing import stored_streams
+from implantlab.recording import RecordingError, RecordingInfo, RecordingWriter, open_recording, resuming
 from implantlab.recording.files import size_of
-from implantlab.signals import Block, Event, Gap, Item, Segment, clip
+from implantlab.signals import Block, Event, Gap, Item, Segment, Stream, clip
 from server.errors import size_text
-from server.worker.messages import EndState, Progress, Record, Recorded, Report
+from server.worker.messages import EndState, Outage, Progress, Record, Recorded, Report
+from server.worker.quality import Quality
+from server.worker.reducing import Reducer
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +31,7 @@ PROGRESS_S = 5.0
 MAX_QUEUED_BYTES = 256_000_000
 """Past this, blocks are stored as gaps until the disk catches up."""
 _WORTH_JOINING_BYTES = 64_000
+_DRIFT_S = 0.05
 
 Note = Callable[[RecordingWriter], None]
 
@@ -39,36 +46,60 @@ class _Ending:
     reason: str | None
 
 
+@dataclass(frozen=True)
+class Resumed:
+    """The recording to go on with, and the cause of its gap."""
+
+    unfinished: resuming.Unfinished
+    cause: str
+
+
 class Recorder:
-    """Takes items on the rig's clock, and stores those from `origin_s` up to `stop_s`."""
+    """Takes items on the rig's clock, and stores those from `origin_s` up to `stop_s`.
+
+    The session was asked for at `trigger_s`. `target` describes a new recording, or is one to go on with.
+    """
 
     def __init__(
         self,
         order: Record,
-        info: RecordingInfo,
+        target: RecordingInfo | Resumed,
         *,
         segments: Sequence[Segment],
         origin_s: float,
+        trigger_s: float,
+        wall_s: float,
         report: Callable[[Report], None],
     ) -> None:
-        self.session = order.session
-        self.origin_s = origin_s
-        self.stop_s = None if order.duration_s is None else origin_s + order.duration_s
+        """`wall_s` is what the wall clock showed, or would have, at the rig's time 0."""
+        self.session, self.resumable = order.session, order.resume
+        self.origin_s, self.trigger_s = origin_s, trigger_s
+        self.planned_s = order.duration_s or math.inf
+        self.stop_s = None if order.duration_s is None else trigger_s + order.duration_s
         self.outcome: Recorded | None = None
         """How it ended, once the recording is closed."""
+        self.paused: Outage | None = None
+        """Why it is being left open for another worker, in which case there will be no `outcome`."""
         self.opened = threading.Event()
         self.failure: str | None = None
         """Why the recording could not even be made. It is known once `opened` is set."""
         self._order = order
         self._report = report
+        self._reducer, self._quality = Reducer(order.store), Quality()
+        self._wall_s = wall_s
+        self._noted_wall_s = math.inf
         self._lock = threading.Lock()
         self._queue: list[Item | Note] = []
         self._queued_bytes = self._most_queued_bytes = 0
         self._duration_s = 0.0
         self._ending = _Ending("complete", None)
         self._finish = threading.Event()
-        self._thread = threading.Thread(target=self._run, args=(info, list(segments)), name="recorder")
+        self._thread = threading.Thread(target=self._run, args=(target, list(segments)), name="recorder")
         self._thread.start()
+
+    @property
+    def alive(self) -> bool:
+        return self._thread.is_alive()
 
     @property
     def finishing(self) -> bool:
@@ -85,7 +116,7 @@ class Recorder:
 
     def write(self, item: Item) -> None:
         part = clip(item, self.origin_s, self.stop_s)
-        if part is None and isinstance(item, Event) and item.kind in ("action", "settings"):
+        if part is None and isinstance(item, Event) and item.kind in ("action", "settings", "rules"):
             # The origin waits for the slowest stream's next sample; what is done meanwhile belongs here.
             part = clip(Event(self.origin_s, item.label, item.kind, data=item.data), item.time_s, self.stop_s)
         if part is None or self.finishing:
@@ -101,8 +132,29 @@ class Recorder:
     def note_settings(self, time_s: float, settings: dict[str, Any]) -> None:
         self._note(lambda writer: writer.note_settings(max(time_s, self.origin_s), settings))
 
-    def note_rate(self, stream: str, measured_rate_hz: float) -> None:
-        self._note(lambda writer: writer.note_rate(stream, measured_rate_hz))
+    def note_speed(self, speed: float, streams: Sequence[Stream]) -> None:
+        """`speed` is the device's rate over its nominal one."""
+
+        def note(writer: RecordingWriter) -> None:
+            for stream in stored_streams(self._order.store, streams):
+                writer.note_rate(stream.name, stream.rate_hz * speed)
+
+        self._note(note)
+
+    def note_clock(self, wall_s: float) -> None:
+        self._wall_s = wall_s
+
+    def extend(self, now_s: float, stop_s: float) -> bool:
+        """Put the end off, unless it has been reached."""
+        if self.stop_s is None or now_s >= self.stop_s or self.finishing or self.reason:
+            return False
+        self.stop_s = max(self.stop_s, stop_s)
+        return True
+
+    def pause(self, outage: Outage) -> None:
+        """Write what is queued and leave the recording open, without waiting for it."""
+        self.paused = self.paused or outage
+        self._finish.set()
 
     def stop_at(self, time_s: float, state: EndState, reason: str | None) -> None:
         """Take nothing later than `time_s`, unless an earlier end is already set."""
@@ -121,11 +173,9 @@ class Recorder:
         with self._lock:
             self._queue.append(note)
 
-    def _run(self, info: RecordingInfo, segments: Sequence[Segment]) -> None:
+    def _run(self, target: RecordingInfo | Resumed, segments: Sequence[Segment]) -> None:
         try:
-            self._writer = RecordingWriter(
-                self._order.folder, info, segments=segments, origin_s=self.origin_s
-            )
+            self._open(target, [self._reducer.segment(segment) for segment in segments])
         except Exception as error:
             self._finish.set()
             self.failure = f"The recording cannot be written: {_cause(error)}. Check the data disk."
@@ -135,20 +185,51 @@ class Recorder:
             self.opened.set()
         try:
             self._write_until_finished()
-            ending = self._ending
-            self._writer.close(ending.state, ending.reason)
+            if self.paused is None:
+                self._writer.close(self._ending.state, self._ending.reason)
         except Exception as error:
-            reason = f"Writing stopped: {_cause(error)}. What was written is kept."
-            ending = self._ending = _Ending("failed", f"{reason} Check the data disk, then record again.")
+            self._fail(error)
+        if self.paused is not None:
+            with suppress(OSError):  # The next worker is told the cause too.
+                resuming.pause(self._writer, self.paused.cause, self.paused.reason)
+            return
+        ending = Recorded(session=self.session, state=self._ending.state, reason=self._ending.reason)
+        self.outcome = measured(ending, self._order.folder)
+
+    def _open(self, target: RecordingInfo | Resumed, segments: Sequence[Segment]) -> None:
+        if isinstance(target, Resumed):
+            self._writer: RecordingWriter = resuming.ResumingWriter(
+                target.unfinished, segments=segments, origin_s=self.origin_s, cause=target.cause
+            )
+        else:
+            self._writer = RecordingWriter(
+                self._order.folder, target, segments=segments, origin_s=self.origin_s
+            )
+        if self.resumable:
+            resuming.note_resumable(self._writer, self.trigger_s - self.origin_s)
+            self._note_clock()
+            self._writer.sync()
+
+    def _fail(self, error: Exception) -> None:
+        reason = f"Writing stopped: {_cause(error)}."
+        log.error("Session %s: %s", self.session, reason)
+        if self.resumable and not self.finishing and isinstance(error, OSError | _DiskNearlyFull):
+            full = isinstance(error, _DiskNearlyFull) or error.errno in (errno.ENOSPC, errno.EDQUOT)
+            self.pause(Outage(cause="disk full" if full else "disk failed", reason=reason))
+        if self.paused is None:
+            advice = "What was written is kept. Check the data disk, then record again."
+            self._ending = _Ending("failed", f"{reason} {advice}")
             self._finish.set()
-            log.error("Session %s: %s", self._order.session, ending.reason)
             try:
-                self._writer.close(ending.state, ending.reason)
+                self._writer.close(self._ending.state, self._ending.reason)
             except (OSError, ValueError) as second:
-                log.error("Session %s could not be closed: %s", self._order.session, second)
-        self.outcome = measured(
-            Recorded(session=self.session, state=ending.state, reason=ending.reason), self._order.folder
-        )
+                log.error("Session %s could not be closed: %s", self.session, second)
+
+    def _note_clock(self) -> None:
+        """The rig's clock drifts from the wall's, and the wall clock may be set."""
+        if self.resumable and abs((wall_s := self._wall_s) - self._noted_wall_s) > _DRIFT_S:
+            self._noted_wall_s = wall_s
+            resuming.note_clock(self._writer, self._duration_s, wall_s + self.origin_s + self._duration_s)
 
     def _write_until_finished(self) -> None:
         sync_at = report_at = time.monotonic()
@@ -157,7 +238,9 @@ class Recorder:
             sync_at = time.monotonic() + SYNC_S
             self._write_queue()
             if finished:
+                self._store(self._reducer.finish())
                 return
+            self._note_clock()
             self._writer.sync()
             self._check_disk()
             if sync_at >= report_at:
@@ -167,8 +250,16 @@ class Recorder:
     def _report_progress(self) -> None:
         size = sum(size_of(path) for path in self._order.folder.iterdir())
         queued, self._most_queued_bytes = self._most_queued_bytes, 0
+        quality, self._quality = self._quality, Quality()
         self._report(
-            Progress(session=self.session, duration_s=self._duration_s, size_bytes=size, queued_bytes=queued)
+            Progress(
+                session=self.session,
+                duration_s=self._duration_s,
+                size_bytes=size,
+                queued_bytes=queued,
+                lost=quality.worst_loss(),
+                clipped=quality.worst_clipping(),
+            )
         )
 
     def _write_queue(self) -> None:
@@ -181,6 +272,11 @@ class Recorder:
             elif isinstance(note, Event):
                 self._writer.write(note)
         for piece in _joined([item for item in queue if isinstance(item, Block | Gap)]):
+            self._quality.add(piece)
+            self._store(self._reducer.feed(piece))
+
+    def _store(self, pieces: Iterable[Block | Gap]) -> None:
+        for piece in pieces:
             self._writer.write(piece)
             self._duration_s = max(self._duration_s, piece.segment.time_of(piece.stop) - self.origin_s)
 

@@ -1,5 +1,6 @@
 """Closed loop: detectors that mark or act, in the rig's own process and on its own clock."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ from implantlab.protocol.models import Rule, spelled_out
 from implantlab.settings import SettingError
 from implantlab.signals import Block, Event, Item, Stream
 from server.worker.firings import Firings
-from server.worker.messages import Disarmed, Fired
+from server.worker.messages import Detected, Disarmed, Fired
 
 
 class _Armed:
@@ -23,6 +24,7 @@ class _Armed:
         stream = stream_named(streams, rule.stream)
         self.rule, self.stream = rule, stream.name
         self.held_back = 0
+        self.alerted_s = -math.inf
         self._listen_to(stream)
 
     def _listen_to(self, stream: Stream) -> None:
@@ -41,7 +43,10 @@ class _Armed:
 
 
 class Rules:
-    """`now_s` gives the present on the rig's clock, `act` does an action, and `log` takes an event."""
+    """`now_s` gives the present on the rig's clock, `act` does an action, and `log` takes an event.
+
+    `excerpt` records around a rule's detection, and gives that session's id.
+    """
 
     def __init__(
         self,
@@ -50,10 +55,12 @@ class Rules:
         now_s: Callable[[], float],
         act: Callable[[str, dict[str, Any]], None],
         log: Callable[[Event], None],
-        report: Callable[[Disarmed | Fired], None],
+        excerpt: Callable[[Rule, float], str | None],
+        report: Callable[[Detected | Disarmed | Fired], None],
     ) -> None:
         self._firings = firings
         self._now_s, self._act, self._log, self._report = now_s, act, log, report
+        self._excerpt = excerpt
         self._armed: list[_Armed] = []
         self._stimuli: deque[Event] = deque(maxlen=4)
         """The latest, for a detector that begins while a train is running."""
@@ -66,17 +73,30 @@ class Rules:
 
     def replace(self, rules: Sequence[Rule], streams: Sequence[Stream]) -> None:
         """A rule that is unchanged keeps what its detector has learned. Raises `AnalysisError`."""
-        self._armed = [
-            next((old for old in self._armed if old.rule == rule), None)
-            or _Armed(rule, streams, self._stimuli)
-            for rule in rules
-        ]
+        self._arm(
+            [
+                next((old for old in self._armed if old.rule == rule), None)
+                or _Armed(rule, streams, self._stimuli)
+                for rule in rules
+            ]
+        )
         self.fault = None
 
     def disarm(self, names: list[str], reason: str) -> None:
         if names:
-            self._armed = [armed for armed in self._armed if armed.rule.name not in names]
+            self._arm([armed for armed in self._armed if armed.rule.name not in names])
             self._report(Disarmed(names=names, reason=reason))
+
+    def definitions(self, time_s: float) -> Event:
+        """The event by which a session keeps the rules in force."""
+        label = ", ".join(rule.name for rule in self.armed)
+        data = {"rules": [rule.model_dump(mode="json") for rule in self.armed]}
+        return Event(time_s, f"armed: {label}" if label else "no rule armed", "rules", data=data)
+
+    def _arm(self, armed: list[_Armed]) -> None:
+        before, self._armed = self._armed, armed
+        if armed != before:
+            self._log(self.definitions(self._now_s()))
 
     def feed(self, items: Sequence[Item]) -> None:
         events = [item for item in items if isinstance(item, Event)]
@@ -114,6 +134,11 @@ class Rules:
             "held_back": armed.held_back,
         }
         armed.held_back = 0
+        if rule.excerpt is not None:
+            data["excerpt"] = self._excerpt(rule, detection.time_s)
+        if rule.alert and now_s - armed.alerted_s >= 1:
+            armed.alerted_s = now_s
+            self._report(Detected(rule=rule.name, label=detection.label))
         self._log(Event(done_s, rule.name, "rule", data=data))
 
     def _respond(self, rule: Rule, detection: Event) -> dict[str, str]:

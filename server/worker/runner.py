@@ -21,6 +21,7 @@ from server.worker import messages as m
 from server.worker.acquisition import LATE_S, Acquisition
 from server.worker.measuring import Measuring
 from server.worker.recorder import MAX_QUEUED_BYTES, Recorder
+from server.worker.resumption import Skipped, last_record
 
 log = logging.getLogger(__name__)
 
@@ -37,20 +38,24 @@ class Runner:
 
     def __init__(
         self,
-        run: str,
+        order: m.RunOrder,
         parsed: Parsed,
         plan: Plan,
         acquisition: Acquisition,
         *,
         simulated: bool,
         clock: Callable[[], float],
+        wall: Callable[[], float],
         report: Callable[[m.Report], None],
     ) -> None:
-        self._run, self._parsed, self._plan, self._rig = run, parsed, plan, acquisition
+        self._run, self._parsed, self._plan, self._rig = order.id, parsed, plan, acquisition
         self._simulated, self._clock, self._report = simulated, clock, report
+        self._wall, self._resume = wall, order.resume
         self.fast = simulated and parsed.protocol.pace == "fast"
         self._began_at, self._reported_at = clock(), -math.inf
         self._next = 0
+        self._first: Move | None = None
+        """After an outage, a move that comes before the plan's next."""
         self._shift_s = 0.0  # the rig's time less the schedule's: sessions take a moment to begin and end
         self._budget = 0
         self._asked = False
@@ -59,11 +64,17 @@ class Runner:
         self._planned_stop_s = 0.0
         self._open: list[Measuring] = []
         self._measuring: list[Measuring] = []
-        self._news = m.RunProgress(run=run, settings=plan.settings.model_dump(mode="json"))
+        self._news = m.RunProgress(run=order.id, settings=plan.settings.model_dump(mode="json"))
         self.over = False
         self.hurried = False
         """There is more to do at once, with no need to wait for the clock."""
         acquisition.listeners.append(self._listen)
+        if order.place is not None:
+            self._pick_up(order.place)
+
+    @property
+    def resumable(self) -> bool:
+        return self._resume and not self.over
 
     def step(self) -> None:
         self._budget, self.hurried = _MOVES_AT_ONCE, False
@@ -88,6 +99,45 @@ class Runner:
             self._tell()
             self._report(m.RunEnded(run=self._run, state=state, reason=reason))
 
+    def pause(self) -> None:
+        """Make no more moves, and leave the rest to another worker."""
+        if not self.over:
+            self.over = True
+            self._tell()
+
+    def _pick_up(self, place: m.Place) -> None:
+        self._began_at = self._rig.opened_at
+        if (recorder := self._rig.recorder) is not None:
+            record = last_record(self._plan, place)
+            self._follow(recorder, self._plan.moves[record])
+            place = place.model_copy(update={"moves": max(place.moves, record + 1)})
+        else:
+            self._shift_s = self._clock() - self._began_at - place.done_s - max(0.0, self._wall() - place.at)
+        skipped = Skipped(self._plan, place, -self._shift_s)
+        self._next, self._news.rows_before = len(skipped.moves), place.rows
+        self._first = None if recorder else skipped.rest_of_record()
+        if (move := skipped.latest("set")) is not None:
+            self._make(move)
+        for move in skipped.unmeasured():
+            self._make(move)
+            self._open[-1].give_up("An outage fell within this step.")
+            self._open.pop()
+        self._news.missed = skipped.missed()
+        for each in self._news.missed:
+            data = {"step": each.step, "due_s": each.at_s}
+            time_s = max(self._shift_s + each.at_s, recorder.origin_s if recorder else -math.inf)
+            self._rig.log(Event(time_s, f"missed: {each.what}", "missed", data=data))
+        if self._move is None:
+            self._add_rows(wait=False)
+            self.end("failed", "The rest of it fell in an outage. What was recorded and measured is kept.")
+            return
+        back, off = skipped.rules()
+        self._rig.set_rules(back)
+        self._news.missed += [
+            m.Missed(at_s=skipped.at_s, step=None, what=f"rule {rule.name}") for rule in off
+        ]
+        self._tell()
+
     def _next_instant_s(self) -> float | None:
         """Where to take a simulated rig next. None while its clock must stand still."""
         move, now_s, recorder = self._move, self._rig.time_s, self._recorder
@@ -106,7 +156,7 @@ class Runner:
 
     @property
     def _move(self) -> Move | None:
-        return self._plan.moves[self._next] if self._next < len(self._plan.moves) else None
+        return self._first or (self._plan.moves[self._next] if self._next < len(self._plan.moves) else None)
 
     def _due_s(self, move: Move) -> float:
         return self._shift_s + move.at_s + (move.duration_s if move.kind == "wait" else 0.0)
@@ -120,8 +170,10 @@ class Runner:
             while self._budget and (move := self._move) and self._rig.time_s >= self._due_s(move) - 1e-9:
                 if not self._make(move):
                     break
-                self._next += 1
-                self._budget -= 1
+                self._next += self._first is None
+                self._first, self._budget = None, self._budget - 1
+                if self._resume and move.kind in ("action", "mark", "record"):
+                    self._tell()  # At once, or an outage would have it logged as missed.
             self._measure(items)
         except (ActionError, AnalysisError, DeviceError, SettingError) as error:
             self._fail(str(error))
@@ -174,10 +226,13 @@ class Runner:
             case "end_record":
                 return self._end_session(move)
             case "measure":
-                session = (self._recorder.session, self._recorder.origin_s) if self._recorder else None
+                within = (
+                    self._recorder if self._recorder and time_s > self._recorder.origin_s - 1e-6 else None
+                )
+                session = (within.session, within.origin_s) if within else None
                 self._open.append(Measuring(move, Span(time_s, move.duration_s, self._rig.streams), session))
                 self._measuring.append(self._open[-1])
-            case "end_measure":
+            case "end_measure" if self._open:
                 self._open.pop()
         return True
 
@@ -189,11 +244,7 @@ class Runner:
         """The lab enters the session, checks the disk and the quota, and then tells the rig to record."""
         recorder = self._rig.recorder
         if recorder is not None and recorder is not self._last_recorder and recorder.stop_s is not None:
-            self._recorder = self._last_recorder = recorder
-            self._planned_stop_s, self._shift_s = (
-                recorder.origin_s + move.duration_s,
-                recorder.origin_s - move.at_s,
-            )
+            self._follow(recorder, move)
             self._asked = False
             return True
         if not self._asked:
@@ -205,8 +256,16 @@ class Runner:
                 name=name[:200], notes=move.subject.notes, tags=list(move.subject.tags)
             )
             self._tell()
-            self._report(m.SessionWanted(run=self._run, details=details, duration_s=move.duration_s))
+            how = {"duration_s": move.duration_s, "pre_s": move.subject.pre_s, "store": move.subject.store}
+            self._report(m.SessionWanted(run=self._run, details=details, **how))
         return False
+
+    def _follow(self, recorder: Recorder, move: Move) -> None:
+        """From here on the schedule keeps to the session's clock."""
+        self._recorder = self._last_recorder = recorder
+        self._planned_stop_s = recorder.trigger_s + recorder.planned_s
+        # A session that was itself begun after an outage is shorter than its step, and ends with it.
+        self._shift_s = recorder.trigger_s - move.at_s - (move.duration_s - recorder.planned_s)
 
     def _end_session(self, move: Move) -> bool:
         if self._rig.recording:
@@ -242,6 +301,8 @@ class Runner:
         if move is not None:
             news.done_s = max(move.at_s, min(self._rig.time_s, self._due_s(move)) - self._shift_s)
             news.step, news.line = step_of(move.path), self._parsed.document.line_of(move.path)
-        self._news = m.RunProgress(run=self._run, rows_before=news.rows_before + len(news.rows))
+        rows = news.rows_before + len(news.rows)
+        news.place = m.Place(at=self._wall(), done_s=news.done_s, moves=self._next, rows=rows)
+        self._news = m.RunProgress(run=self._run, rows_before=rows)
         self._reported_at = self._clock()
         self._report(news)

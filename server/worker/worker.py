@@ -3,6 +3,7 @@
 import logging
 import math
 import threading
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from server.errors import Conflict, Invalid, NoSpace, Problem, Unavailable
 from server.worker import messages as m
 from server.worker.acquisition import Acquisition
 from server.worker.recorder import Recorder
+from server.worker.resumption import Skipped, last_record, reopen
 from server.worker.runner import Runner
 
 log = logging.getLogger(__name__)
@@ -38,6 +40,7 @@ class Worker:
         clock: Callable[[], float],
         send: Callable[[bytes, bool], None],
         report: Callable[[m.Report | m.Fired], None],
+        wall: Callable[[], float] = time.time,
     ) -> None:
         start = order.command
         assert isinstance(start, m.Start)
@@ -49,28 +52,42 @@ class Worker:
         if start.run is not None:
             parsed = parse(start.run.protocol)
             planned = plan(parsed, driver, validate(driver.settings_model, start.settings), lambda _: None)
-            start = start.model_copy(update={"settings": planned.settings.model_dump(mode="json")})
         if any(map(filters, start.rules)) or (start.run is not None and planned.needs_scipy):
             load_filters()
-        self.rig = rig = Acquisition(start, driver, files=files, clock=clock, send=send, report=report)
+        unfinished = reopen(start.record, wall()) if start.outage and start.record else None
+        if start.run is not None:
+            settings = planned.settings
+            if (place := start.run.place) is not None:
+                at_s = place.done_s + max(0.0, wall() - place.at)
+                if unfinished is not None and start.record is not None:
+                    step = planned.moves[last_record(planned, place)]
+                    left_s = (
+                        unfinished.trigger_s + (start.record.duration_s or 0) - unfinished.resumes_s(wall())
+                    )
+                    at_s = step.at_s + step.duration_s - left_s
+                settings = move.subject if (move := Skipped(planned, place, at_s).latest("set")) else settings
+            start = start.model_copy(update={"settings": settings.model_dump(mode="json")})
+        shared: dict[str, Any] = {"clock": clock, "wall": wall, "report": report}
+        self.rig = rig = Acquisition(start, driver, files=files, send=send, unfinished=unfinished, **shared)
         rig.epoch = order.epoch
         try:
             rig.rules.replace(start.rules, rig.streams)
-            if start.record is not None:
+            if start.record is not None and start.outage is not None and unfinished is not None:
+                self._require_opened(rig.resume(start.record, unfinished, start.outage))
+            elif start.record is not None:
                 self._require_opened(rig.record(start.record))
+            if start.run is not None:
+                self.runner = Runner(start.run, parsed, planned, rig, simulated=driver.simulated, **shared)
         except Exception:
             rig.close()
             raise
-        if start.run is not None:
-            options: dict[str, Any] = {"simulated": driver.simulated, "clock": clock, "report": report}
-            self.runner = Runner(start.run.id, parsed, planned, rig, **options)
         self.confirm(order.grant)
         self._answer(order, lambda: None)
 
     @property
     def done(self) -> bool:
         """It was told to stop, and the disk has all of its session."""
-        return self.rig.stopping and not self.rig.recording
+        return self.rig.stopping and not self.rig.writing
 
     def confirm(self, grant: m.Grant) -> None:
         now = self._clock()
@@ -82,9 +99,10 @@ class Worker:
         match command := order.command:
             case m.MakeSafe():
                 self.rig.epoch = order.epoch
+                self.rig.change_hands()
                 self._answer(order, lambda: self._let_go(None))
             case m.Stop():
-                self._answer(order, lambda: self.stop("complete", command.reason))
+                self._answer(order, lambda: self.stop("complete", command.reason, command.pause))
             case m.EndRecording():
                 self._answer(order, lambda: self.rig.end_recording(command.state, command.reason))
             case _ if self.rig.stopping:
@@ -92,8 +110,9 @@ class Worker:
             case m.Record() if self.rig.recording:
                 self._report(m.refusal(order.id, Conflict("The rig is already recording. Stop that first.")))
             case m.Record():
-                recorder = self.rig.record(command)
-                self._deferred = (order, recorder.opened.is_set, lambda: self._begin(recorder, order.epoch))
+                self._record(order, command)
+            case m.Disarm():
+                self._answer(order, lambda: self.rig.rules.disarm(command.names, command.reason))
             case m.SetRules():
                 self._set_rules(order, command)
             case m.Configure():
@@ -104,6 +123,8 @@ class Worker:
                 self._answer(order, lambda: self.rig.mark(command))
 
     def step(self) -> None:
+        if (outage := self.rig.paused) is not None and not self.rig.stopping:
+            self.stop("interrupted", outage.reason, outage.cause)
         kept = self.rig.keeps_the_rig or (self.runner is not None and not self.runner.over)
         if self._clock() >= (self._kept_until if kept else self._held_until):
             self._kept_until = self._held_until = math.inf
@@ -114,10 +135,24 @@ class Worker:
             self._answer(order, finish)
         (self.runner or self.rig).step()
 
-    def stop(self, state: m.EndState, reason: str | None) -> None:
+    def stop(self, state: m.EndState, reason: str | None, pause: str | None = None) -> None:
+        """With the cause of a `pause`, a session or a run that can resume is left to do so."""
+        runs_on = self.runner is not None and self.runner.resumable
+        if pause is not None and not self.rig.stopping and (runs_on or self.rig.resumable):
+            self.rig.pause(m.Outage(cause=pause, reason=reason or m.SERVER_STOPPED))
+            if self.runner is not None:
+                self.runner.pause()
         self.rig.stopping = True
-        self._let_go(reason)
+        self._let_go(None if self.rig.paused else reason)
         self.rig.end_recording(state, reason)
+
+    def _record(self, order: m.Order, command: m.Record) -> None:
+        try:
+            recorder = self.rig.record(command)
+        except SettingError as error:
+            self._report(m.refusal(order.id, problem_in(error)))
+        else:
+            self._deferred = (order, recorder.opened.is_set, lambda: self._begin(recorder, order.epoch))
 
     def _let_go(self, reason: str | None) -> None:
         """With a `reason`, the holder has not asked for this, and is told of the rules that it ends."""

@@ -41,7 +41,7 @@ _IN_PROCESS_BYTES = 50_000_000
 
 
 class Collector:
-    """Its owner sets `require_space`, which refuses bytes that would not fit, and `verify`."""
+    """Its owner sets `require_space`, which refuses bytes that would not fit, `verify` and `given_up`."""
 
     def __init__(self, context: Context, bus: NatsBus, registry: Registry, listener: Listener) -> None:
         self._context = context
@@ -50,6 +50,8 @@ class Collector:
         self._listener = listener
         self.require_space: Callable[[int], None] = lambda size: None
         self.verify: Callable[[Path], list[str]] = verify
+        self.given_up: Callable[[str, str], str | None] = lambda rig, session: None
+        """Why a rig's session is no longer wanted, if it is not."""
         self.expected: set[str] = set()
         """Sessions whose orders are on their way. Their agents do not know them yet, and are not asked."""
         self._hurried: set[str] = set()
@@ -209,6 +211,8 @@ class Collector:
         return whole
 
     def _ask(self, session: Session, fetch: Fetch) -> bytes:
+        if session.resume and not fetch.pieces:
+            fetch.give_up = self.given_up(str(session.rig_id), session.id)
         return self._bus.request(f"to.{session.host}.files", fetch.model_dump_json().encode(), timeout_s=5)
 
     def _lend(self, subject: str, payload: bytes) -> bytes:

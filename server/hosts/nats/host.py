@@ -180,7 +180,8 @@ class NatsHost:
                 self.registry.remove(rig)
             self._starting.discard(rig)
         if (record := m.record_of(order.command)) is not None:
-            if answer.error is not None and not answer.uncertain:
+            resuming = isinstance(order.command, m.Start) and order.command.outage is not None
+            if answer.error is not None and not answer.uncertain and not resuming:
                 nowhere = update(Session).where(Session.id == record.session).values(host=None)
                 self._context.db.later(lambda tx: tx.execute(nowhere))
                 self._context.db.catch_up()
@@ -240,6 +241,10 @@ class NatsHost:
         if isinstance(report, m.Answer):
             if (pending := self._pending.get(report.order)) and pending.host == host:
                 self._take_answer(report)
+        elif isinstance(report, m.ExcerptBegun) and self.registry.placed.get(rig) == host:
+            self._listener(rig, report)
+            here = (Session.id == report.session, Session.rig_id == rig, Session.state == "recording")
+            self._context.db.later(lambda tx: tx.execute(update(Session).where(*here).values(host=host)))
         elif isinstance(report, m.Recorded) and is_agent(host):
             self.collector.hurry(rig)  # It ends the session, once all of it is here.
         elif isinstance(report, m.Recorded):

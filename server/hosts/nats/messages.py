@@ -114,3 +114,5 @@ class Fetch(BaseModel):
     folder: RowId
     pieces: list[Piece] = []
     done: bool = False
+    give_up: str | None = None
+    """Why the session will not be resumed, so that its agent may close it."""

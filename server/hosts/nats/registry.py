@@ -11,7 +11,7 @@ from sqlalchemy import select, update
 from server.bus import NoAnswer
 from server.bus.nats import NatsBus
 from server.context import Context
-from server.db.models import Rig
+from server.db.models import Rig, Session
 from server.drivers import DeclaredRig
 from server.errors import Conflict, Unavailable
 from server.hosts.nats.leadership import Leadership
@@ -103,7 +103,12 @@ class Registry:
         with self._context.db.write() as tx:
             if (rig := tx.get(Rig, rig_id)) is None:
                 raise Conflict(f"The rig {rig_id} has just been deleted.")
-            rig.host, rig.epoch = rig.offered_by or self._least_busy(order.command), order.epoch
+            # A session on an agent's disk can go on only there.
+            resumed = order.command.record if order.command.outage else None
+            its_agent = select(Session.host).where(Session.on_an_agent())
+            home = rig.offered_by or (resumed and tx.scalar(its_agent.where(Session.id == resumed.session)))
+            rig.host = home or self._least_busy(order.command, servers_only=resumed is not None)
+            rig.epoch = order.epoch
             self.placed[rig_id] = rig.host
 
     def remove(self, rig_id: str) -> None:
@@ -120,7 +125,7 @@ class Registry:
                     watchers.setdefault(rig_id, set()).update(names)
         return watchers
 
-    def _least_busy(self, start: m.Start) -> str:
+    def _least_busy(self, start: m.Start, *, servers_only: bool) -> str:
         """For a simulator: an agent with room, or else a server."""
         assert self._leadership.leader is not None
         load = Counter(list(self.placed.values()))
@@ -129,7 +134,8 @@ class Registry:
             for host, peer in list(self.peers.items())
             if peer.alive and load[host] < peer.beat.simulators
         ]
-        if start.lsl_outlet:  # Agents open only the outlets that their own lab.toml asks for.
+        # Agents open only the outlets that their own lab.toml asks for.
+        if start.lsl_outlet or servers_only:
             free = [host for host in free if not is_agent(host)]
         return min(
             free, key=lambda host: (not is_agent(host), load[host], host), default=self._leadership.leader

@@ -63,7 +63,9 @@ class ReportSender:
             self._note(rig, self._rigs.setdefault(rig, _Latest()), report)
             # A message holds 1 MiB, and a fast run can finish thousands of rows at once.
             while isinstance(report, m.RunProgress) and len(report.rows) > _ROWS_A_BATCH:
-                self._post({rig: [report.model_copy(update={"rows": report.rows[:_ROWS_A_BATCH]})]})
+                place = report.place.model_copy(update={"rows": report.rows_before + _ROWS_A_BATCH})
+                part = {"rows": report.rows[:_ROWS_A_BATCH], "missed": [], "place": place}
+                self._post({rig: [report.model_copy(update=part)]})
                 report.rows, report.rows_before = (
                     report.rows[_ROWS_A_BATCH:],
                     report.rows_before + _ROWS_A_BATCH,
@@ -81,7 +83,7 @@ class ReportSender:
                 latest.status = report
             case m.RunProgress():
                 settings = report.settings or (latest.progress and latest.progress.settings)
-                latest.progress = report.model_copy(update={"rows": [], "settings": settings})
+                latest.progress = report.model_copy(update={"rows": [], "missed": [], "settings": settings})
             case m.SessionWanted() | m.RunEnded():
                 latest.pending = report
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from filelock import Timeout
 
 from implantlab.recording import RecordingError, open_recording, recover
+from implantlab.recording.journal import read_journal
 from server.bus import NoAnswer
 from server.bus.nats import NatsBus
 from server.drivers import MODELS, TWIN, LabFile
@@ -32,13 +33,14 @@ class Spool:
         self._declared = {rig.id: rig for rig in lab_file.rigs}
         self._bus = bus
         self._host = host
-        self._open: dict[str, Dispatch] = {}
-        """The order that began each session that may still grow."""
+        self._open: dict[str, tuple[str, int | None]] = {}
+        """The rig of each session that a worker may be writing, and the order that began it."""
         self._endings: dict[str, m.Recorded] = {}
         shutil.rmtree(self._uploads, ignore_errors=True)
         self._recordings.mkdir(exist_ok=True)
         for left in self.sessions():
-            self._recover(left, AGENT_STOPPED, LOCK_WAIT_S)
+            if not self._resumes(left):
+                self._recover(left, AGENT_STOPPED, LOCK_WAIT_S)
         bus.serve(f"to.{host}.files", self._serve)
 
     def sessions(self) -> list[str]:
@@ -52,6 +54,7 @@ class Spool:
             if (rig := self._declared.get(dispatch.rig)) is None and command.driver not in MODELS:
                 raise NotFound(f"The rig {dispatch.rig} is no longer in its agent's lab.toml.")
             command.rig, command.files_dir = dispatch.rig, self._uploads
+            command.recordings_dir = self._recordings
             command.driver, command.options = (rig.driver, rig.options) if rig else (command.driver, {})
             command.lsl_outlet = rig is not None and rig.lsl_outlet
             command.simulated = command.driver in (*MODELS, TWIN)
@@ -65,18 +68,30 @@ class Spool:
                     f"{size_text(record.reserve_bytes)}. Free some space there."
                 )
             record.folder = self._recordings / Fetch(folder=record.session).folder
-            self._open[record.session] = dispatch
+            self._open[record.session] = (dispatch.rig, dispatch.order.id)
 
     def note(self, rig: str, report: m.Report) -> None:
         """A session stops growing when its worker closes it, refuses it or dies."""
-        for session, dispatch in list(self._open.items()):
+        if isinstance(report, m.ExcerptBegun):
+            self._open[report.session] = (rig, None)
+        gone = isinstance(report, m.Died) or (isinstance(report, m.Status) and report.state == "idle")
+        for session, (its_rig, order) in list(self._open.items()):
             if isinstance(report, m.Recorded) and report.session == session:
                 self._endings[session] = report
-            elif isinstance(report, m.Died) and dispatch.rig == rig:
-                self._recover(session, report.cause, 1)
-            elif not (isinstance(report, m.Answer) and report.order == dispatch.order.id and report.error):
+            elif gone and its_rig == rig:
+                if isinstance(report, m.Died) and not self._resumes(session):
+                    self._recover(session, report.cause, 1)
+            elif not (isinstance(report, m.Answer) and report.order == order and report.error):
                 continue
             self._open.pop(session, None)
+
+    def _resumes(self, session: str) -> bool:
+        """Such a recording is left open until the lab gives it up."""
+        try:
+            contents = read_journal(self._recordings / session)
+        except (RecordingError, OSError):
+            return False
+        return contents.resumable is not None and contents.closing is None
 
     def _recover(self, session: str, reason: str, wait_s: float) -> None:
         folder = self._recordings / session
@@ -91,6 +106,8 @@ class Spool:
         folder = self._recordings / fetch.folder
         if fetch.pieces:
             return mirror.pieces_of(folder, fetch)
+        if fetch.give_up is not None and fetch.folder not in self._open and self._resumes(fetch.folder):
+            self._recover(fetch.folder, fetch.give_up, 0)
         ending = self._ending(fetch.folder)
         if fetch.done and ending is not None:
             shutil.rmtree(folder, ignore_errors=True)
@@ -98,7 +115,7 @@ class Spool:
         return Listing(sizes=mirror.sizes_in(folder), ending=ending).model_dump_json().encode()
 
     def _ending(self, session: str) -> m.Recorded | None:
-        if session in self._open:
+        if session in self._open or self._resumes(session):
             return None
         if session in self._endings:
             return self._endings[session]

@@ -21,6 +21,13 @@ ADMIN = "admins"
 
 _TOMORROW = datetime.now(UTC) + timedelta(days=1)
 _SLOT = {"rig": "fm", "start": _TOMORROW.isoformat(), "end": (_TOMORROW + timedelta(hours=1)).isoformat()}
+_SCHEDULE = {
+    "rig": "array16",
+    "start": _SLOT["start"],
+    "until": _SLOT["end"],
+    "duration_s": 1,
+    "every_s": 3600,
+}
 _RUN = {"protocol": "{rig: pattern, steps: [wait_s: 0]}"}
 
 # Who may use each route, with a body that gets past validation. Ids are of the owner's private things.
@@ -75,6 +82,7 @@ ROUTES = {
     "GET /sessions/{id}/envelope": OWNER,
     "GET /sessions/{id}/samples": OWNER,
     "GET /sessions/{id}/gaps": OWNER,
+    "GET /sessions/{id}/days": OWNER,
     "GET /sessions/{id}/parts": OWNER,
     "GET /analyses": ANYONE,
     **{f"GET /sessions/{{id}}/analysis/{name}": OWNER for name in analyses()},
@@ -115,6 +123,18 @@ ROUTES = {
     "DELETE /presets/{id}": OWNER,
     "GET /bookings": ANYONE,
     "GET /bookings.ics": ANYONE,
+    "GET /bookings/under-way": ANYONE,
+    "GET /schedules": ANYONE,
+    "GET /schedules/{id}": OWNER,
+    "DELETE /schedules/{id}": OWNER,
+    "POST /schedules": (MEMBER, _SCHEDULE),
+    "GET /alerts": ANYONE,
+    "GET /alerts/settings": ANYONE,
+    "PUT /alerts/settings": (MEMBER, {}),
+    "POST /alerts/read": MEMBER,
+    "POST /alerts/test": MEMBER,
+    "GET /rigs/{id}/log": OWNER,
+    "GET /rigs/{id}/days": OWNER,
     "DELETE /bookings/{id}": OWNER,
     "POST /bookings": (MEMBER, _SLOT),
     "GET /protocols/schema": ANYONE,
@@ -173,6 +193,7 @@ def world(tmp_path_factory, module_backing):
             "files": upload(owner).json()["id"],
             "presets": owner.ok("POST", "/presets", {"rig": "fm", "name": "secret"})["id"],
             "bookings": owner.ok("POST", "/bookings", _SLOT)["id"],
+            "schedules": owner.ok("POST", "/schedules", _SCHEDULE | {"rig": rig})["id"],
             "runs": owner.ok("POST", "/runs", _RUN)["id"],
             "tokens": owner.ok("POST", "/tokens", {"name": "secret"})["id"],
             "invitations": admin.ok("POST", "/invitations", {})["id"],
@@ -210,7 +231,7 @@ def test_the_table_lists_every_route_of_the_openapi_document(world):
 
 def test_lists_show_a_private_thing_to_its_owner_and_admins_only(world):
     _, people, ids = world
-    for resource in ("rigs", "sessions", "files", "presets", "runs", "subjects", "detections"):
+    for resource in ("rigs", "sessions", "files", "presets", "runs", "schedules", "subjects", "detections"):
         names = [name for name in people if ids[resource] in people[name].get(f"/{resource}").text]
         assert names == ["owner", "admin"], resource
 

@@ -296,3 +296,26 @@ def test_a_wrong_password_or_an_untrusted_certificate_gets_one_line(tmp_path):
             )
             (line,) = result.stderr.splitlines()
             assert (result.returncode, words in line, "_PASSWORD" in line) == (1, True, False)
+
+
+def test_a_session_on_an_agent_resumes_there_or_is_closed_there_with_its_excerpts(lab, join, ada):
+    agent = join(pattern_rig("one"))
+    ada.take("one")
+    rule = {
+        "name": "up",
+        "when": {"kind": "level", "above": 0.0005},
+        "excerpt": {"pre_s": 0.1, "post_s": 600},
+    }
+    ada.ok("PUT", "/rigs/one/rules", {"rules": [rule | {"channels": [0]}]})
+    session = ada.ok("POST", "/sessions", {"rig": "one", "resume": True})
+    route = f"/sessions/{session['id']}"
+    (excerpt,) = until(lambda: ada.ok("GET", "/sessions", tag="excerpt")["items"])
+    ada.reach(excerpt, 0.1)
+    agent.endpoint._local._children["one"]._process.kill()
+    until(lambda: [gap["cause"] for gap in ada.ok("GET", f"{route}/gaps")["items"]] == ["rig crashed"])
+    assert (ada.ended(excerpt)["state"], ada.ok("GET", route)["state"]) == ("interrupted", "recording")
+
+    agent.endpoint._local.close("It is being upgraded.")
+    until(lambda: ada.ok("GET", "/rigs/one")["session"]["interrupted"])
+    assert ada.ok("POST", f"{route}/stop")["state"] == "interrupted"
+    assert ada.ok("GET", f"{route}/verify")["intact"]

@@ -41,6 +41,7 @@ class AnyOrder(RuleBasedStateMachine):
         self.claims, self.leases = [], {}
         """The queue, and each person's latest lease, which may have ended."""
         self.asks, self.stimuli, self.ended, self.spans = {}, [], [], {}
+        self.firsts = {}
         self.frozen, self.unwanted_stimuli = False, 0
         self.may_drive = self.may_stimulate = False
         """What the present holder has asked for, as far as the worker can know."""
@@ -109,6 +110,7 @@ class AnyOrder(RuleBasedStateMachine):
         recorder = self.world.worker and self.world.worker.rig.recorder
         if recorder:
             self.spans[recorder.session] = recorder
+            self.firsts.setdefault(recorder.session, round(recorder.origin_s * RATE_HZ))
 
     def settle(self, prompt):
         for _ in range(4 * prompt):
@@ -123,13 +125,19 @@ class AnyOrder(RuleBasedStateMachine):
             self.world.controller.tell(Ask(ticket, self.world.controller.hold(self.leases[person]), command))
             self.settle(prompt)
 
-    @initialize(recording=st.booleans(), armed=mostly, seconds=st.sampled_from([1, 5]), crash=st.booleans())
-    def begin(self, recording, armed, seconds, crash):
+    @initialize(
+        recording=st.booleans(),
+        armed=mostly,
+        seconds=st.sampled_from([1, 5]),
+        crash=st.booleans(),
+        resume=st.booleans(),
+    )
+    def begin(self, recording, armed, seconds, crash, resume):
         """Most of what can go wrong needs a rule that has fired, which chance alone would rarely give."""
         self.take(1, True)
         self.start(1, True)
         if recording:
-            self.record(1, None, True)
+            self.record(1, None, True, resume)
         self.set_rules(1, armed, True)
         self.pass_time(seconds)
         if crash:
@@ -172,9 +180,9 @@ class AnyOrder(RuleBasedStateMachine):
     def start(self, person, prompt):
         self.ask(person, self.world.start_command(), prompt)
 
-    @rule(person=people, duration_s=st.sampled_from([None, None, 1.0]), prompt=mostly)
-    def record(self, person, duration_s, prompt):
-        record = self.world.record_command(f"s{next(self.numbers)}", duration_s)
+    @rule(person=people, duration_s=st.sampled_from([None, None, 1.0]), prompt=mostly, resume=st.booleans())
+    def record(self, person, duration_s, prompt, resume):
+        record = self.world.record_command(f"s{next(self.numbers)}", duration_s, resume=resume)
         self.ask(person, self.world.start_command(record=record), prompt)
 
     @rule(person=people, level=st.integers(0, 2), prompt=mostly)
@@ -254,18 +262,18 @@ class AnyOrder(RuleBasedStateMachine):
             ending = self.ended.pop()
             if (recorder := self.spans.get(ending.session)) is None:
                 continue
-            recording, first = (
-                open_recording(self.world.folder / ending.session),
-                round(recorder.origin_s * RATE_HZ),
-            )
+            recording, first = open_recording(self.world.folder / ending.session), self.firsts[ending.session]
             reached = first
             for item in recording.read("potential"):
                 assert isinstance(item, Block | Gap)
                 assert item.start == reached
                 reached = item.stop
                 if isinstance(item, Block):
-                    assert (item.counts[:, 0] == sawtooth(item.start, item.stop)).all()
-            if ending.reason != "killed":
+                    begun = item.segment.start if item.segment.cause == "resumed" else 0
+                    assert (item.counts[:, 0] == sawtooth(item.start - begun, item.stop - begun)).all()
+            if ending.reason not in ("killed", "It was killed.") and "not be resumed" not in str(
+                ending.reason
+            ):
                 assert abs(reached - first - (recorder.stop_s - recorder.origin_s) * RATE_HZ) <= 1
 
     def teardown(self):

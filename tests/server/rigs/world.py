@@ -6,16 +6,17 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from implantlab.device import ActionError, Device, Driver
+from implantlab.device import ActionError, Device, DeviceError, Driver
 from implantlab.recording import RecordingWriter, recover
 from implantlab.settings import Settings
 from implantlab.signals import Channel, Stream
+from server.errors import Problem
 from server.hosts import with_no_worker
 from server.rigs.controller import Controllers
 from server.worker import messages as m
 from server.worker.firings import Firings
 from server.worker.recorder import stored_ending
-from server.worker.worker import Worker
+from server.worker.worker import Worker, problem_in
 
 RATE_HZ = 100
 STREAM = Stream("potential", float(RATE_HZ), (Channel("a", "V", 1.0),))
@@ -45,6 +46,9 @@ class Stimulator(Driver, Device):
         return (STREAM,)
 
     def open(self, settings, context):
+        if self._world.unplugged:
+            raise DeviceError("It is unplugged.")
+        self._world.now += self._world.opening_s
         self._timeline, self._opened_at = context.timeline, self._world.now
         self._timeline.open(STREAM, start_s=0, cause=context.cause)
         self._starting, self._world.driven = True, False
@@ -82,7 +86,8 @@ class World:
     def __init__(self, folder, stimulated):
         self.folder, self.stimulated = folder, stimulated
         self.now = 1000.0
-        self.driven = self.link_down = False
+        self.driven = self.link_down = self.unplugged = False
+        self.opening_s = 0.0
         self.worker = None
         self.to_worker, self.to_lab = deque(), deque()
         self.disk = threading.Event()
@@ -109,7 +114,8 @@ class World:
             killed = False
 
             def sync(self):
-                pass
+                if b'"pause"' in self._journal.pending:
+                    super().sync()
 
             def close(self, *ending):
                 world.disk.wait()
@@ -124,10 +130,14 @@ class World:
         settings = self.controller.state.wanted.settings or {"level": 0}
         return m.Start(**fixed, settings=settings, files_dir=self.folder, **fields)
 
-    def record_command(self, session, duration_s):
+    def record_command(self, session, duration_s, **options):
         started_at = datetime.fromtimestamp(self.now, UTC)
         return m.Record(
-            session=session, folder=self.folder / session, started_at=started_at, duration_s=duration_s
+            session=session,
+            folder=self.folder / session,
+            started_at=started_at,
+            duration_s=duration_s,
+            **options,
         )
 
     def deliver_orders(self):
@@ -175,7 +185,10 @@ class World:
         self.disk.set()
         if (recorder := self.worker.rig.recorder) is not None:
             recorder.opened.wait()
-            self._writer.killed = recorder.outcome is None
+            if recorder.resumable and recorder.outcome is None:
+                recorder.pause(m.Outage(cause=m.CRASHED, reason="It was killed."))
+            else:
+                self._writer.killed = recorder.outcome is None
             recorder.finish()
             recorder.join()
         self.driven = False
@@ -185,7 +198,11 @@ class World:
         assert self.worker is None, "A second worker was started."
         order.command.fired_ago_s = self._firings.ago_s(self.now)
         options = {"files": None, "clock": lambda: self.now, "send": lambda *_: None, "report": self._report}
-        self.worker = Worker(order, Stimulator(self), **options)
+        try:
+            self.worker = Worker(order, Stimulator(self), wall=lambda: self.now, **options)
+        except (Problem, DeviceError) as error:
+            self._report(m.Status(state="idle"))
+            self._report(m.refusal(order.id, problem_in(error)))
 
     def _ended(self, report):
         self.worker = None

@@ -1,0 +1,112 @@
+"""Begins each session of a schedule when its slot comes, under its owner's lease."""
+
+from functools import partial
+
+from sqlalchemy import select, update
+
+from implantlab.settings import SettingError, validate
+from server.alerts.alerts import Alerts
+from server.alerts.log import RigLog
+from server.context import Caller
+from server.db.models import Booking, Schedule, Session
+from server.errors import Problem
+from server.sessions.recordings import Recordings
+
+RETRY_S = 5.0
+ON_TIME_S = 30.0
+"""A session that begins within this long of its slot has its full length. A later one ends with the slot."""
+_TAKER = "a schedule"
+
+
+class ScheduledSessions:
+    """A slot's session has its booking's id, so that no crash can have it recorded twice."""
+
+    def __init__(self, recordings: Recordings, alerts: Alerts, rig_log: RigLog) -> None:
+        self._context, self._recordings, self._alerts, self._log = (
+            recordings.context,
+            recordings,
+            alerts,
+            rig_log,
+        )
+        self._trouble: dict[str, tuple[str, float]] = {}
+        """By booking, what is in its way, and when to try again."""
+
+    def check(self) -> None:
+        due = select(Booking.rig_id).where(
+            Booking.outcome == "due", Booking.starts_at <= self._context.clock()
+        )
+        for row in self._context.db.rows(due.distinct()):
+            self._recordings.background.soon(("schedule", row.rig_id), partial(self._serve, row.rig_id))
+
+    def _serve(self, rig_id: str) -> None:
+        self._context.db.catch_up()  # A start that failed has its session's row taken out.
+        now = self._context.clock()
+        due = (Booking.rig_id == rig_id, Booking.outcome == "due", Booking.starts_at <= now)
+        with self._context.db.read() as tx:
+            slots = tx.scalars(select(Booking).where(*due).order_by(Booking.starts_at)).all()
+            begun = set(tx.scalars(select(Session.id).join(Booking, Booking.id == Session.id).where(*due)))
+        for slot in slots:
+            if slot.id in begun or slot.state == "cancelled":
+                self._settle(slot, "begun" if slot.id in begun else "cancelled")
+            elif now >= slot.ends_at:
+                self._miss(slot)
+            elif now >= self._trouble.get(slot.id, ("", now))[1]:
+                self._try(slot)
+
+    def _try(self, slot: Booking) -> None:
+        try:
+            if (in_the_way := self._begin(slot)) is None:
+                self._settle(slot, "begun")
+            else:
+                self._trouble[slot.id] = (in_the_way, 0.0)
+        except (Problem, SettingError) as error:
+            self._trouble[slot.id] = (str(error), self._context.clock() + RETRY_S)
+            self._tell(slot, f"has not begun, and is tried until its slot ends. {error}")
+
+    def _begin(self, slot: Booking) -> str | None:
+        """What it waits for, if it cannot begin yet."""
+        recordings, owner = self._recordings, _owner(slot)
+        standing, _ = recordings.leases.ask(owner, slot.rig_id, taker=_TAKER)
+        if standing.holder is None or standing.holder is not standing.lease_of(owner.id):
+            return "The rig was not free."
+        if standing.session is not None:
+            return "The rig was already recording."
+        with self._context.db.read() as tx:
+            schedule = tx.get_one(Schedule, slot.schedule_id)
+        rig, recipe = standing.rig, schedule.recipe
+        settings = validate(recordings.rigs.driver(rig).settings_model, recipe["settings"])
+        if settings != recordings.rigs.own_settings(rig):
+            recordings.settings.change(
+                owner, rig, recordings.leases.holding(owner, rig.id), lambda _: settings
+            )
+        now = self._context.clock()
+        length_s = slot.ends_at - (slot.starts_at if now < slot.starts_at + ON_TIME_S else now)
+        name = f"{schedule.name[:170]} {self._context.local_time(slot.starts_at, schedule.time_zone)}"
+        details = recipe["details"] | {"id": slot.id, "name": name}
+        duration_s = min(schedule.duration_s, max(round(length_s, 3), 0.001))
+        recordings.start(owner, rig.id, details, duration_s=duration_s, options=recipe["options"])
+        return None
+
+    def _miss(self, slot: Booking) -> None:
+        why = self._trouble.get(slot.id, ("The lab was not running.", 0.0))[0]
+        self._tell(slot, f"was missed. {why}", final=True)
+        self._settle(slot, "missed")
+
+    def _tell(self, slot: Booking, what: str, *, final: bool = False) -> None:
+        message = f"{slot.owner}'s scheduled session of {self._context.local_time(slot.starts_at)} {what}"
+        new = self._alerts.add(
+            "missed", message, rig_id=slot.rig_id, user_id=slot.user_id, subject=str(slot.schedule_id)
+        )
+        if new or final:
+            self._log.write(slot.rig_id, "missed", message)
+
+    def _settle(self, slot: Booking, outcome: str) -> None:
+        """The lease is given up. A session keeps the rig by itself, and its owner may hold it besides."""
+        if self._trouble.pop(slot.id, None) is not None or outcome == "begun":
+            self._recordings.leases.release(_owner(slot), slot.rig_id, taker=_TAKER)
+        with self._context.db.write() as tx:
+            tx.execute(update(Booking).where(Booking.id == slot.id).values(outcome=outcome))
+
+
+def _owner(slot: Booking) -> Caller:
+    return Caller(slot.user_id, slot.owner, slot.user.role)

@@ -1,0 +1,269 @@
+"""Sessions and runs that resume, with a real controller and real workers on a clock that the test owns."""
+
+import shutil
+from itertools import count
+from types import SimpleNamespace
+
+import pytest
+
+from implantlab import open_recording
+from implantlab.protocol.models import Rule
+from implantlab.signals import Block
+from server.rigs.state import Admit, Ask, EndSession, Happened, Holder, Tick
+from server.worker import messages as m
+from tests.server.rigs.world import RATE_HZ, World
+
+WHEN = {"kind": "level", "above": 0}
+
+
+class Bench(World):
+    def __init__(self, folder):
+        self.stimuli, self.happened, self.progress, self.ended = [], [], [], []
+        super().__init__(folder, lambda: self.stimuli.append(round(self.now - 1000, 2)))
+        self.controllers.subscribe(Happened, lambda _, event: self.happened.append(event.kind))
+        self.controllers.subscribe(m.RunProgress, lambda _, news: self.progress.append(news))
+        self.controllers.subscribe(m.Recorded, lambda _, ending: self.ended.append(ending))
+        self._tickets, self._sessions = count(), count()
+
+    @property
+    def state(self):
+        return self.controller.state
+
+    def ask(self, command):
+        self.controller.tell(Ask(next(self._tickets), self.controller.hold("lease"), command))
+        self.deliver_orders()
+        self.deliver_reports()
+
+    def record(self, duration_s=None, rules=(), **options):
+        self.controller.tell(Admit(Holder("lease", None, 1e9)))
+        self.ask(m.SetRules(rules=rules))
+        self.ask(self.start_command(record=self.record_command("s", duration_s, resume=True, **options)))
+
+    def run(self, steps, rules=()):
+        protocol = {"resume": True, "rules": list(rules), "steps": steps}
+        self.controller.tell(Admit(Holder("lease", "run", 1e9)))
+        self.ask(self.start_command(run=m.RunOrder(id="run", protocol=protocol, resume=True)))
+
+    def wait(self, seconds):
+        for _ in range(round(seconds * 20)):
+            self.now += 0.05
+            self.controller.tell(Tick(idle_stop_s=60))
+            self.deliver_orders()
+            self.step()
+            self.deliver_reports()
+            if (wanted := self.state.observed.session_wanted) and not self.state.wanted.session:
+                self.ask(self.record_command(f"r{next(self._sessions)}", wanted.duration_s, resume=True))
+
+    def outage(self, seconds):
+        self.kill()
+        self.unplugged = True
+        self.wait(seconds)
+        self.unplugged = False
+
+    def until_back(self):
+        for _ in range(100):
+            if self.state.wanted.outage is None:
+                return
+            self.wait(0.05)
+        raise AssertionError(f"It has not resumed after 5 s: {self.state.shown}")
+
+    def stop(self):
+        self.controller.tell(EndSession("s", m.EndRecording()))
+        self.wait(0.3)
+        return open_recording(self.folder / "s")
+
+    def missed(self):
+        return [(each.what, round(each.at_s)) for news in self.progress for each in news.missed]
+
+
+@pytest.fixture
+def bench(tmp_path):
+    yield (bench := Bench(tmp_path))
+    if bench.worker is not None:
+        bench.worker.rig.close()
+
+
+def gaps(recording):
+    found = recording.gaps("potential")
+    return [(gap.cause, gap.segment.time_of(gap.start), gap.length / RATE_HZ) for gap in found]
+
+
+def test_the_gap_has_its_true_length_though_the_device_is_slow_to_open(bench):
+    bench.record()
+    bench.wait(2)
+    bench.outage(30)
+    bench.opening_s = 3
+    bench.until_back()
+    back_s = bench.worker.rig.opened_at - 1000
+    bench.wait(1)
+    recording = bench.stop()
+
+    assert gaps(recording) == [
+        ("rig crashed", pytest.approx(2, abs=0.02), pytest.approx(back_s - 2, abs=0.02))
+    ]
+    assert back_s > 35
+    assert (recording.state, recording.verify()) == ("complete", [])
+    items = list(recording.read("potential"))
+    assert [item.start for item in items[1:]] == [item.stop for item in items[:-1]]
+    assert isinstance(items[-1], Block)
+    assert [kind for kind in bench.happened if kind in ("interrupted", "resumed")] == [
+        "interrupted",
+        "resumed",
+    ]
+
+
+def test_a_set_length_counts_the_gap_and_not_what_came_before_the_trigger(bench):
+    bench.controller.tell(Admit(Holder("lease", None, 1e9)))
+    bench.ask(bench.start_command(pre_trigger_s=10))
+    bench.wait(5)
+    bench.record(10, pre_s=3)
+    bench.wait(1)
+    bench.outage(2)
+    bench.wait(9)
+    assert [(each.state, each.duration_s) for each in bench.ended] == [("complete", pytest.approx(13))]
+
+
+def test_a_session_whose_length_runs_out_in_the_outage_ends_as_interrupted(bench):
+    bench.record(5)
+    bench.wait(1)
+    bench.outage(6)
+    assert [(each.state, each.reason) for each in bench.ended] == [("interrupted", "It was killed.")]
+    assert bench.state.wanted.outage is None
+
+
+def test_its_owner_can_stop_a_session_that_waits_to_resume(bench):
+    bench.record()
+    bench.wait(1)
+    bench.outage(1)
+    bench.unplugged = True
+    assert bench.stop().state == "interrupted"
+    assert bench.state.wanted.session is None
+
+
+def test_a_recording_that_is_gone_is_given_up_and_the_rig_comes_back(bench):
+    bench.record(rules=(Rule(name="zap", when=WHEN, action="stimulate", resume=True),))
+    bench.wait(1)
+    bench.kill()
+    shutil.rmtree(bench.folder / "s")
+    before = len(bench.stimuli)
+    bench.wait(5)
+    assert [each.state for each in bench.ended] == ["failed"]
+    assert (bench.state.shown.state, bench.state.wanted.session) == ("acquiring", None)
+    assert len(bench.stimuli) == before, "It stimulated with no session."
+
+
+def test_a_full_disk_pauses_the_session_with_safe_outputs_until_there_is_room(bench, monkeypatch):
+    disk = SimpleNamespace(free=1000)
+    monkeypatch.setattr("shutil.disk_usage", lambda _: disk)
+    monkeypatch.setattr("server.worker.recorder.SYNC_S", 0.01)
+    bench.record(reserve_bytes=100)
+    bench.wait(1)
+    assert bench.driven
+    disk.free = 10
+    bench.worker.rig.recorder.join()
+    bench.wait(20)
+    assert (bench.driven, bench.ended, bench.state.shown.state) == (False, [], "offline")
+    disk.free = 1000
+    bench.until_back()
+    bench.wait(1)
+    assert bench.driven
+    assert [cause for cause, _, _ in gaps(bench.stop())] == ["disk full"]
+
+
+def test_only_rules_that_say_so_act_again_and_their_limits_are_remembered(bench):
+    rules = (
+        Rule(name="stays off", when=WHEN, action="refused"),
+        Rule(name="acts", when=WHEN, action="stimulate", resume=True, refractory_s=0.5, max_per_minute=3),
+        Rule(name="marks", when=WHEN, mark="up"),
+    )
+    bench.record(rules=rules)
+    bench.wait(3)
+    bench.outage(1)
+    bench.wait(20)
+    assert [rule.name for rule in bench.state.observed.status.armed] == ["acts", "marks"]
+    assert [rule.name for rule in bench.state.disarmed] == ["stays off"]
+    assert len(bench.stimuli) == 3
+    bench.wait(40)
+    assert len(bench.stimuli) == 6
+    kept = [event.data["rules"] for event in bench.stop().events().values() if event.kind == "rules"]
+    assert [Rule.model_validate(each) for each in kept[0]] == list(rules)
+    assert [each["name"] for each in kept[-1]] == ["acts", "marks"]
+
+
+def test_a_wall_clock_that_was_put_back_is_told_of(bench):
+    bench.record()
+    bench.wait(2)
+    bench.kill()
+    bench.now -= 500
+    bench.wait(5)
+    (resumed,) = (event for event in bench.stop().events().values() if event.label == "resumed")
+    assert "clock was put back" in resumed.data["notice"]
+    assert resumed.time_s == pytest.approx(2.01, abs=0.02)
+
+
+def pulses(times):
+    return {"repeat": {"times": times, "steps": [{"wait_s": 2}, {"action": "stimulate"}]}}
+
+
+@pytest.mark.parametrize("recorded", [True, False])
+def test_a_run_keeps_its_schedule_and_what_fell_in_the_gap_is_missed_and_never_done(bench, recorded):
+    steps = [pulses(3), {"set": {"level": 2}}, pulses(7), {"wait_s": 1}]
+    bench.run([{"record": {"steps": steps}}] if recorded else steps)
+    bench.wait(5)
+    bench.outage(4)
+    bench.until_back()
+    back_s = bench.now - 1000
+    assert bench.state.observed.run_settings == {"level": 2}
+    bench.wait(22 - back_s)
+
+    due = range(2, 21, 2)
+    assert bench.stimuli == pytest.approx([at for at in due if not 5 < at < back_s], abs=0.25)
+    assert bench.missed() == [("stimulate", at) for at in due if 5 < at < back_s]
+    assert bench.state.left.run_outcome == ("complete", None)
+    if recorded:
+        recording = open_recording(bench.folder / "r0")
+        missed = [event.time_s for event in recording.events().values() if event.kind == "missed"]
+        assert missed == pytest.approx([at for _, at in bench.missed()])
+        assert (recording.state, recording.duration_s) == ("complete", pytest.approx(21))
+
+
+def test_a_run_skips_whole_sessions_and_records_the_rest_of_the_one_under_way(bench):
+    session = {"record": {"steps": [{"measure": {"duration_s": 10}}]}}
+    bench.run([{"repeat": {"times": 4, "steps": [session]}}])
+    bench.wait(3)
+    bench.outage(19)
+    bench.until_back()
+    left_s = 1030 - bench.now
+    bench.wait(1)
+    bench.outage(0)
+    bench.wait(left_s + 11)
+
+    assert [each.state for each in bench.ended] == ["interrupted", "complete", "complete"]
+    assert [each.duration_s for each in bench.ended] == pytest.approx([3, left_s, 10], abs=0.3)
+    assert bench.missed() == [("session", 10)]
+    rows = [row for news in bench.progress for row in news.rows]
+    assert [row["rms"] is None for row in rows] == [True, True, True, False]
+    assert "outage" in rows[0]["note"]
+    assert bench.state.left.run_outcome == ("complete", None)
+
+
+def test_a_run_whose_rest_falls_in_the_gap_fails_and_lists_what_it_missed(bench):
+    bench.run([pulses(2)])
+    bench.wait(3)
+    bench.outage(5)
+    bench.wait(5)
+    assert (bench.stimuli, bench.missed()) == (pytest.approx([2], abs=0.1), [("stimulate", 4)])
+    assert bench.state.left.run_outcome[0] == "failed"
+    assert not bench.driven
+
+
+def test_a_runs_stimulating_rule_comes_back_only_where_the_protocol_says_so(bench):
+    rules = [
+        {"name": name, "when": WHEN, "action": "stimulate", "resume": name == "on"} for name in ("on", "off")
+    ]
+    bench.run([{"wait_s": 60}], rules)
+    bench.wait(1)
+    bench.outage(0)
+    bench.wait(2)
+    assert [rule.name for rule in bench.state.observed.status.armed] == ["on"]
+    assert [what for what, _ in bench.missed()] == ["rule off"]
