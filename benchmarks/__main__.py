@@ -25,6 +25,8 @@ PARTS = (
     "latency",
     "closed_loop",
     "overview",
+    "storage",
+    "week",
     "analysis",
     "simulation",
     "classroom",

@@ -67,13 +67,14 @@ def pyedflib_step(session: Path, path: Path, format: str) -> None:
     """The peer: the same counts through pyedflib's own incremental writer, with no annotations."""
     import pyedflib
 
-    samples = np.memmap(session / "0000.samples", "<i2", "r").reshape(-1, len(STREAM.channels))
     with closing(pyedflib.EdfWriter(str(path), len(STREAM.channels))) as writer:
         for at in range(len(STREAM.channels)):
             writer.setSamplefrequency(at, RATE_HZ)
-        for start in range(0, len(samples) - RATE_HZ + 1, RATE_HZ):
-            if writer.blockWriteDigitalShortSamples(samples[start : start + RATE_HZ].T.ravel()):
-                raise RuntimeError("pyedflib refused a record.")
+        for volume in session.glob("*.samples"):
+            samples = np.memmap(volume, "<i2", "r").reshape(-1, len(STREAM.channels))
+            for start in range(0, len(samples) - RATE_HZ + 1, RATE_HZ):
+                if writer.blockWriteDigitalShortSamples(samples[start : start + RATE_HZ].T.ravel()):
+                    raise RuntimeError("pyedflib refused a record.")
 
 
 def pandas_step(session: Path, path: Path, format: str) -> None:

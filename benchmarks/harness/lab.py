@@ -66,7 +66,15 @@ class Account(httpx.Client):
             {"set": {"potential": {"channels": channels, "rate_hz": rate_hz}}},
             {"record": {"duration_s": seconds}},
         ]
-        run = self.call("POST", "/runs", {"protocol": {"rig": "pattern", "pace": "fast", "steps": steps}})
+        return self._run_fast("pattern", steps)
+
+    def record_twin(self, rig: str, seconds: float) -> str:
+        """A session at the default settings, made likewise."""
+        return self._run_fast(rig, [{"record": {"duration_s": seconds}}])
+
+    def _run_fast(self, rig: str, steps: object) -> str:
+        protocol = {"rig": rig, "pace": "fast", "seed": 1, "steps": steps}
+        run = self.call("POST", "/runs", {"protocol": protocol})
         path = f"/runs/{run['id']}"
         wait_until(lambda: self.call("GET", path)["state"] not in ("queued", "running"), "A run", 900)
         if (run := self.call("GET", path))["state"] != "complete":
@@ -132,7 +140,7 @@ class Lab:
 
 @contextmanager
 def serve(folder: Path, **options: object) -> Iterator[Lab]:
-    """The lab in `folder`, new unless one was served there before."""
+    """The lab in `folder`, new unless one was served there before. It compresses only if it is told to."""
     folder.mkdir(exist_ok=True)
     with ExitStack() as stack:
-        yield Lab(folder, stack, options)
+        yield Lab(folder, stack, {"compress": False} | options)

@@ -8,7 +8,7 @@ import numpy as np
 
 from implantlab.analysis.bad_channels import without_bad
 from implantlab.analysis.conditioning import filters
-from implantlab.analysis.definition import Analysis, Span
+from implantlab.analysis.definition import Analysis, Computation, Span
 from implantlab.analysis.filtering import settling_s
 from implantlab.analysis.inputs import Reader, listed
 from implantlab.analysis.options import Input
@@ -41,8 +41,8 @@ class Task:
         """The fields of the analysis's result model, with NaN for null. Raises `AnalysisError`."""
         recording, span = open_recording(self.folder), self.span
         computation = analyses()[self.name].computation(self.options, span)
-        for event in recording.events().values():
-            if event.time_s < span.stop_s:
+        if type(computation).note is not Computation.note:  # A week can have a million events.
+            for _, event in recording.select_events(stop_s=span.stop_s):
                 computation.note(event)
         for reader in computation.readers:
             margin_s = _margin_s(reader)

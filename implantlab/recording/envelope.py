@@ -32,9 +32,10 @@ def envelope_of(selection: Selection, points: int) -> Envelope:
     parts = selection.parts
     if sum(part.stop - part.start for part in parts) <= points:
         return _samples(selection)
-    selection.check(_CHECKED_BYTES)
     edges_s = np.linspace(parts[0].start_s, parts[-1].stop_s, points + 1)
     bin_s = float(edges_s[1] - edges_s[0])
+    if bin_s * selection.rate_hz >= 2 * cell_rows(1):  # Narrower bins read every sample anyway.
+        selection.check(_CHECKED_BYTES)
     times_s = edges_s.copy()
     minimum = np.full((points, len(selection.channels)), np.nan)
     maximum = minimum.copy()

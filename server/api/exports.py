@@ -13,10 +13,10 @@ from pydantic import Field
 from starlette.background import BackgroundTask
 from starlette.concurrency import run_in_threadpool
 
-from implantlab.formats import EXPORT_FORMATS, FormatError
+from implantlab.formats import EXPORT_FORMATS, FormatError, splitting
 from implantlab.formats.catalog import formats
 from implantlab.formats.corrections import Positions
-from implantlab.formats.splitting import Period, parts_of
+from implantlab.formats.splitting import Period
 from server.api.common import Body, Limit, Offset, Page, Reply, Seconds, TheLab, Who
 from server.context import Caller
 from server.errors import Conflict, Invalid, problem_of
@@ -56,6 +56,9 @@ class Choice(Body):
     split: Period | None = Field(
         None, description="A zip with a file for each hour or day, by the clock of the lab's time zone."
     )
+    part: str | None = Field(
+        None, max_length=100, description="With `split`: only the part of this name, as a plain file."
+    )
 
 
 class NewExport(Choice):
@@ -66,6 +69,8 @@ class NewExport(Choice):
 def _start(lab: Lab, caller: Caller, session_id: str, choice: Choice) -> exports.Export:
     if choice.split and choice.whole_subject:
         raise Invalid("Only one session can be split. Leave out split or whole_subject.", field="split")
+    if choice.part is not None:
+        choice = _narrowed(lab, caller, session_id, choice)
     order = ExportOrder(
         choice.format,
         choice.start_s,
@@ -79,7 +84,26 @@ def _start(lab: Lab, caller: Caller, session_id: str, choice: Choice) -> exports
     )
     sessions = {session_id, *(folder.name for folder in order.together)}
     order = replace(order, accepted={each: lab.verdicts.accepted(each) for each in sessions})
-    return lab.exports.start(caller, session_id, order, kept=isinstance(choice, NewExport))
+    return lab.exports.start(caller, session_id, order, kept=isinstance(choice, NewExport), part=choice.part)
+
+
+def _parts(lab: Lab, caller: Caller, session_id: str, split: Period) -> list[splitting.Part]:
+    try:
+        return splitting.parts_of(
+            lab.sessions.open(caller, session_id), split, ZoneInfo(lab.config.time_zone)
+        )
+    except FormatError as error:
+        raise Invalid(str(error), field="split") from None
+
+
+def _narrowed(lab: Lab, caller: Caller, session_id: str, choice: Choice) -> Choice:
+    """The choice of one part, as that of its span."""
+    if choice.split is None or choice.start_s or choice.stop_s is not None:
+        raise Invalid("A part goes with split, and with no start_s or stop_s.", field="part")
+    for part in _parts(lab, caller, session_id, choice.split):
+        if part.name == choice.part:
+            return choice.model_copy(update={"split": None, "start_s": part.start_s, "stop_s": part.stop_s})
+    raise Invalid(f"There is no part {choice.part!r}. GET /sessions/{{id}}/parts lists them.", field="part")
 
 
 def _subjects_folders(lab: Lab, caller: Caller, session_id: str, format: str) -> list[Path]:
@@ -159,10 +183,7 @@ def list_parts(
     id: str, lab: TheLab, caller: Who, split: Period = "hour", offset: Offset = 0, limit: Limit = 1000
 ) -> Page[Part]:
     """The session's hours or days, by the lab's clock. Each can be exported while the session goes on."""
-    try:
-        parts = parts_of(lab.sessions.open(caller, id), split, ZoneInfo(lab.config.time_zone))
-    except FormatError as error:
-        raise Invalid(str(error), field="split") from None
+    parts = _parts(lab, caller, id, split)
     items = [Part.model_validate(part) for part in parts[offset : offset + limit]]
     return Page(items=items, total=len(parts), offset=offset, limit=limit)
 

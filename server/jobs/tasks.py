@@ -45,19 +45,20 @@ class Room:
     quota: float | None
 
     def check(self, needed: float) -> None:
-        if needed > self.disk:
+        """`needed` is 0 while the size is not known yet."""
+        export = f"The export needs {size_text(needed)} or more" if needed else "An export needs room"
+        if max(1, needed) > self.disk:
             raise NoSpace(
-                f"The export needs {size_text(needed)} or more, and the disk has "
-                f"{size_text(max(0, self.disk))} that is not kept for recording. Free some space, or export "
-                "a shorter span.",
+                f"{export}, and the disk has {size_text(max(0, self.disk))} that is not kept for recording. "
+                "Free some space, or export a shorter span.",
                 free_bytes=max(0, int(self.disk)),
                 needed_bytes=int(needed),
             )
-        if self.quota is not None and needed > self.quota:
+        if self.quota is not None and max(1, needed) > self.quota:
             raise NoSpace(
-                f"The export needs {size_text(needed)} or more, and {size_text(max(0, self.quota))} of your "
-                "quota is free. Exports count until they are deleted, after an hour. Export a shorter span, "
-                "or download it directly with GET /sessions/{id}/export, which needs no quota.",
+                f"{export}, and your quota has {size_text(max(0, self.quota))} left. Earlier exports count "
+                "for an hour. Export a shorter span, or download it without keeping it "
+                "(GET /sessions/{id}/export), which needs no quota.",
                 free_bytes=max(0, int(self.quota)),
                 needed_bytes=int(needed),
                 over_quota=True,

@@ -84,10 +84,14 @@ class Exports:
     def path(self, job: Export) -> Path:
         return self._context.config.exports_dir / job.id / f"export{Path(job.name).suffix}"
 
-    def start(self, caller: Caller, session_id: str, order: ExportOrder, *, kept: bool) -> Export:
+    def start(
+        self, caller: Caller, session_id: str, order: ExportOrder, *, kept: bool, part: str | None = None
+    ) -> Export:
         """One that is not `kept` after its download may pass the quota, so that a full one can be emptied."""
         session = self._sessions.get(caller, session_id)
-        whole = file_name(session.name) + EXPORT_FORMATS[order.format].extension
+        whole = (
+            file_name(session.name) + (f"_{part}" if part else "") + EXPORT_FORMATS[order.format].extension
+        )
         name = f"{Path(whole).stem}.zip" if order.split else whole
         job = Export(
             id=new_id(), user_id=caller.id, session=session.id, format=order.format, name=name, touched_at=0
@@ -104,7 +108,7 @@ class Exports:
             for place, old in enumerate(finished):
                 if len(mine) - place >= MAX_KEPT or sum(sizes[place:]) > MAX_KEPT_BYTES:
                     self.discard(old)
-            self._room(job, kept).check(1)
+            self._room(job, kept).check(0)
             self.path(job).parent.mkdir()
             self._save(job)
         arguments = (job.model_copy(), whole, order, kept)

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
+from tests.server.work import lasting
+
 DAY_S, RATE_HZ = 86_400, 20
 
 
@@ -85,6 +87,24 @@ def test_a_span_is_analysed_and_exported(tab, day):
         np.testing.assert_allclose(
             exported["potential"][:, 0], np.arange(2000, 3200) % 1000 * 1e-6, atol=1e-9
         )
+
+
+def test_an_analysis_is_cancelled_and_an_hour_is_downloaded(tab, lab, day, monkeypatch):
+    monkeypatch.setattr("server.api.analysis.encode", lasting)
+    tab.open(f"sessions/{day['id']}?tab=Analysis").click("Analyse")
+    tab.until(lambda: lab.lab.jobs._running)
+    tab.click("Cancel")
+    tab.until(lambda: not lab.lab.jobs._running)
+
+    tab.click("Export")
+    tab.field("Format").select_option("npz")
+    tab.field("Split").select_option("hour")
+    download = tab.download(tab.link("Download hour-0002"))
+    with np.load(download.path()) as exported:
+        np.testing.assert_allclose(
+            exported["potential"][:, 0], np.arange(72_000, 144_000) % 1000 * 1e-6, atol=1e-9
+        )
+    assert download.suggested_filename.endswith("_hour-0002.npz")
 
 
 def test_a_session_is_described_shared_found_verified_binned_and_restored(tab, ada, day):

@@ -11,6 +11,10 @@ def endless(pid_file, progress):
     threading.Event().wait()
 
 
+def lasting(*_):
+    threading.Event().wait()
+
+
 def refusing(_):
     raise ValueError("Not so.")
 

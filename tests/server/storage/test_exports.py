@@ -58,7 +58,7 @@ def test_exports_count_towards_the_quota_but_a_full_one_can_still_be_emptied(lab
 
     second = finished(ada, body)
     assert (second["state"], second["over_quota"]) == ("failed", True)
-    assert "of your quota" in ada.refused(507, "GET", f"/exports/{second['id']}/file")["detail"]
+    assert "your quota has" in ada.refused(507, "GET", f"/exports/{second['id']}/file")["detail"]
     assert left_in(lab) == ["export.npz", "state.json", "state.json"]
 
     root.ok("PATCH", "/users/ada", {"quota_bytes": 1})
@@ -131,6 +131,7 @@ def test_a_session_is_fetched_hour_by_hour_while_it_goes_on(make_lab, tmp_path, 
         files = [np.load(io.BytesIO(archive.read(name))) for name in archive.namelist()]
     assert np.array_equal(np.vstack([file["potential"] for file in files]), whole)
     ada.refused(422, "GET", f"/sessions/{session}/export", split="hour", start_s=9000)
+    ada.refused(422, "GET", f"/sessions/{session}/export", split="day", part=parts[0]["name"])
 
 
 def test_convert_writes_the_finished_parts_that_are_not_there_yet(tmp_path):

@@ -21,7 +21,12 @@ export class Problem extends Error {
   constructor(
     message: string,
     readonly status = 0,
-    readonly extra: { field?: string | null; missing?: string[]; line?: number | null } = {},
+    readonly extra: {
+      field?: string | null;
+      missing?: string[];
+      line?: number | null;
+      over_quota?: boolean;
+    } = {},
   ) {
     super(message);
   }
@@ -86,11 +91,12 @@ export async function request(address: string, options: RequestInit = {}): Promi
     const response = await fetch(address, options);
     answer = [response.status, await response.text()];
   } catch {
-    throw silence();
+    throw options.signal?.aborted ? new Problem("The request was cancelled.", 499) : silence();
   }
   return interpret(...answer, address);
 }
 
+/** A `signal` among the `values` is not sent: aborting it hangs up, and the lab then cancels the job. */
 export function api<M extends Method, P extends Path>(
   method: M,
   path: P,
@@ -101,7 +107,8 @@ export function api<M extends Method, P extends Path>(
     body: JSON.stringify(body),
     headers: { "Content-Type": "application/json" },
   };
-  return request(url(path, values), { method: method.toUpperCase(), ...content }) as Promise<never>;
+  const { signal, ...sent } = (values ?? {}) as { signal?: AbortSignal };
+  return request(url(path, sent), { method: method.toUpperCase(), signal, ...content }) as Promise<never>;
 }
 
 /** `fetch` cannot tell how much of a body it has sent. */

@@ -98,6 +98,8 @@ interface FieldProps
   type?: "text" | "password" | "number" | "datetime-local" | "lines";
   initial?: string | number | null;
   options?: Options;
+  /** Hears of each choice among `options`. */
+  onChoose?(value: string): void;
   help?: string;
   placeholder?: string;
   required?: boolean;
@@ -105,7 +107,7 @@ interface FieldProps
   autofocus?: boolean;
 }
 
-export function Field({ label, type = "text", initial, options, help, ...rest }: FieldProps) {
+export function Field({ label, type = "text", initial, options, help, onChoose, ...rest }: FieldProps) {
   const id = useId();
   const problem = useContext(Fault);
   const fault = problem?.extra.field === rest.name ? problem.message : null;
@@ -117,7 +119,14 @@ export function Field({ label, type = "text", initial, options, help, ...rest }:
     <div class="field">
       <label for={id}>{label}</label>
       {options ? (
-        <select {...common} value={chosen} onChange={(event) => setChosen(event.currentTarget.value)}>
+        <select
+          {...common}
+          value={chosen}
+          onChange={({ currentTarget: { value } }) => {
+            setChosen(value);
+            onChoose?.(value);
+          }}
+        >
           {optionsOf(options)}
         </select>
       ) : type === "lines" ? (

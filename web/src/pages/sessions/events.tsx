@@ -17,14 +17,20 @@ const KINDS = ["marker", "action", "settings", "rule", "device"];
 const MOST_MARKS = 5000;
 const PAGE = 100;
 
-/** All of them if they are few enough, and else those of the span. `edits` counts changes made here. */
+/** All of them if they are few enough, and else some from all over the span. `edits` counts changes made here. */
 export function useMarks(session: SessionDetail, span: Span, edits: number): Mark[] {
   const [many, setMany] = useState(false);
   const where = many ? { start_s: span.startS, stop_s: span.stopS } : {};
   const { data } = useQuery(async () => {
     // Apart, so that a simulator's spikes cannot crowd out the markers.
     const ask = (kind: string[]) =>
-      api("get", "/sessions/{id}/events", { id: session.id, kind, limit: MOST_MARKS, ...where });
+      api("get", "/sessions/{id}/events", {
+        id: session.id,
+        kind,
+        limit: MOST_MARKS,
+        spread: true,
+        ...where,
+      });
     const pages = await Promise.all([ask(KINDS), ask(["truth"])]);
     if (pages.some(({ total }) => total > MOST_MARKS)) setMany(true);
     return pages.flatMap(({ items }) => items);

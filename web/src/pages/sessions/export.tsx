@@ -12,6 +12,7 @@ import { closeDialog } from "../../ui/dialog";
 import { Check, Complaint, type Entries, Field, Form } from "../../ui/form";
 import { complain, tell } from "../../ui/notices";
 import { Banner, Meter } from "../../ui/parts";
+import { Parts } from "./parts";
 
 type Job = Schemas["Export"];
 const POLL_MS = 400;
@@ -30,7 +31,15 @@ export function Remarks({ notices }: { notices: string[] }) {
   );
 }
 
-function Progress({ first }: { first: Job }) {
+function Direct({ href }: { href: string }) {
+  return (
+    <a class="button" href={href} download>
+      Download without keeping it
+    </a>
+  );
+}
+
+function Progress({ first, direct }: { first: Job; direct: string }) {
   const [job, setJob] = useState(first);
   const state = useRef({ shown: true, cancelled: false }).current;
   useEffect(() => {
@@ -85,6 +94,7 @@ function Progress({ first }: { first: Job }) {
             Done
           </Button>
         )}
+        {job.over_quota && <Direct href={direct} />}
         {job.state === "complete" && (
           <a class="button" href={fileOf(job)} download={job.name}>
             Download again
@@ -108,36 +118,63 @@ export function Export({
   const [job, setJob] = useState<Job | null>(null);
   const [part, setPart] = useState(false);
   const [picks, setPicks] = useState<Picks | null>(null);
+  const [format, setFormat] = useState(recall("export format", "edf") as Schemas["NewExport"]["format"]);
+  const [split, setSplit] = useState<"" | "hour" | "day">("");
+  const [direct, setDirect] = useState({ href: "", needed: false });
+  const chosen =
+    picks && streams.map((stream) => ({ stream, at: picked(stream, picks) })).filter(({ at }) => at.length);
+  const partial = chosen?.some(({ stream, at }) => at.length < stream.channels.length);
+  const choice = {
+    format,
+    streams: chosen?.map(({ stream }) => stream.name),
+    channels: partial
+      ? chosen?.flatMap(({ stream, at }) => at.map((each) => stream.channels[each]!.name))
+      : null,
+  };
   const start = async (entries: Entries) => {
-    const format = entries.text("format") as Schemas["NewExport"]["format"];
-    const chosen =
-      picks && streams.map((stream) => ({ stream, at: picked(stream, picks) })).filter(({ at }) => at.length);
     if (chosen && !chosen.length) throw new Error("No channel is chosen. Tick at least one.");
-    const partial = chosen?.some(({ stream, at }) => at.length < stream.channels.length);
-    const body = {
-      session: session.id,
-      format,
+    const asked = {
+      ...choice,
+      split: split || null,
       whole_subject: format === "bids" && entries.checked("whole_subject"),
       ...(part && { start_s: entries.number("start_s") ?? 0, stop_s: entries.number("stop_s") }),
-      streams: chosen?.map(({ stream }) => stream.name),
-      channels: partial
-        ? chosen?.flatMap(({ stream, at }) => at.map((each) => stream.channels[each]!.name))
-        : null,
     };
-    setJob(await api("post", "/exports", {}, body));
+    const href = url("/sessions/{id}/export", { id: session.id, ...asked });
+    setDirect({ href, needed: false });
+    try {
+      setJob(await api("post", "/exports", {}, { session: session.id, ...asked }));
+    } catch (error) {
+      setDirect({ href, needed: !!asProblem(error).extra.over_quota });
+      throw error;
+    }
     remember("export format", format);
   };
-  if (job) return <Progress first={job} />;
+  if (job) return <Progress first={job} direct={direct.href} />;
   return (
-    <Form submit="Download" onSubmit={start}>
+    <Form submit="Download" onSubmit={start} extra={direct.needed && <Direct href={direct.href} />}>
       <Field
         label="Format"
         name="format"
-        initial={recall("export format", "edf")}
+        initial={format}
+        onChoose={(value) => setFormat(value as typeof format)}
         options={Object.entries(labStatus.value?.export_formats ?? { edf: "EDF+" })}
         help={`Raw samples, with gaps and events.${session.simulated ? " The file says that they are simulated." : ""}`}
       />
-      {session.subject && (
+      <Field
+        label="Split"
+        name="split"
+        options={[
+          ["", "One file"],
+          ["hour", "A file for each hour"],
+          ["day", "A file for each day"],
+        ]}
+        onChoose={(value) => setSplit(value as typeof split)}
+        help={
+          split && `By the clock in ${labStatus.value?.time_zone}. Take one part here, or all as a zip below.`
+        }
+      />
+      {split && chosen?.length !== 0 && <Parts key={split} session={session} split={split} choice={choice} />}
+      {session.subject && !split && (
         <Check name="whole_subject">With BIDS, every session of {session.subject.id}</Check>
       )}
       <Check checked={part} onChange={setPart}>

@@ -107,9 +107,11 @@ export function generic({ name, options, one_channel }: Schemas["Offered"]): Ana
     parameters,
     streams: (all) => all,
     oneChannel: one_channel,
-    async run({ part, text: given, caption }) {
+    async run({ part: { signal, ...part }, text: given, caption }) {
       const values = Object.fromEntries(parameters.map((each) => [each.name, given(each.name)]));
-      const reply = await request(url(`/sessions/{id}/analysis/${name}` as Path, { ...part, ...values }));
+      const reply = await request(url(`/sessions/{id}/analysis/${name}` as Path, { ...part, ...values }), {
+        signal,
+      });
       return outcomeOf(reply as Values, caption);
     },
   };

@@ -5,8 +5,15 @@ import { prefixFor } from "../../../lib/units";
 import type { Series } from "../../../plot/chart";
 
 export interface Asked {
-  /** The session, stream, span, channels and filters, as the routes take them. */
-  part: { id: string; stream: string; start_s: number; stop_s: number; channels: string[] };
+  /** The session, stream, span, channels and filters, as the routes take them, and the signal that cancels. */
+  part: {
+    id: string;
+    stream: string;
+    start_s: number;
+    stop_s: number;
+    channels: string[];
+    signal: AbortSignal;
+  };
   number(name: string): number;
   text(name: string): string;
   caption: string;

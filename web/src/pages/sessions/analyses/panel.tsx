@@ -1,5 +1,5 @@
 // The lab's analyses, of the span, channels and filters that the traces show.
-import { useId, useRef, useState } from "preact/hooks";
+import { useEffect, useId, useRef, useState } from "preact/hooks";
 import { api, asProblem } from "../../../api/client";
 import { useQuery } from "../../../api/query";
 import { filtering } from "../../../dsp/filters";
@@ -110,7 +110,8 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
     (each) => each.streams(recording.streams).length && (each !== average || labels.length),
   );
   const [analysis, setAnalysis] = useState(spectrum);
-  const newest = useRef(0);
+  const asking = useRef<AbortController | null>(null);
+  useEffect(() => () => asking.current?.abort(), []);
   const [given, setGiven] = useState<Record<string, string>>({});
   const [result, setResult] = useState<Outcome | "working" | Error | null>(null);
   const streams = analysis.streams(recording.streams);
@@ -129,16 +130,23 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
   };
   const what = `${channels.length > 2 ? `${channels[0]} to ${channels.at(-1)}` : channels.join(" and ")}, ${clock(span.startS, 1)} to ${clock(span.stopS, 1)}`;
   const choose = (title: string) => {
-    newest.current++;
+    asking.current?.abort();
     setAnalysis(offered.find((each) => each.title === title)!);
     setGiven({});
     setResult(null);
   };
+  const cancel = () => {
+    asking.current?.abort();
+    setResult(null);
+  };
   const run = async () => {
-    const turn = ++newest.current;
+    asking.current?.abort();
+    asking.current = new AbortController();
+    const { signal } = asking.current;
     setResult("working");
     const part = {
       id: recording.id,
+      signal,
       stream: stream.name,
       start_s: span.startS,
       stop_s: span.stopS,
@@ -153,9 +161,9 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
     const about = [what, filtered && describeFilters(view.filters)].filter(Boolean).join(". ");
     try {
       const outcome = await analysis.run({ part, ...context, caption: `${review.caption} · ${about}` });
-      if (turn === newest.current) setResult({ ...outcome, summary: `${about}. ${outcome.summary}` });
+      if (!signal.aborted) setResult({ ...outcome, summary: `${about}. ${outcome.summary}` });
     } catch (error) {
-      if (turn === newest.current) setResult(asProblem(error));
+      if (!signal.aborted) setResult(asProblem(error));
     }
   };
   return (
@@ -188,6 +196,7 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
         <Button key={analysis.title} look="primary" onClick={run}>
           Analyse
         </Button>
+        {result === "working" && <Button onClick={cancel}>Cancel</Button>}
       </div>
       {result === null ? (
         <Empty title={`Ready for ${what}`}>
