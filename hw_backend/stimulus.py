@@ -42,11 +42,15 @@ class StimulusLimits(ChargeLimits):
             )
         return self
 
+    @property
+    def electrodes(self) -> int:
+        return 1
+
     def figures(self) -> list[Figure]:
         return stimulating_figures(self.electrode) if self.electrode else []
 
     def check(self, train: Stimulate) -> None:
-        check_electrode(train, 1)
+        check_electrode(train, self.electrodes)
         check_limit("current_ua", train.current_ua, self.max_current_ua)
         check_limit("phase_us", train.phase_us, self.max_phase_us)
         check_limit("pulses", train.pulses, self.max_pulses)
@@ -64,15 +68,21 @@ class Trains:
     def running(self, now_s: float) -> bool:
         return now_s < self._ends_s
 
-    def admit(self, train: Stimulate, now_s: float) -> Event:
-        """Raises `ActionError`, or gives the event to log once the train has begun."""
+    def check(self, train: Stimulate, now_s: float | None) -> None:
+        """Raises `ActionError` for a train that is past the limits, or that may not begin at `now_s`."""
         self._limits.check(train)
+        if now_s is None:
+            return
         if self.running(now_s):
             raise ActionError("The last train is still running. Wait for its end.")
         if (wait_s := self._ends_s + self._limits.rest_s - now_s) > 0:
             raise ActionError(
                 f"This rig rests {self._limits.rest_s:g} s between trains. Try again in {wait_s:.1f} s."
             )
+
+    def admit(self, train: Stimulate, now_s: float) -> Event:
+        """Raises `ActionError`, or gives the event to log once the train has begun."""
+        self.check(train, now_s)
         lasts_s = (train.pulses - 1) / train.frequency_hz + 2e-6 * train.phase_us
         self._ends_s = now_s + lasts_s
         data = train.model_dump(mode="json") | dose(train, self._limits.electrode)

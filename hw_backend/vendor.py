@@ -2,10 +2,21 @@
 
 import importlib
 import importlib.util
+import threading
 import time
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Annotated, Any, TypeVar
+
+from pydantic import Field
 
 from implantlab.device import DeviceContext, DeviceError
+
+Host = Annotated[
+    str, Field(pattern=r"^([A-Za-z0-9_][A-Za-z0-9_.-]{0,252}|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:]*)$")
+]
+PortNumber = Annotated[int, Field(ge=1, le=65535)]
+_Result = TypeVar("_Result")
 
 
 def library(module: str, *, extra: str) -> Any:
@@ -33,6 +44,20 @@ def _not_installed(module: str, extra: str) -> DeviceError:
         f'In implantlab\'s environment, run pip install ".[{extra}]" in its checkout, '
         f'or pip install "implantlab[{extra}] @ git+URL" with its git URL.'
     )
+
+
+def in_background(call: Callable[[], _Result]) -> Future[_Result]:
+    """For what is too slow for `advance`. Unlike an executor's thread, this one cannot hold up an exit."""
+    future: Future[_Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, name="device", daemon=True).start()
+    return future
 
 
 class Opening:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 from implantlab.settings import Settings, SettingsT
-from implantlab.signals import Floats, Stream
+from implantlab.signals import Event, Floats, Stream
 from implantlab.timeline import Timeline
 
 
@@ -102,6 +102,14 @@ def _with_bench_keyword(method: _Method) -> _Method:
 class Device(ABC, Generic[SettingsT]):
     """An open, running rig. One thread calls it, and it writes only from within those calls."""
 
+    def drives_outputs(self) -> bool:
+        """Whether it can drive anything. By default, whether it has a `make_safe` of its own."""
+        return type(self).make_safe is not Device.make_safe
+
+    def standing_events(self) -> Sequence[Event]:
+        """Events that are still in force, such as an overload. Each session begins with them."""
+        return ()
+
     @abstractmethod
     def advance(self, until_s: float) -> None:
         """Write to the timeline what has happened up to `until_s`, without waiting for more.
@@ -123,6 +131,20 @@ class Device(ABC, Generic[SettingsT]):
 
     def close(self) -> None:
         """Make the outputs safe and free the hardware. Called after a `DeviceError` too."""
+
+
+class PartlyFailing(ABC):
+    """A `Device` that goes on while a part of it is away."""
+
+    @property
+    @abstractmethod
+    def problem(self) -> str | None:
+        """What is wrong, for the rig's page."""
+
+    @property
+    @abstractmethod
+    def unsafe(self) -> bool:
+        """Whether a part that cannot be reached may have been left with live outputs."""
 
 
 class Driver(ABC, Generic[SettingsT]):

@@ -16,7 +16,7 @@ import numpy as np
 
 from implantlab.device import Device, DeviceContext, Driver, Files, Signal
 from implantlab.settings import Settings, merge, validate
-from implantlab.signals import Block, Counts, Item, Stream
+from implantlab.signals import Block, Counts, Gap, Item, Stream
 from implantlab.timeline import Timeline
 
 __all__ = ["check_contract"]
@@ -61,7 +61,7 @@ def check_contract(
             run.device.act(name, validate(driver.actions[name], parameters))
         run.device.make_safe()
         run.device.make_safe()
-        run.gather("make_safe")
+        run.gather("make_safe", gaps_count=True)
         _require(not outputs_are_safe or outputs_are_safe(), "make_safe left an output live.")
         run.device.configure(changed)
     finally:
@@ -187,7 +187,7 @@ class _Run:
         self.now_s = segments[0].start_s
         self._origin = time.perf_counter() - self.now_s
 
-    def gather(self, stage: str) -> None:
+    def gather(self, stage: str, *, gaps_count: bool = False) -> None:
         """Run until `run_s` of the main stream has come in the form that the driver announces."""
         gathered_s, limit_s = 0.0, self.now_s + self._run_s + self._patience_s
         while gathered_s < self._run_s:
@@ -195,8 +195,10 @@ class _Run:
             announced = self._as_announced()
             if announced:
                 main = self.timeline.segments[0].stream
-                blocks = (item for item in items if isinstance(item, Block) and item.stream == main)
-                gathered_s += sum(len(block.counts) for block in blocks) / main.rate_hz
+                # A potentiostat whose cell is off has nothing to sample.
+                kinds = (Block, Gap) if gaps_count else (Block,)
+                parts = (item for item in items if isinstance(item, kinds) and item.stream == main)
+                gathered_s += sum(part.stop - part.start for part in parts) / main.rate_hz
             if self.now_s > limit_s:
                 _require(
                     announced, f"After {stage}, the open segments differ from what Driver.streams gives."

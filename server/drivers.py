@@ -19,6 +19,15 @@ MODELS = (*implant_names(), "pattern")
 """The simulated rigs of every lab, each named after its driver: the implants' twins and the test pattern."""
 TWIN = "twin"
 """The driver of a chip that a file describes."""
+COMBINED = "combined"
+BUILT_IN = {
+    TWIN: "sim_backend.chip.driver:TwinDriver",
+    "intan": "hw_backend.intan:IntanDriver",
+    "openephys": "hw_backend.openephys:OpenEphysDriver",
+    "palmsens": "hw_backend.palmsens:PalmsensDriver",
+    COMBINED: "hw_backend.combined:CombinedDriver",
+}
+"""The drivers that have no entry point."""
 RIG_ID = r"^[a-z0-9][a-z0-9_-]{0,47}$"
 
 
@@ -29,6 +38,17 @@ class DeclaredRig(Settings):
     options: dict[str, Any] = Field(default_factory=dict)
     lsl_outlet: bool = False
 
+    @property
+    def names_code(self) -> bool:
+        """Whether it, or a device of it, gives its driver as `module:Class`."""
+        devices = self.options.get("devices") if self.driver == COMBINED else None
+        drivers = (
+            [each.get("driver") for each in devices if isinstance(each, dict)]
+            if isinstance(devices, list)
+            else []
+        )
+        return any(":" in str(driver) for driver in (self.driver, *drivers))
+
 
 class LabFile(Settings):
     rigs: tuple[DeclaredRig, ...] = ()
@@ -36,12 +56,12 @@ class LabFile(Settings):
 
 
 def driver_names() -> list[str]:
-    return sorted({*implant_names(), TWIN, *entry_points(group=GROUP).names})
+    return sorted({*implant_names(), *BUILT_IN, *entry_points(group=GROUP).names})
 
 
 def driver_class(name: str) -> type[Driver[Any]]:
     """`name` is an implant's, an entry point's, or `module:Class`. Raises `LookupError`."""
-    name = "sim_backend.chip.driver:TwinDriver" if name == TWIN else name
+    name = BUILT_IN.get(name, name)
     implant = find_implant(name) if name in implant_names() else None
     if implant is None and ":" not in name and name not in (installed := entry_points(group=GROUP)).names:
         raise LookupError(
@@ -59,8 +79,10 @@ def driver_class(name: str) -> type[Driver[Any]]:
 
 def load_driver(name: str, options: Mapping[str, Any]) -> Driver[Any]:
     """Raises `LookupError` as `driver_class` does, or `SettingError` for the options."""
-    kind = driver_class(name)
-    return kind(validate(kind.options_model, options))
+    kind: Any = driver_class(name)
+    checked = validate(kind.options_model, options)
+    driver: Driver[Any] = kind(checked, load_driver) if name == COMBINED else kind(checked)
+    return driver
 
 
 def read_lab_file(path: Path | None) -> LabFile:

@@ -16,9 +16,9 @@ from hw_backend.nidaq.decoders import Port, converter_clock_hz, decoder_for, nom
 from hw_backend.nidaq.options import Analog, NidaqOptions
 from hw_backend.nidaq.outputs import Clock, Dac, Trigger, check_outputs
 from hw_backend.nidaq.sampler import Sampler
-from hw_backend.nidaq.ttl import Edges
 from hw_backend.nidaq.watchdog import Watchdog
 from hw_backend.outputs import outputs_event
+from hw_backend.ttl import Edges, Input
 from hw_backend.vendor import Opening
 from implantlab.device import Device, DeviceContext, DeviceError
 from implantlab.implants.stimulation import Stimulate
@@ -38,7 +38,12 @@ class NidaqDevice(Device[Any]):
         self._options, self._settings, self._timeline = options, settings, context.timeline
         owner = hashlib.sha256(f"{platform.node()} {options.model_dump_json()}".encode()).hexdigest()[:12]
         self._card = card = Card(options.server, timeout_s=options.timeout_s, owner=owner)
-        self._edges = Edges(options.ttl)
+        self._edges = Edges(
+            [
+                Input(int(ttl.line.lower().rpartition("line")[2]), ttl.line, ttl.label, ttl.edge)
+                for ttl in options.ttl
+            ]
+        )
         self._driven: dict[str, float] | None = None
         self._starting, self._closed = True, False
         try:

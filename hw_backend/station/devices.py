@@ -9,9 +9,9 @@ import numpy as np
 
 from hw_backend.jitter_buffer import COUNTER_RESET, OVERFLOW, JitterBuffer
 from hw_backend.outputs import outputs_event
+from hw_backend.port import Port
 from hw_backend.station import packets
 from hw_backend.station.options import HOLDING_SETTING, SerialOptions
-from hw_backend.station.port import Port
 from hw_backend.stimulus import Trains
 from hw_backend.vendor import Opening
 from implantlab.device import Device, DeviceContext, DeviceError
@@ -34,7 +34,13 @@ class _Station(Device[Any]):
         opening = Opening(context)
         self._options, self._timeline = options, context.timeline
         self._settings: Any = settings
-        self._port = Port(options)
+        self._port = Port(
+            options.port,
+            "station",
+            buffer_mb=options.buffer_mb,
+            baudrate=options.baud_rate,
+            rtscts=options.rtscts,
+        )
         self._now_s, self._told_s = opening.start_s, -math.inf
         self._closed = False
         self._buffer = JitterBuffer(

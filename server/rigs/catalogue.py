@@ -50,7 +50,7 @@ class Rigs:
                 known = tx.get(Rig, rig.id)
                 if rig.id in self._declared or (known and (known.user_id or known.offered_by)):
                     refusals.append(f"The lab has another rig with the id {rig.id!r}. Choose another id.")
-                elif ":" in rig.driver and not trusted:
+                elif rig.names_code and not trusted:
                     # Servers load a rig's driver to check settings, and run no code that an agent names.
                     refusals.append(
                         f"The driver of {rig.id!r} must be an installed one, named by its entry point."

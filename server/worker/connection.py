@@ -1,12 +1,13 @@
 """A device that may fall silent, fail and come back, as one unbroken timeline."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from implantlab.device import ActionError, Device, DeviceContext, DeviceError, Driver, Files
+from implantlab.device import ActionError, Device, DeviceContext, DeviceError, Driver, Files, PartlyFailing
 from implantlab.settings import SettingError, Settings
+from implantlab.signals import Event
 from implantlab.timeline import Timeline
 from server.worker.clock import DeviceClock
 from server.worker.messages import DeviceState
@@ -87,6 +88,16 @@ class Connection:
         except DeviceError:
             return
         self._watch(self._clock())
+        if self._parts is not None and self.state == "acquiring":
+            self.problem = self._parts.problem
+
+    @property
+    def unsafe(self) -> bool:
+        """Whether a part of the device is away, and may have been left with live outputs."""
+        return self._parts is not None and self._parts.unsafe
+
+    def standing_events(self) -> Sequence[Event]:
+        return self._device.standing_events() if self._device else ()
 
     def use(self, call: Callable[[Device[Any]], None]) -> None:
         """Call the device. Any failure but a refusal takes it offline, and is raised as `DeviceError`."""
@@ -111,7 +122,8 @@ class Connection:
     def _open(self) -> None:
         context = DeviceContext(self.timeline, self._files, self._seed, self.time_s)
         self._device = self._driver.open(self.settings, context)
-        self.has_outputs = not self._driver.simulated and type(self._device).make_safe is not Device.make_safe
+        self.has_outputs = not self._driver.simulated and self._device.drives_outputs()
+        self._parts = self._device if isinstance(self._device, PartlyFailing) else None
         self._heard_at = self._clock()
         self._heard_s = self._reached_s()
         self._device_clock = DeviceClock(host_s=self._heard_at, device_s=self.time_s)

@@ -8,7 +8,7 @@ from hw_backend.lsl.options import LslOptions
 from hw_backend.nidaq.options import NidaqOptions
 from hw_backend.station.options import SerialOptions
 from implantlab.implants.winer7 import WinerPotential
-from server.drivers import load_driver, read_lab_file
+from server.drivers import driver_class, load_driver, read_lab_file
 from tests.hw_backend.base_station import packet
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -25,6 +25,10 @@ def page(name):
         ("serial", SerialOptions),
         ("lsl", LslOptions),
         ("brainflow", BrainflowOptions),
+        *(
+            (name, driver_class(name).options_model)
+            for name in ("intan", "openephys", "palmsens", "combined")
+        ),
     ],
 )
 def test_a_drivers_page_names_every_option_and_its_examples_load(tmp_path, name, options):

@@ -12,6 +12,7 @@ from pydantic import BaseModel
 
 from implantlab.implants.registry import BUILT_IN
 from implantlab.protocol import json_schema
+from server import drivers
 from server.api import stream
 from server.api.app import routed_app
 from server.cli.app import app as commands
@@ -109,7 +110,8 @@ def configuration():
     yield from (f"IMPLANTLAB_{name.upper()}" for name in Config.model_fields)
     yield from _model(LabFile, "lab.toml ")
     yield from _schema(json_schema(), json_schema(), "protocol ")
-    for name in {*BUILT_IN, *(p.name for p in entry_points(group=GROUP) if p.dist.name == "implantlab")}:
+    ours = [point.name for point in entry_points(group=GROUP) if point.dist.name == "implantlab"]
+    for name in {*BUILT_IN, *ours, *drivers.BUILT_IN} - {drivers.TWIN}:
         driver = driver_class(name)
         yield from _model(driver.options_model, f"driver {name} options")
         if driver.simulated:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from nidaqmx.constants import Edge, TerminalConfiguration
 
-from hw_backend.nidaq.ttl import MAX_EDGES_PER_S
+from hw_backend.ttl import MAX_EDGES_PER_S
 from implantlab.settings import SettingError
 from tests.hw_backend.nidaq.wirings import ANALOG, FRAMED, FREE_RUNNING, GATED, LINES, ni_rig
 from tests.hw_backend.rigs import simulate

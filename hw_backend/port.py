@@ -4,8 +4,8 @@ import errno
 import threading
 from collections import deque
 from contextlib import suppress
+from typing import Any
 
-from hw_backend.station.options import SerialOptions
 from hw_backend.vendor import library
 from implantlab.device import DeviceError
 
@@ -15,7 +15,7 @@ _READ_BYTES = 1 << 16
 _TAKE_BYTES = 1 << 20  # a backlog is worked off over several steps, so that commands still get through
 _WINDOWS_BUFFER_BYTES = 1 << 20
 _REMEDIES = {
-    errno.ENOENT: "Plug the station in, or correct port in lab.toml: implantlab doctor lists the ports.",
+    errno.ENOENT: "Plug the device in, or correct port in lab.toml: implantlab doctor lists the ports.",
     errno.EACCES: "Give the lab's user access to it: on Linux, usually by the dialout group.",
     errno.EBUSY: "Another program or rig is using it. Close that one.",
     errno.EAGAIN: "Another program or rig is using it. Close that one.",
@@ -23,24 +23,19 @@ _REMEDIES = {
 
 
 class Port:
-    """When more waits than `buffer_mb`, the oldest bytes are dropped."""
+    """When more waits than `buffer_mb`, the oldest bytes are dropped. `line` goes to pyserial."""
 
-    def __init__(self, options: SerialOptions) -> None:
+    def __init__(self, name: str, device: str, *, buffer_mb: float = 8, **line: Any) -> None:
         serial = library("serial", extra="serial")
-        self._name, self._room = options.port, int(options.buffer_mb * 1e6)
+        self._name, self._device, self._room = name, device, int(buffer_mb * 1e6)
         try:
             self._port = serial.serial_for_url(
-                options.port,
-                baudrate=options.baud_rate,
-                rtscts=options.rtscts,
-                timeout=_READ_S,
-                write_timeout=_WRITE_S,
-                exclusive=True,
+                name, timeout=_READ_S, write_timeout=_WRITE_S, exclusive=True, **line
             )
         except Exception as error:  # Among them termios.error, which is no OSError and is not on Windows.
             usual = "Check port and baud in lab.toml, and that nothing else is using the port."
             remedy = _REMEDIES.get(getattr(error, "errno", None) or 0, usual)
-            raise DeviceError(f"The port {options.port} does not open. {remedy} ({error})") from error
+            raise DeviceError(f"The port {name} does not open. {remedy} ({error})") from error
         if hasattr(self._port, "set_buffer_size"):
             self._port.set_buffer_size(rx_size=_WINDOWS_BUFFER_BYTES)
         self._lock = threading.Lock()
@@ -48,7 +43,7 @@ class Port:
         self._waiting, self._dropped = 0, False
         self._failure: Exception | None = None
         self._closing = False
-        self._reader = threading.Thread(target=self._read, name=f"read {options.port}", daemon=True)
+        self._reader = threading.Thread(target=self._read, name=f"read {name}", daemon=True)
         self._reader.start()
 
     def take(self) -> tuple[bytes, bool]:
@@ -93,4 +88,6 @@ class Port:
                 self._dropped = True
 
     def _gone(self, error: Exception) -> DeviceError:
-        return DeviceError(f"The station on {self._name} is gone. Check its cable and its power. ({error})")
+        return DeviceError(
+            f"The {self._device} on {self._name} is gone. Check its cable and its power. ({error})"
+        )
