@@ -15,7 +15,7 @@ _READ_BYTES = 1 << 16
 _TAKE_BYTES = 1 << 20  # a backlog is worked off over several steps, so that commands still get through
 _WINDOWS_BUFFER_BYTES = 1 << 20
 _REMEDIES = {
-    errno.ENOENT: "Plug the device in, or correct port in lab.toml: implantlab doctor lists the ports.",
+    errno.ENOENT: "Plug the {device} in, or correct port in lab.toml: implantlab doctor lists the ports.",
     errno.EACCES: "Give the lab's user access to it: on Linux, usually by the dialout group.",
     errno.EBUSY: "Another program or rig is using it. Close that one.",
     errno.EAGAIN: "Another program or rig is using it. Close that one.",
@@ -34,7 +34,7 @@ class Port:
             )
         except Exception as error:  # Among them termios.error, which is no OSError and is not on Windows.
             usual = "Check port and baud in lab.toml, and that nothing else is using the port."
-            remedy = _REMEDIES.get(getattr(error, "errno", None) or 0, usual)
+            remedy = _REMEDIES.get(getattr(error, "errno", None) or 0, usual).format(device=device)
             raise DeviceError(f"The port {name} does not open. {remedy} ({error})") from error
         if hasattr(self._port, "set_buffer_size"):
             self._port.set_buffer_size(rx_size=_WINDOWS_BUFFER_BYTES)

@@ -45,5 +45,7 @@ class IntanDriver(Driver[Settings]):
     @staticmethod
     def discover(*, network: bool) -> Iterator[tuple[str, dict[str, Any]]]:
         """RHX would shut its port after a probe."""
-        about = "RHX is not looked for, since it takes only one connection. With its usual ports:"
-        yield about, IntanOptions().model_dump(include={"host", "command_port", "waveform_port"})
+        yield (
+            "RHX is not looked for, since it takes only one connection. On this machine it needs no options.",
+            {},
+        )

@@ -164,7 +164,7 @@ class OpenEphysDriver(Driver[Settings]):
         require("zmq", extra="openephys")
         usual = OpenEphysOptions().model_dump(include={"host", "http_port", "data_port"})
         if not network:
-            yield "The GUI on this machine is asked only with --network. With its usual ports:", usual
+            yield "The GUI is looked for only with --network.", {}
             return
         chain = " > ".join(
             str(each.get("name")) for each in Api(usual["host"], usual["http_port"]).processors()

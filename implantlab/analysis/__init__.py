@@ -10,6 +10,7 @@ from implantlab.analysis.conditioning import Conditioner, condition
 from implantlab.analysis.detection import detect, detector
 from implantlab.analysis.detectors import Detector
 from implantlab.analysis.kinds.crossings import BandLevel, Level
+from implantlab.analysis.kinds.phase import Phase
 from implantlab.analysis.kinds.seizures import Seizures
 from implantlab.analysis.kinds.spikes import SpikeDetector, Spikes
 from implantlab.analysis.kinds.transients import Transients, baseline
@@ -30,6 +31,7 @@ __all__ = [
     "Correlation",
     "Detector",
     "Level",
+    "Phase",
     "Seizures",
     "Series",
     "Spectrogram",

@@ -29,6 +29,7 @@ _BUILT_IN = (
     "transients:TRANSIENTS",
     "crossings:LEVEL",
     "crossings:BAND_LEVEL",
+    "phase:PHASE",
     "calibration:CALIBRATION",
     "average:AVERAGE",
     "correlation:CORRELATION",

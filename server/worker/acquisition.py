@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
@@ -107,7 +107,8 @@ class Acquisition:
     @property
     def unsafe(self) -> bool:
         """A device that fails is closed, but may then be past being told to make its outputs safe."""
-        return self.has_outputs and self._maybe_live and self._connection.state == "offline"
+        offline = self.has_outputs and self._maybe_live and self._connection.state == "offline"
+        return offline or self._connection.unsafe
 
     @property
     def keeps_the_rig(self) -> bool:
@@ -342,6 +343,8 @@ class Acquisition:
                 recorder.write(item)
             reach = {"pre_s": round(trigger_s - origin_s, 6), "asked_s": round(order.pre_s, 6)}
             recorder.write(Event(trigger_s, "trigger", "session", data=reach))
+        for event in self._connection.standing_events():
+            recorder.write(replace(event, time_s=trigger_s))
         if self.rules.armed:
             recorder.write(self.rules.definitions(trigger_s))
         return recorder

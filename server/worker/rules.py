@@ -17,6 +17,9 @@ from implantlab.signals import Block, Event, Item, Stream
 from server.worker.firings import Firings
 from server.worker.messages import Detected, Disarmed, Fired
 
+_EARLY_S = 0.005
+"""Half of the usual step, so that a foreseen moment is acted on at the step nearest to it."""
+
 
 class _Armed:
     def __init__(self, rule: Rule, streams: Sequence[Stream], stimuli: Sequence[Event]) -> None:
@@ -25,6 +28,8 @@ class _Armed:
         self.rule, self.stream = rule, stream.name
         self.held_back = 0
         self.alerted_s = -math.inf
+        self.foreseen: list[Event] = []
+        """Detections that were made ahead of their time."""
         self._listen_to(stream)
 
     def _listen_to(self, stream: Stream) -> None:
@@ -108,7 +113,12 @@ class Rules:
                 for item in items:
                     if isinstance(item, Block) and item.stream.name == armed.stream:
                         for detection in armed.detect(item):
-                            self._consider(armed, detection)
+                            if "within_s" in detection.data:
+                                armed.foreseen.append(detection)
+                            else:
+                                self._consider(armed, detection)
+                while armed.foreseen and armed.foreseen[0].time_s <= self._now_s() + _EARLY_S:
+                    self._consider(armed, armed.foreseen.pop(0))
             except AnalysisError as error:
                 self.disarm([armed.rule.name], str(error))
                 self.fault = f"The rule {armed.rule.name!r} has stopped. {error}"
@@ -145,6 +155,11 @@ class Rules:
         outcome = {"outcome": "done"}
         if rule.action is not None and self._now_s() - detection.data["decided_s"] > rule.max_latency_s:
             outcome = {"outcome": "late", "reason": f"The samples came over {rule.max_latency_s:g} s late."}
+        elif rule.action is not None and (late_s := self._now_s() - detection.time_s) > detection.data.get(
+            "within_s", math.inf
+        ):
+            reason = f"The moment had passed by {late_s * 1000:.0f} ms. Raise lead_ms."
+            outcome = {"outcome": "late", "reason": reason}
         elif rule.action is not None:
             try:
                 self._act(*spelled_out(rule.action))
