@@ -10,7 +10,7 @@ ifdef COVERAGE
 PYTEST := -m slipcover --branch --skip-covered --missing-width 40 --source implantlab,server,sim_backend,hw_backend -m pytest -p slipcover
 endif
 
-.PHONY: run test lint web benchmark constraints
+.PHONY: run test lint web benchmark soak constraints
 
 # Options go in ARGS: make run ARGS="--port 8001"
 run: .venv/installed web
@@ -34,6 +34,9 @@ web: server/static/index.html
 benchmark: .venv/installed-dev web
 	$(PIP) --editable ".[benchmark]"
 	"$(BIN)/python" -m benchmarks $(ARGS)
+
+soak: .venv/installed-dev web
+	"$(BIN)/python" -m benchmarks.faults $(ARGS)
 
 # Pins what .venv holds now. Run it after changing a dependency.
 constraints:

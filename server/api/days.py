@@ -28,13 +28,15 @@ class Day(Reply):
     recorded_s: float = Field(description="Of the main stream, without its gaps.")
     lost_s: dict[str, float] = Field(description="By cause.")
     noise: list[Noise]
-    detections: dict[str, int] = Field(description="By rule, with those that its limits held back.")
+    detections: dict[str, int] = Field(
+        description="By rule, with those that its limits held back, and by label for a stored search."
+    )
     unreadable: int = Field(description="Sessions that do not open, and are left out.")
 
 
 def _view(day: summing.Day) -> Day:
     noise = [Noise(stream=s, channel=c, unit=u, rms=median(each)) for (s, c, u), each in day.noise.items()]
-    return Day.model_validate(vars(day) | {"noise": noise, "detections": dict(day.firings)})
+    return Day.model_validate(vars(day) | {"noise": noise})
 
 
 @router.get("/sessions/{id}/days", tags=["sessions"])

@@ -28,7 +28,7 @@ class Day:
     lost_s: dict[str, float] = field(default_factory=lambda: defaultdict(float))
     noise: dict[tuple[str, str, str], list[float]] = field(default_factory=lambda: defaultdict(list))
     """By stream, channel and unit: each window's."""
-    firings: Counter[str] = field(default_factory=Counter)
+    detections: Counter[str] = field(default_factory=Counter)
     unreadable: int = 0
 
 
@@ -48,7 +48,7 @@ def sum_up(
             for event in recording.events().values():
                 day = datetime.fromtimestamp(began + event.time_s, ZoneInfo(zone)).date()
                 if event.kind == "rule" and "detected" in event.data and day in days:
-                    days[day].firings[event.label] += 1 + event.data.get("held_back", 0)
+                    days[day].detections[event.label] += 1 + event.data.get("held_back", 0)
         except (RecordingError, OSError):
             day = datetime.fromtimestamp(created_at, ZoneInfo(zone)).date()
             days.setdefault(day, Day(day)).unreadable += 1

@@ -1,15 +1,15 @@
 """A summary for each calendar day in the lab's time zone."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time, timedelta
 from functools import partial
 from statistics import median
 from zoneinfo import ZoneInfo
 
-from sqlalchemy import ColumnElement, select
+from sqlalchemy import ColumnElement, func, select
 
 from server.context import Context
-from server.db.models import Session
+from server.db.models import Candidate, Detection, Session, Verdict
 from server.errors import Invalid
 from server.jobs import Jobs
 from server.jobs.days import Day, sum_up
@@ -47,7 +47,26 @@ class Days:
 
     def of(self, sessions: Sequence[Session], first: date = date.min, last: date = date.max) -> list[Day]:
         folders = [(self._context.config.recordings_dir / each.id, each.created_at) for each in sessions]
-        return self._jobs.run(partial(sum_up, folders, self._zone.key, first, last)) if folders else []
+        days = self._jobs.run(partial(sum_up, folders, self._zone.key, first, last)) if folders else []
+        by_date = {day.date: day for day in days}
+        for at, label in self._found([each.id for each in sessions]):
+            if (day := by_date.get(datetime.fromtimestamp(at, self._zone).date())) is not None:
+                day.detections[f"{label} (search)"] += 1
+        return days
+
+    def _found(self, session_ids: Sequence[str]) -> Iterator[tuple[float, str]]:
+        """The time and label of what each session's latest search of a kind found, unless it was rejected."""
+        standing = (Detection.session_id.in_(session_ids), Detection.state.in_(("running", "complete")))
+        columns = (Detection.id, Detection.session_id, Detection.kind, Detection.origin_at)
+        searches = self._context.db.rows(select(*columns).where(*standing).order_by(Detection.created_at))
+        for search in {(each.session_id, each.kind): each for each in searches}.values():
+            events = (
+                select(Candidate.time_s, func.coalesce(Verdict.label, Candidate.label))
+                .outerjoin(Verdict, Verdict.id == Candidate.verdict_id)
+                .where(Candidate.detection_id == search.id, func.coalesce(Verdict.verdict, "") != "rejected")
+            )
+            for time_s, label in self._context.db.rows(events) if search.origin_at is not None else ():
+                yield search.origin_at + time_s, label
 
 
 def in_words(day: Day) -> str:
@@ -58,8 +77,10 @@ def in_words(day: Day) -> str:
         levels = [median(each) for key, each in day.noise.items() if (key[0], key[2]) == (stream, unit)]
         ends = dict.fromkeys(_with_prefix(level, unit) for level in (min(levels), max(levels)))
         words.append(f"Noise on {stream}: {' to '.join(ends)}.")
-    if day.firings:
-        words.append(f"Detections: {', '.join(f'{count} by {rule}' for rule, count in day.firings.items())}.")
+    if day.detections:
+        words.append(
+            f"Detections: {', '.join(f'{name}: {count}' for name, count in day.detections.items())}."
+        )
     if day.unreadable:
         words.append(f"{day.unreadable} sessions could not be read.")
     return " ".join(words)

@@ -61,6 +61,11 @@ def run(order: m.Order, sockets: Sequence[socket.socket], locks_dir: Path | None
         logging.shutdown()
 
 
+def _give_way() -> None:
+    if hasattr(os, "nice"):
+        os.nice(5)
+
+
 class _Process:
     def __init__(
         self,
@@ -105,8 +110,9 @@ class _Process:
                 opened.enter_context(rig_lock(locks_dir, start.rig).acquire(timeout=LOCK_WAIT_S))
             except Timeout:
                 raise Conflict("An earlier process still holds this rig. End it, then start again.") from None
-        if driver.simulated and hasattr(os, "nice"):
-            os.nice(5)  # It loses nothing by being late, so real rigs and the server come first.
+        # Except in an outage, a simulator loses nothing by being late. Real rigs and the server come first.
+        if driver.simulated and start.outage is None:
+            _give_way()
         worker = Worker(
             self._order,
             driver,
@@ -118,8 +124,10 @@ class _Process:
         if locks_dir is not None and worker.rig.has_outputs:
             with suppress(OSError):
                 open_marker(locks_dir, start.rig).touch()
-        if worker.runner is not None and worker.runner.fast and hasattr(os, "nice"):
-            os.nice(5)  # It takes a whole core, and rigs that run in real time come first.
+        if driver.simulated and start.outage is not None:
+            _give_way()
+        if worker.runner is not None and worker.runner.fast:
+            _give_way()  # It takes a whole core, and rigs that run in real time come first.
         return worker
 
     def _serve(self, worker: Worker) -> None:

@@ -47,10 +47,22 @@ def pages(lab, ada):
     ada.take(rig)
     start, end = (datetime.fromtimestamp(lab.now() + s, UTC) for s in (86_400, 93_600))
     ada.ok("POST", "/bookings", {"rig": "fm", "start": str(start), "end": str(end), "title": MARKUP})
+    times = {"start": str(start), "until": str(end), "duration_s": 60, "every_s": 3600}
+    ada.ok("POST", "/schedules", {"rig": "array16", "name": MARKUP, **times})
+    ada.ok("PUT", f"/rigs/{rig}/rules", {"rules": [{"name": MARKUP, "when": {"kind": "level", "above": 1}}]})
+    lab.lab.alerts.add("rule", MARKUP, rig_id=rig, user_id=None)
     ada.ok("POST", "/tokens", {"name": MARKUP})
     ada.ok("POST", "/invitations", {"note": MARKUP})
     marked = ["", "sessions", f"sessions/{session}", "uploads", f"uploads/{upload}", "protocols?tab=Runs"]
-    marked += [f"runs/{run}", f"bookings?day={start.date()}", "account", "admin", "admin?tab=Rigs"]
+    marked += [
+        f"runs/{run}",
+        f"bookings?day={start.date()}",
+        "alerts",
+        f"rigs/{rig}/log",
+        "account",
+        "admin",
+        "admin?tab=Rigs",
+    ]
     return dict.fromkeys([*marked, "admin?tab=Audit+log"], MARKUP) | {
         "protocols": "Ready for",
         "admin?tab=Disk": "Limits in force",

@@ -6,12 +6,14 @@ import { route } from "./lib/router";
 import { useStore } from "./lib/store";
 import { AccountPage } from "./pages/account";
 import { AdminPage } from "./pages/admin/page";
+import { AlertsPage } from "./pages/alerts";
 import { BookingsPage } from "./pages/bookings/page";
 import { CharacterizationPage } from "./pages/characterization";
 import { Entrance, LINKS } from "./pages/entrance";
 import { LabPage } from "./pages/lab";
 import { ProtocolsPage } from "./pages/protocols/page";
 import { RunPage } from "./pages/protocols/run";
+import { RigLogPage } from "./pages/rig/log";
 import { RigPage } from "./pages/rig/page";
 import { SessionsPage } from "./pages/sessions/list";
 import { SessionPage } from "./pages/sessions/page";
@@ -31,6 +33,8 @@ function pageAt([place = "", id, part]: string[]): ComponentChildren {
         <LabPage />
       ) : part === "characterization" ? (
         <CharacterizationPage id={id} />
+      ) : part === "log" ? (
+        <RigLogPage id={id} />
       ) : (
         <RigPage id={id} />
       );
@@ -44,6 +48,8 @@ function pageAt([place = "", id, part]: string[]): ComponentChildren {
       return id ? <RunPage id={id} /> : <ProtocolsPage />;
     case "bookings":
       return <BookingsPage />;
+    case "alerts":
+      return <AlertsPage />;
     case "account":
       return <AccountPage />;
     case "admin":

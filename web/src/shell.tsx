@@ -9,6 +9,7 @@ import { beckon, link, route } from "./lib/router";
 import { useStore } from "./lib/store";
 import { theme, toggleTheme } from "./lib/theme";
 import { forgetLoss, keepLeases, leased, losses, noteRig } from "./live/leases";
+import { unreadAlerts, useUnreadAlerts } from "./pages/alerts";
 import { ending, holds } from "./pages/rig/standing";
 import { Button } from "./ui/button";
 import { Dialogs, openDialog } from "./ui/dialog";
@@ -125,6 +126,8 @@ export function Shell({ children }: { children: ComponentChildren }) {
       {name}
     </a>
   );
+  const unread = useStore(unreadAlerts);
+  useUnreadAlerts(me.name);
   useEffect(keepLeases, [me.name]);
   useEffect(() => void main.current!.scrollTo(0, 0), [path.join("/")]);
   useKeys({ "?": showKeys });
@@ -142,6 +145,7 @@ export function Shell({ children }: { children: ComponentChildren }) {
         <nav aria-label="Pages">
           {entry("Lab", "")}
           {places.map((name) => entry(name, name.toLowerCase()))}
+          {entry(unread ? `Alerts (${unread})` : "Alerts", "alerts")}
         </nav>
         <div class="held">
           {elsewhere.map((rig) => (

@@ -207,7 +207,7 @@ def test_a_day_is_summed_up_in_the_labs_zone_across_a_change_of_summer_time(tmp_
     ]
     assert [np.median(each) for each in days[1].noise.values()] == pytest.approx([40e-6, 400e-6], rel=0.06)
     assert "22.7 hours were recorded. Lost: 20 minutes (rig crashed)." in in_words(days[1])
-    assert [dict(day.firings) for day in days] == [{}, {"fit": 3}, {}]
+    assert [dict(day.detections) for day in days] == [{}, {"fit": 3}, {}]
 
 
 def test_the_day_is_told_of_once_after_midnight(lab, ada):

@@ -14,11 +14,14 @@ const between = (from: number, to: number) => ({
   height: percent((to - from) / DAY_MINUTES),
 });
 
+/** A booking, or a session or run that is under way. */
+export type Entry = Booking & { underWay?: "timed" | "open" };
+
 interface Props {
   days: Date[];
-  bookings: Booking[];
+  bookings: Entry[];
   nameOf(rig: string): string;
-  onOpen(booking: Booking): void;
+  onOpen(booking: Entry): void;
   /** Left out for those who cannot book. */
   onChoose?(start: Date, end: Date): void;
 }
@@ -55,11 +58,11 @@ function Day({ day, bookings, nameOf, onOpen, onChoose }: Props & { day: Date })
         <button
           key={item.id}
           type="button"
-          class={`booking ${item.owner === me.name ? "mine" : ""}`}
+          class={`booking ${item.owner === me.name ? "mine" : ""} ${item.underWay ? "under-way" : ""}`}
           style={{
             ...between(from, to),
             left: percent(column / columns),
-            width: `calc(${percent(1 / columns)} - 5px)`,
+            width: `calc(${percent((item.underWay ? 0.7 : 1) / columns)} - 5px)`,
           }}
           onClick={() => onOpen(item)}
         >
@@ -67,7 +70,7 @@ function Day({ day, bookings, nameOf, onOpen, onChoose }: Props & { day: Date })
           <strong>{nameOf(item.rig)}</strong>{" "}
           <span>{item.title ? `${item.title}, ${item.owner}` : item.owner}</span>{" "}
           <span>
-            {timeOfDay(item.start)}–{timeOfDay(item.end)}
+            {item.underWay === "open" ? "Until stopped" : `${timeOfDay(item.start)}–${timeOfDay(item.end)}`}
           </span>
         </button>
       ))}

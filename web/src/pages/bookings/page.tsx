@@ -1,8 +1,7 @@
 import { api, url } from "../../api/client";
 import { labNow, mayChange, useMe } from "../../api/lab";
 import { useQuery } from "../../api/query";
-import type { Booking } from "../../api/types";
-import { link, route, setQuery } from "../../lib/router";
+import { go, link, route, setQuery } from "../../lib/router";
 import { useStore } from "../../lib/store";
 import { dateTime, duration } from "../../lib/time";
 import { Button } from "../../ui/button";
@@ -11,10 +10,40 @@ import { Choice, type Entries, Field, Form } from "../../ui/form";
 import { Icon } from "../../ui/icons";
 import { tell } from "../../ui/notices";
 import { Card, Facts, Loaded, Page } from "../../ui/parts";
-import { Calendar } from "./calendar";
+import { Calendar, type Entry } from "./calendar";
 import { at, dateText, dateTimeText, daysLater, mondayOf } from "./days";
+import { NewSchedule, Schedules } from "./schedules";
 
+const LATE_MS = 60_000;
 const NARROW = matchMedia("(max-width: 860px)");
+
+/** The bookings, and with them the sessions and runs that keep a rig now. One with no end fills the days shown. */
+async function calendarOf(span: { start: string; end: string; rig: string }): Promise<Entry[]> {
+  const [bookings, uses] = await Promise.all([
+    api("get", "/bookings", span),
+    api("get", "/bookings/under-way", { rig: span.rig }),
+  ]);
+  const booked = ({ rig, owner, start, end }: (typeof uses)[number]) =>
+    end &&
+    bookings.some(
+      (each) =>
+        each.rig === rig &&
+        each.owner === owner &&
+        Date.parse(each.start) <= Date.parse(start) &&
+        Date.parse(each.end) >= Date.parse(end) - LATE_MS,
+    );
+  const underWay = uses
+    .filter((use) => !booked(use))
+    .map(({ kind, end, ...use }) => ({
+      ...use,
+      id: `${kind} ${use.rig}`,
+      title: kind === "run" ? "Run" : "Recording",
+      end: end ?? span.end,
+      schedule: null,
+      underWay: end ? ("timed" as const) : ("open" as const),
+    }));
+  return [...bookings, ...underWay].sort((a, b) => Date.parse(a.start) - Date.parse(b.start));
+}
 
 export function BookingsPage() {
   const me = useMe();
@@ -27,10 +56,13 @@ export function BookingsPage() {
   const [first, count] = NARROW.matches ? [day, 3] : [mondayOf(day), 7];
   const days = Array.from({ length: count }, (_, index) => daysLater(first, index));
   const span = { start: first.toISOString(), end: daysLater(first, count).toISOString(), rig };
-  const query = useQuery(() => api("get", "/bookings", span), [span], 10_000);
-  const rigs = useQuery(() => api("get", "/rigs"), []).data?.filter(({ owner }) => !owner) ?? [];
+  const query = useQuery(() => calendarOf(span), [span], 10_000);
+  const schedules = useQuery(() => api("get", "/schedules", { rig, limit: 20 }), [rig], 10_000);
+  const reload = () => Promise.all([query.reload(), schedules.reload()]);
+  const everyRig = useQuery(() => api("get", "/rigs"), []).data ?? [];
+  const rigs = everyRig.filter(({ owner }) => !owner);
   const options = rigs.map(({ id, name }) => [id, name] as const);
-  const nameOf = (id: string) => rigs.find((each) => each.id === id)?.name ?? id;
+  const nameOf = (id: string) => everyRig.find((each) => each.id === id)?.name ?? id;
 
   const book = (start: Date, end: Date) => {
     const save = async ({ text }: Entries) => {
@@ -63,9 +95,9 @@ export function BookingsPage() {
       </Form>,
     );
   };
-  const open = (booking: Booking) => {
-    const cancel = () =>
-      api("delete", "/bookings/{id}", { id: booking.id }).then(query.reload).then(closeDialog);
+  const open = (booking: Entry) => {
+    if (booking.underWay) return go(["rigs", booking.rig]);
+    const cancel = () => api("delete", "/bookings/{id}", { id: booking.id }).then(reload).then(closeDialog);
     const waitS = rigs.find(({ id }) => id === booking.rig)?.limits.no_show_s;
     const ahead = Date.parse(booking.end) > labNow();
     openDialog(
@@ -77,18 +109,19 @@ export function BookingsPage() {
             Owner: booking.owner,
             Start: dateTime(booking.start),
             End: dateTime(booking.end),
-            "No-show": ahead && waitS && `Released if not taken within ${duration(waitS)}`,
+            "No-show":
+              ahead && !booking.schedule && waitS && `Released if not taken within ${duration(waitS)}`,
           }}
         />
         <div class="row">
-          {ahead && booking.owner === me.name && (
+          {ahead && !booking.schedule && booking.owner === me.name && (
             <a class="button" href={link(["protocols"], { booking: booking.id })}>
               Run a protocol in it
             </a>
           )}
           {ahead && mayChange(me, booking) && (
             <Button look="danger" onClick={cancel}>
-              Cancel booking
+              {booking.schedule ? "Skip this session" : "Cancel booking"}
             </Button>
           )}
         </div>
@@ -106,6 +139,18 @@ export function BookingsPage() {
         <Icon name="download" />
         {mayBook ? "Mine as iCalendar" : "iCalendar"}
       </a>
+      {mayBook && (
+        <Button
+          onClick={() =>
+            openDialog(
+              "Record on a schedule",
+              <NewSchedule rigs={everyRig} first={rig} zone={zone} onMade={reload} />,
+            )
+          }
+        >
+          New schedule
+        </Button>
+      )}
       {mayBook && (
         <Button look="primary" icon="plus" onClick={() => book(at(from, nextHour), at(from, nextHour + 60))}>
           New booking
@@ -150,6 +195,7 @@ export function BookingsPage() {
           )}
         </Loaded>
       </Card>
+      <Schedules query={schedules} onChange={reload} />
     </Page>
   );
 }

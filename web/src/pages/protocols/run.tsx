@@ -89,6 +89,16 @@ function Run({ run, query }: { run: RunDetail; query: Query<RunDetail> }) {
         </div>
         <Meter label="Progress" share={progress} warn={run.state === "failed" || run.state === "cancelled"} />
         {run.reason && <Banner tone={run.state === "failed" ? "bad" : "warn"}>{run.reason}</Banner>}
+        {run.missed.length > 0 && (
+          <Banner tone="warn">
+            Missed in an outage:{" "}
+            {run.missed
+              .slice(0, 20)
+              .map(({ what, at_s }) => `${what} at ${clock(at_s)}`)
+              .join(", ")}
+            {run.missed.length > 20 && `, and ${run.missed.length - 20} more`}.
+          </Banner>
+        )}
       </Card>
       {results?.total ? (
         <Results id={id} results={results} caption={captionOf(run.name, simulated)} />

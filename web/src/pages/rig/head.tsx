@@ -44,6 +44,7 @@ export function Head({ rig, query }: { rig: Rig; query: Query<Rig> }) {
       `Booked by ${rig.booking.owner === me.name ? "you" : rig.booking.owner} from ${when(rig.booking.start)}`,
   ];
   const stop = async () => query.set(await api("post", "/rigs/{id}/stop", { id }));
+  const disarm = () => api("put", "/rigs/{id}/rules", { id }, { rules: [] }).then(query.reload);
   const giveUp = async () => {
     await release(rig);
     if (holds(rig) && rig.session) tell("The recording goes on, and keeps the rig until it ends.");
@@ -55,12 +56,23 @@ export function Head({ rig, query }: { rig: Rig; query: Query<Rig> }) {
       <h1 title={rig.title}>{rig.name}</h1>
       <Origin simulated={rig.simulated} />
       <State state={rig.state} />
+      {rig.rules.length > 0 && (
+        <span class={`state ${rig.rules.some(({ action }) => action) ? "bad" : "busy"}`} role="status">
+          Armed: {rig.rules.map(({ name, action }) => (action ? `${name} (acts)` : name)).join(", ")}
+        </span>
+      )}
       <p class="standing muted" role="status">
         {facts.filter(Boolean).join(" · ")}
       </p>
       <div class="row">
         {rig.run?.id && <a href={link(["runs", rig.run.id])}>Open the run</a>}
+        <a href={link(["rigs", id, "log"])}>Log</a>
         <ReportLink rig={rig} />
+        {holds(rig) && rig.rules.length > 0 && (
+          <Button key="disarm" look="danger" onClick={disarm}>
+            Disarm
+          </Button>
+        )}
         {me.role === "admin" && !free && (
           <Button look="danger" onClick={() => evict(rig, query.reload)}>
             Evict

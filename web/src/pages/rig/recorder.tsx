@@ -10,21 +10,23 @@ import { useStore, useTick } from "../../lib/store";
 import { clock, duration } from "../../lib/time";
 import { bytes } from "../../lib/units";
 import { Button } from "../../ui/button";
-import { Check, Choice } from "../../ui/form";
+import { closeDialog, openDialog } from "../../ui/dialog";
+import { Check, Choice, type Entries, Field, Form } from "../../ui/form";
 import { complain, tell } from "../../ui/notices";
 import { Meter } from "../../ui/parts";
+import { type Store, StoreFields, storedShare, storeOf } from "./keeping";
 import { holds } from "./standing";
 
 const LENGTHS_S = [10, 30, 60, 300, 600, 1800, 3600, 4 * 3600, 12 * 3600, 86400, 3 * 86400, 7 * 86400];
 const LOW_DISK_S = 3600;
 
-function DiskLeft({ rig }: { rig: Rig }) {
+function DiskLeft({ rig, share }: { rig: Rig; share: number }) {
   const [me, status] = [useMe(), useStore(labStatus)];
   if (!status) return null;
   const free = status.disk_free_bytes - 1e6 * (status.limits.reserve_mb ?? 0);
   const quota = rig.session && rig.session.owner !== me.name ? Infinity : me.quota_bytes - me.used_bytes;
   const left = Math.max(0, Math.min(free, quota));
-  const leftS = left / rig.bytes_per_s;
+  const leftS = left / (share * rig.bytes_per_s);
   const enough = leftS > 365 * 86400 ? "over a year" : duration(leftS);
   return (
     <p class={leftS < LOW_DISK_S ? "flag warn" : "help"}>
@@ -56,6 +58,11 @@ function Elapsed({ session, current }: { session: NonNullable<Rig["session"]>; c
         </span>
       </div>
       {session.planned_s && <Meter label="Recorded so far" share={elapsedS / session.planned_s} />}
+      {session.interrupted && (
+        <p class="flag warn" role="status">
+          Interrupted, and about to resume. {session.interrupted}
+        </p>
+      )}
       {session.unattended && <p class="help">{session.owner} has left it recording.</p>}
     </>
   );
@@ -66,6 +73,8 @@ export function Recorder({ rig, query, connected }: { rig: Rig; query: Query<Rig
   const [name, setName] = useState("");
   const [lengthS, setLengthS] = useState("");
   const [shared, setShared] = useState(false);
+  const [resume, setResume] = useState(true);
+  const [options, setOptions] = useState({ pre_s: 0, store: {} as Store });
   const [label, setLabel] = useState("");
   const [last, setLast] = useState<SessionDetail | null>(null);
   const marked = useRef(0);
@@ -80,10 +89,40 @@ export function Recorder({ rig, query, connected }: { rig: Rig; query: Query<Rig
   }, [session?.id]);
 
   const record = async () => {
-    await api("post", "/sessions", {}, { rig: rig.id, name, shared, duration_s: Number(lengthS) || null });
+    await api(
+      "post",
+      "/sessions",
+      {},
+      { rig: rig.id, name, shared, resume, duration_s: Number(lengthS) || null, ...options },
+    );
     setName("");
     await query.reload();
   };
+  const choose = () => {
+    const save = (entries: Entries) => {
+      setOptions({ pre_s: entries.number("pre_s") ?? 0, store: storeOf(rig.streams, entries) });
+      closeDialog();
+    };
+    openDialog(
+      "What to store",
+      <Form submit="Use for the next sessions" onSubmit={save}>
+        <Field
+          label="Begin earlier by (s)"
+          name="pre_s"
+          type="number"
+          min={0}
+          initial={options.pre_s || null}
+          placeholder="0"
+          help="From what the running rig remembers."
+        />
+        <StoreFields streams={rig.streams} store={options.store} />
+      </Form>,
+    );
+  };
+  const kept = [
+    Object.keys(options.store).length > 0 && `${Math.ceil(100 * storedShare(rig.streams, options.store))}%`,
+    options.pre_s > 0 && `from ${duration(options.pre_s)} ago`,
+  ].filter(Boolean);
   const stop = async () => {
     await api("post", "/sessions/{id}/stop", { id: id! });
     await query.reload();
@@ -162,6 +201,14 @@ export function Recorder({ rig, query, connected }: { rig: Rig; query: Query<Rig
               Share with the lab
             </Check>
           </div>
+          <div class="row spread">
+            <Check checked={resume} disabled={!holds(rig)} onChange={setResume}>
+              Resume after a fault
+            </Check>
+            <button type="button" class="text-button" disabled={!holds(rig)} onClick={choose}>
+              {kept.length ? `Stores ${kept.join(", ")}` : "What to store"}
+            </button>
+          </div>
           {last && (
             <p class={last.state === "complete" && !last.reason ? "" : "flag warn"} role="status">
               Saved {duration(last.duration_s)}. {last.reason}{" "}
@@ -170,7 +217,7 @@ export function Recorder({ rig, query, connected }: { rig: Rig; query: Query<Rig
           )}
         </>
       )}
-      <DiskLeft rig={rig} />
+      <DiskLeft rig={rig} share={storedShare(rig.streams, options.store)} />
     </section>
   );
 }

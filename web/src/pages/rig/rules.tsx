@@ -16,6 +16,7 @@ import { holds } from "./standing";
 type Rule = Schemas["Rule"];
 // A rule is flat. The form puts these of its fields in groups.
 const LIMITS = ["refractory_s", "max_per_minute", "max_latency_s"];
+const UNATTENDED = ["excerpt", "alert", "resume"];
 const INPUT = ["stream", "channels", "reference", "highpass_hz", "lowpass_hz", "notch_hz"];
 
 const pick = <T,>(all: Record<string, T>, names: string[]) =>
@@ -49,6 +50,7 @@ async function ruleSchema(rig: Rig): Promise<Schema> {
     properties: {
       ...pick(own, ["name", "mark", "when"]),
       ...(oneOf.length > 0 && { action }),
+      ...pick(own, UNATTENDED),
       limits: group("Limits", LIMITS),
       input: group("Input", INPUT),
     },
@@ -73,8 +75,12 @@ function described(group: Values | null): string {
 export function Rules({ rig, live }: { rig: Rig; live: Live }) {
   useTick(1000);
   const { id } = rig;
-  const query = useQuery(() => api("get", "/rigs/{id}/rules", { id }), [rig.holder, rig.notice], 5000);
-  const rules = (query.data?.rules ?? []) as Rule[];
+  const query = useQuery(
+    () => api("get", "/rigs/{id}/rules", { id }),
+    [rig.holder, rig.notice, rig.rules],
+    5000,
+  );
+  const rules = (rig.run ? rig.rules : (query.data?.rules ?? [])) as Rule[];
   const put = async (next: Rule[]) =>
     query.set(await api("put", "/rigs/{id}/rules", { id }, { rules: next }));
   const edit = async (old?: Rule) => {
@@ -99,7 +105,7 @@ export function Rules({ rig, live }: { rig: Rig; live: Live }) {
     const initial = {
       name: `Rule ${rules.length + 1}`,
       when: { kind: "seizures" },
-      ...pick<unknown>(old ?? {}, ["name", "mark", "when"]),
+      ...pick<unknown>(old ?? {}, ["name", "mark", "when", ...UNATTENDED]),
       limits: pick<unknown>(old ?? {}, LIMITS),
       input: { ...pick<unknown>(old ?? {}, INPUT), stream: old?.stream ?? rig.streams[0]?.name },
       action: renamed(old?.action, "name", "kind"),
@@ -131,7 +137,7 @@ export function Rules({ rig, live }: { rig: Rig; live: Live }) {
           !rules.length ? (
             <Empty title="No rules">
               {rig.run
-                ? "A run's rules are in its protocol."
+                ? "The run has no rule armed."
                 : "A rule marks or acts when a detector fires: stimulate at a seizure, for one."}
             </Empty>
           ) : (
@@ -141,7 +147,12 @@ export function Rules({ rig, live }: { rig: Rig; live: Live }) {
                   <td class="strong">{rule.name}</td>
                   <td class="wraps">{described(rule.when)}</td>
                   <td class="wraps">
-                    {[described(renamed(rule.action, "name", "kind")), rule.mark && `Mark “${rule.mark}”`]
+                    {[
+                      described(renamed(rule.action, "name", "kind")),
+                      rule.mark && `Mark “${rule.mark}”`,
+                      rule.excerpt && "record an excerpt",
+                      rule.alert && "alert",
+                    ]
                       .filter(Boolean)
                       .join(", ") || "Log it"}
                   </td>

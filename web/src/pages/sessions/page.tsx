@@ -10,6 +10,7 @@ import { Button, CopyButton } from "../../ui/button";
 import { openDialog } from "../../ui/dialog";
 import { tell } from "../../ui/notices";
 import { Empty, Loaded, Origin, State, Tabs } from "../../ui/parts";
+import { Days } from "../days";
 import { Analyses } from "./analyses/panel";
 import { Details } from "./details";
 import { Events, editEvent, useMarks } from "./events";
@@ -26,6 +27,10 @@ interface Props {
   query: Query<SessionDetail>;
 }
 
+function SessionDays({ id }: { id: string }) {
+  return <Days query={useQuery(() => api("get", "/sessions/{id}/days", { id }), [])} />;
+}
+
 function Plots({ session, review, editable }: { session: SessionDetail; review: Review; editable: boolean }) {
   const [edits, setEdits] = useState(0);
   const onEdit = () => setEdits((count) => count + 1);
@@ -35,6 +40,7 @@ function Plots({ session, review, editable }: { session: SessionDetail; review: 
     Spectrogram: <StoredSpectrogram review={review} />,
     Analysis: <Analyses review={review} marks={marks} />,
     Gaps: <Gaps session={session} review={review} />,
+    Days: <SessionDays id={session.id} />,
     Settings: <SettingsHistory session={session} review={review} />,
   };
   const tab = Object.hasOwn(panels, review.view.tab) ? (review.view.tab as keyof typeof panels) : "Events";
