@@ -3,7 +3,7 @@
 import heapq
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, replace
 from datetime import UTC, datetime, timedelta
@@ -274,11 +274,9 @@ class Excerpt:
     def _events(self, start_s: float, stop_s: float | None) -> Iterator[Event]:
         if isinstance(self.recording, Recording):
             found = self.recording.select_events(start_s=start_s or -math.inf, stop_s=stop_s)
-            events: Iterable[Event] = (event for _, event in found)
-            if found.n_damaged:
-                self.notices.append(
-                    f"Lines of events or edits that are damaged were left out: {found.n_damaged}."
-                )
+            events: Collection[Event] = [event for _, event in found]
+            if lost := found.n_damaged + len(found) - len(events):
+                self.notices.append(f"Lines of events or edits that are damaged were left out: {lost}.")
         else:
             events = self.recording.events().values()
         for event in heapq.merge(events, self.recording._accepted, key=lambda event: event.time_s):

@@ -28,7 +28,8 @@ class Envelope:
     maximum: Floats
 
 
-def envelope_of(selection: Selection, points: int) -> Envelope:
+def envelope_of(selection: Selection, points: int, *, pyramid: bool = True) -> Envelope:
+    """The pyramid has no checksums, so whatever decides the contents of a file has to do without it."""
     parts = selection.parts
     if sum(part.stop - part.start for part in parts) <= points:
         return _samples(selection)
@@ -45,7 +46,7 @@ def envelope_of(selection: Selection, points: int) -> Envelope:
         if not part.columns:
             continue
         inner_s = edges_s[first + 1 : last]
-        if isinstance(part.store, SegmentStore):
+        if pyramid and isinstance(part.store, SegmentStore):
             times_s[first + 1 : last], counts = _from_pyramid(part, part.store, inner_s, bin_s)
         else:
             counts = _from_samples(part, inner_s)

@@ -14,7 +14,7 @@ from implantlab.signals import Channel, Floats
 
 
 def ranges_of(grid: Selection, bits: int) -> Iterator[Range]:
-    envelope = envelope_of(grid, 1)
+    envelope = envelope_of(grid, 1, pyramid=False)
     lows, highs = envelope.minimum[0], envelope.maximum[0]
     if np.isinf([lows, highs]).any():
         lows, highs = _finite_extremes(grid)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from pcodec import standalone
 
-from implantlab.recording import RecordingWriter, compress, open_recording, recover
+from implantlab.recording import RecordingWriter, compress, open_recording, recover, resuming
 from implantlab.signals import Block, Segment
 from tests.implantlab.recording.sessions import INFO, noise, plain, potential, record, values_of
 from tests.implantlab.recording.test_damage import SEGMENT, damaged, flip, lossy
@@ -76,6 +76,26 @@ def test_a_growing_recording_is_compressed_behind_its_writer_and_under_its_reade
         np.testing.assert_array_equal(values_of(recording.read("potential")), values_of(items[:count]))
     np.testing.assert_array_equal(recording.envelope("potential", points=100).maximum, overview.maximum)
     assert recording.verify() == []
+
+
+def test_a_recording_is_resumed_after_parts_of_it_were_compressed(tmp_path, small_volumes):
+    writer = RecordingWriter(tmp_path, INFO, segments=[SEGMENT])
+    resuming.note_resumable(writer, 0), resuming.note_clock(writer, 0, 0)
+    for turn in range(3):
+        for at in range(2):
+            writer.write(
+                Block(SEGMENT, SEGMENT.start + 8000 * at, noise(8000 - 2000 * at, seed=2 * turn + at))
+            )
+            writer.sync()
+        compress(tmp_path)
+        assert forms(tmp_path) == [".packed"] * (2 * turn + 1) + [".samples"]
+        unfinished = resuming.Unfinished.open(tmp_path)
+        writer = resuming.ResumingWriter(
+            unfinished, segments=[SEGMENT], origin_s=-20 * (turn + 1), cause="away"
+        )
+    expected = np.vstack([noise(8000 - 2000 * (at % 2), seed=at) for at in range(6)])
+    assert np.array_equal(counts_in(recording := open_recording(tmp_path)), expected)
+    assert ([gap.length for gap in recording.gaps("potential")], recording.verify()) == ([6000] * 3, [])
 
 
 @pytest.mark.parametrize("step", ["os.fsync", "pathlib.Path.replace", "pathlib.Path.unlink"])

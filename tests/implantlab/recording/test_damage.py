@@ -7,7 +7,7 @@ import pytest
 
 from implantlab.formats import EXPORT_FORMATS, export, import_file
 from implantlab.recording import RecordingWriter, compress, open_recording, recover
-from implantlab.signals import Block, Gap, Segment
+from implantlab.signals import Block, Event, Gap, Segment
 from tests.implantlab.recording.sessions import INFO, noise, plain, potential, record, values_of
 
 SEGMENT = Segment(0, potential(rate_hz=1000.0, scale=1e-6), start=700)
@@ -114,6 +114,23 @@ def test_a_flipped_bit_in_the_journal_moves_no_sample(tmp_path):
     before = open_recording(tmp_path).segments("potential")
     flip(path := tmp_path / "journal.jsonl", path.read_bytes().index(b'"provisional":false'))
     assert open_recording(tmp_path).segments("potential") == before
+
+
+def test_no_export_rests_on_the_pyramid_or_on_the_index_of_events(tmp_path, monkeypatch):
+    monkeypatch.setattr("implantlab.recording.event_index._WORTH_SAVING_BYTES", 0)
+    counts, stream = noise(16_384, 1).astype("f4"), potential(["E1"], rate_hz=1024.0, dtype="float32")
+    folder = plain(
+        tmp_path / "session", counts, stream=stream, events=[Event(at, "x") for at in range(60)]
+    ).folder
+    export(folder, tmp_path / "before.edf", "edf")
+    compress(folder)
+    flip(folder / "0000.level4", 7, 1)
+    export(folder, tmp_path / "after.edf", "edf")
+    assert (tmp_path / "after.edf").read_bytes() == (tmp_path / "before.edf").read_bytes()
+    flip(folder / "events.jsonl", 50)
+    assert "Lines of events or edits that are damaged were left out: 1." in export(
+        folder, tmp_path / "a.npz", "npz"
+    )
 
 
 @pytest.mark.parametrize("format", [name for name in EXPORT_FORMATS if name != "bids"])
