@@ -28,6 +28,7 @@ PARTS = (
     "storage",
     "week",
     "analysis",
+    "review",
     "simulation",
     "classroom",
     "cluster",

@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 
 from server.api.pages import STATIC
 from tests.labs import ROOT, until
+from tests.server.review.things import detect
 
 MARKUP = '<img src="x" onerror="alert(1)"><b>bold</b>'
 AXE = ROOT / "web" / "node_modules" / "axe-core" / "axe.min.js"
@@ -47,6 +48,15 @@ def pages(lab, ada):
     ada.take(rig)
     start, end = (datetime.fromtimestamp(lab.now() + s, UTC) for s in (86_400, 93_600))
     ada.ok("POST", "/bookings", {"rig": "fm", "start": str(start), "end": str(end), "title": MARKUP})
+    texts = dict.fromkeys(("name", "group", "species", "description"), MARKUP)
+    subject = ada.ok("POST", "/subjects", texts | {"electrodes": [{"name": MARKUP}]})["id"]
+    ada.ok(
+        "PATCH",
+        f"/sessions/{session}",
+        {"subject_id": subject, "channels": [{"channel": "ch0", "name": MARKUP}]},
+    )
+    detection = detect(ada, session)
+    ada.ok("POST", f"{detection}/events", {"time_s": 0.5, "duration_s": 1, "label": MARKUP})
     times = {"start": str(start), "until": str(end), "duration_s": 60, "every_s": 3600}
     ada.ok("POST", "/schedules", {"rig": "array16", "name": MARKUP, **times})
     ada.ok("PUT", f"/rigs/{rig}/rules", {"rules": [{"name": MARKUP, "when": {"kind": "level", "above": 1}}]})
@@ -63,6 +73,8 @@ def pages(lab, ada):
         "admin",
         "admin?tab=Rigs",
     ]
+    marked += ["subjects", f"subjects/{subject}", "review", "review?tab=Results"]
+    marked += [detection.replace("/detections", "review")]
     return dict.fromkeys([*marked, "admin?tab=Audit+log"], MARKUP) | {
         "protocols": "Ready for",
         "admin?tab=Disk": "Limits in force",

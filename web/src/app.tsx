@@ -13,10 +13,13 @@ import { Entrance, LINKS } from "./pages/entrance";
 import { LabPage } from "./pages/lab";
 import { ProtocolsPage } from "./pages/protocols/page";
 import { RunPage } from "./pages/protocols/run";
+import { ReviewPage } from "./pages/review/page";
+import { ReviewWorkspace } from "./pages/review/workspace";
 import { RigLogPage } from "./pages/rig/log";
 import { RigPage } from "./pages/rig/page";
 import { SessionsPage } from "./pages/sessions/list";
 import { SessionPage } from "./pages/sessions/page";
+import { SubjectPage, SubjectsPage } from "./pages/subjects/page";
 import { UploadsPage } from "./pages/uploads/list";
 import { UploadPage } from "./pages/uploads/page";
 import { Shell } from "./shell";
@@ -40,6 +43,10 @@ function pageAt([place = "", id, part]: string[]): ComponentChildren {
       );
     case "sessions":
       return id ? <SessionPage id={id} /> : <SessionsPage />;
+    case "subjects":
+      return id ? <SubjectPage id={id} /> : <SubjectsPage />;
+    case "review":
+      return id ? <ReviewWorkspace ids={id} /> : <ReviewPage />;
     case "uploads":
       return id ? <UploadPage id={id} /> : <UploadsPage />;
     case "protocols":

@@ -10,6 +10,7 @@ import "./styles/workspace.css";
 import "./styles/implant.css";
 import "./styles/pages.css";
 import "./styles/review.css";
+import "./styles/candidates.css";
 import "./styles/protocols.css";
 import "./styles/calendar.css";
 import { render } from "preact";

@@ -22,6 +22,14 @@ const KEYS = {
     M: "Add a marker",
     Space: "Pause the traces, or go back to live",
   },
+  "In a review": {
+    "A R": "Accept or reject, and go to the next",
+    "1 9": "Accept with the label of that number",
+    L: "Accept with a new label",
+    "J K": "The next or previous candidate",
+    M: "Add a missed event, or double-click",
+    U: "Undo",
+  },
   "On the traces": {
     "← →": "Move through time, or drag",
     "+ −": "Zoom, or turn the wheel, or drag with Shift",
@@ -115,7 +123,15 @@ export function Shell({ children }: { children: ComponentChildren }) {
   const { path } = useStore(route);
   const main = useRef<HTMLElement>(null);
   const here = { rigs: "", runs: "protocols" }[path[0] ?? ""] ?? path[0] ?? "";
-  const places = ["Sessions", "Uploads", "Protocols", "Bookings", ...(me.role === "admin" ? ["Admin"] : [])];
+  const places = [
+    "Sessions",
+    "Subjects",
+    "Review",
+    "Uploads",
+    "Protocols",
+    "Bookings",
+    ...(me.role === "admin" ? ["Admin"] : []),
+  ];
   const entry = (name: string, place: string, label?: string) => (
     <a
       key={place}

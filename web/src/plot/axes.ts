@@ -1,7 +1,7 @@
-import { clock } from "../lib/time";
-import { roundUp } from "../lib/units";
+import { clamp, roundUp } from "../lib/units";
 import { lengthOf, type Span } from "./data";
 import { ink } from "./ink";
+import { daytime, position } from "./timing";
 
 export interface Box {
   left: number;
@@ -21,7 +21,7 @@ export function ticks(low: number, high: number, step: number): number[] {
 }
 
 export function timeStep(span: Span, width: number): number {
-  const least = (lengthOf(span) * (lengthOf(span) < 0.05 ? 110 : 80)) / width;
+  const least = (lengthOf(span) * (lengthOf(span) < (daytime.value ? 10 : 0.05) ? 110 : 80)) / width;
   return least <= 5
     ? roundUp(least)
     : (CLOCK_STEPS_S.find((s) => s >= least) ?? 86400 * roundUp(least / 86400));
@@ -30,16 +30,40 @@ export function timeStep(span: Span, width: number): number {
 export const xOf = (box: Box, span: Span, timeS: number): number =>
   box.left + ((timeS - span.startS) / lengthOf(span)) * box.width;
 
+export const timeTicks = (span: Span, stepS: number): number[] =>
+  daytime.value?.ticks(Math.max(0, span.startS), span.stopS, stepS) ??
+  ticks(Math.max(0, span.startS), span.stopS, stepS);
+
+export const tickText = (timeS: number, stepS: number): string =>
+  daytime.value && stepS >= 60 ? daytime.value.brief(timeS) : position(timeS, decimalsFor(stepS));
+
+/** The lab's dark hours: a shade, and a bar along the top as in an actogram. */
+export function drawDark(
+  pen: CanvasRenderingContext2D,
+  box: Box,
+  span: Span,
+  dark: [number, number][],
+): void {
+  for (const edges of dark) {
+    const [left, right] = edges.map((at) => clamp(xOf(box, span, at), box.left, box.left + box.width));
+    pen.fillStyle = `${ink().muted}14`;
+    pen.fillRect(left!, box.top, right! - left!, box.height);
+    pen.fillStyle = ink().muted;
+    pen.fillRect(left!, box.top - 3, right! - left!, 3);
+  }
+}
+
 /** Grid lines through the box, and times under it. */
 export function drawTimeAxis(pen: CanvasRenderingContext2D, box: Box, span: Span): void {
   const step = timeStep(span, box.width);
+  drawDark(pen, box, span, daytime.value?.dark(span.startS, span.stopS) ?? []);
   pen.textAlign = "center";
-  for (const timeS of ticks(Math.max(0, span.startS), span.stopS, step)) {
+  for (const timeS of timeTicks(span, step)) {
     const x = Math.round(xOf(box, span, timeS));
     pen.fillStyle = ink().grid;
     pen.fillRect(x, box.top, 1, box.height + 3);
     pen.fillStyle = ink().muted;
-    pen.fillText(clock(timeS, decimalsFor(step)), x, box.top + box.height + 13);
+    pen.fillText(tickText(timeS, step), x, box.top + box.height + 13);
   }
   pen.fillStyle = ink().line;
   pen.fillRect(box.left, box.top + box.height, box.width, 1);

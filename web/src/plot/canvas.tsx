@@ -3,6 +3,7 @@ import { useLatest } from "../lib/store";
 import { theme } from "../lib/theme";
 import { penFor } from "./ink";
 import { type Figure, SaveFigure } from "./saving";
+import { daytime } from "./timing";
 
 export const FRAME_MS = 30;
 
@@ -31,7 +32,7 @@ export function Canvas(props: Props) {
     const draw = (now: number) => {
       frame = requestAnimationFrame(draw);
       if (now - drawnAt < FRAME_MS || !width) return;
-      const state = [width, height, theme.value, ...latest.current.state()];
+      const state = [width, height, theme.value, daytime.value, ...latest.current.state()];
       if (state.length === drawn.length && state.every((each, index) => Object.is(each, drawn[index])))
         return;
       [drawn, drawnAt] = [state, now];

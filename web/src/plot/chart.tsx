@@ -2,12 +2,12 @@ import { useLayoutEffect, useRef } from "preact/hooks";
 import uPlot from "uplot";
 import { useStore } from "../lib/store";
 import { theme } from "../lib/theme";
-import { clock } from "../lib/time";
 import { number } from "../lib/units";
-import { decimalsFor } from "./axes";
+import { decimalsFor, drawDark, tickText, timeStep, timeTicks } from "./axes";
 import { ink } from "./ink";
 import { redraw, type Ticks } from "./redraw";
 import { type Figure, SaveFigure } from "./saving";
+import { daytime, position } from "./timing";
 
 export interface Series {
   name: string;
@@ -22,6 +22,8 @@ export interface Axis {
   title: string;
   /** "clock" shows seconds as a recording's time. */
   scale?: "linear" | "log" | "clock";
+  /** Ranges to shade as the lab's dark hours. A "clock" axis finds its own. */
+  dark?: [number, number][];
 }
 
 interface Props {
@@ -40,9 +42,14 @@ const DASHES = [[], [6, 3], [2, 3]];
 function axis({ title, scale }: Axis, upright: boolean, noted: Ticks): uPlot.Axis {
   const { muted, grid, font } = ink();
   const text = (value: number, step: number) =>
-    scale === "clock" ? clock(value, decimalsFor(step)) : number(value, 6);
+    scale === "clock" ? tickText(value, step) : number(value, 6);
+  const day = scale === "clock" && daytime.value;
+  const spanOf = ({ scales: { x } }: uPlot) => ({ startS: x!.min ?? 0, stopS: x!.max ?? 1 });
+  const stepOf = (plot: uPlot) => timeStep(spanOf(plot), plot.width - 80);
+  const name = day ? `Time of day in ${day.lab.time_zone}` : title;
   return {
-    label: title,
+    ...(day && { splits: (plot) => timeTicks(spanOf(plot), stepOf(plot)) }),
+    label: name,
     labelSize: 16,
     labelFont: font,
     font,
@@ -52,12 +59,24 @@ function axis({ title, scale }: Axis, upright: boolean, noted: Ticks): uPlot.Axi
     stroke: muted,
     grid: { stroke: grid, width: 1 },
     ticks: { stroke: grid, width: 1, size: 4 },
-    values(_, values, __, ___, step) {
-      const texts = values.map((value) => (value == null ? "" : text(value, step)));
-      Object.assign(noted, { title, values, texts });
+    values(plot, values, _, __, step) {
+      const texts = values.map((value) => (value == null ? "" : text(value, day ? stepOf(plot) : step)));
+      Object.assign(noted, { title: name, values, texts });
       return texts;
     },
   };
+}
+
+/** `density` is how many of the plot's pixels make one of the pen's. */
+function shade(pen: CanvasRenderingContext2D, { bbox, scales }: uPlot, across: Axis, density: number): void {
+  const span = { startS: scales.x!.min ?? 0, stopS: scales.x!.max ?? 1 };
+  const dark = across.scale === "clock" ? daytime.value?.dark(span.startS, span.stopS) : across.dark;
+  const [left = 0, top = 0, width = 0, height = 0] = [bbox.left, bbox.top, bbox.width, bbox.height].map(
+    (pixels) => pixels / density,
+  );
+  pen.save();
+  drawDark(pen, { left, top, width, height }, span, dark ?? []);
+  pen.restore();
 }
 
 /** Lines or points, with the values under the pointer in the legend. */
@@ -79,7 +98,13 @@ export function Chart({ label, caption, x, series, across, up }: Props) {
       width: faint ? 1 : 1.5,
       dash: DASHES[Math.floor(index / 8) % DASHES.length]!,
     }));
-  const shape = JSON.stringify([useStore(theme), across, up, series.map(({ name, draw }) => [name, draw])]);
+  const shape = JSON.stringify([
+    useStore(theme),
+    useStore(daytime)?.originMs,
+    across,
+    up,
+    series.map(({ name, draw }) => [name, draw]),
+  ]);
 
   useLayoutEffect(() => {
     const element = holder.current!;
@@ -88,6 +113,10 @@ export function Chart({ label, caption, x, series, across, up }: Props) {
       height: Math.max(60, element.clientHeight - LEGEND_PIXELS),
     });
     const value = (_: uPlot, each: number | null) => (each == null ? "–" : number(each, 4));
+    const moment = (plot: uPlot, each: number | null) =>
+      each == null
+        ? "–"
+        : position(each, decimalsFor((plot.scales.x!.max! - plot.scales.x!.min! || 1) / 1000));
     const lines = strokes().map(
       ({ name, draw, colour, width, dash }): uPlot.Series => ({
         label: name,
@@ -108,7 +137,8 @@ export function Chart({ label, caption, x, series, across, up }: Props) {
         y: { distr: up.scale === "log" ? 3 : 1 },
       },
       axes: [axis(across, false, ticks[0]), axis(up, true, ticks[1])],
-      series: [{ label: across.title, value }, ...lines],
+      series: [{ label: across.title, value: across.scale === "clock" ? moment : value }, ...lines],
+      hooks: { drawAxes: [(plot) => shade(plot.ctx, plot, across, 1)] },
       cursor: { y: false },
     };
     const made = new uPlot(options, data, element);
@@ -127,7 +157,10 @@ export function Chart({ label, caption, x, series, across, up }: Props) {
     height: plot.current!.height,
     caption: `${caption} · ${label}`,
     legend: strokes(),
-    draw: (pen) => redraw(pen, plot.current!, ticks, strokes()),
+    draw(pen) {
+      shade(pen, plot.current!, across, devicePixelRatio);
+      redraw(pen, plot.current!, ticks, strokes());
+    },
   });
   return (
     <div class="plot">

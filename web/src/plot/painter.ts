@@ -1,5 +1,5 @@
 // Stacked traces on one time axis, with their gaps, events, scale bars and cursor.
-import { clock, duration } from "../lib/time";
+import { duration } from "../lib/time";
 import { clamp, quantity, roundDown, roundUp, words } from "../lib/units";
 import { type Box, decimalsFor, drawPill, drawTimeAxis, ticks, xOf } from "./axes";
 import { Columns } from "./columns";
@@ -7,7 +7,9 @@ import { type Gap, type Lane, lengthOf, type Mark, type Source, type Span, touch
 import { fitted, ink } from "./ink";
 import { isSlow } from "./lanes";
 import { drawBand, drawClipping, drawLine } from "./lines";
+import { isBad, labelOf, shownName } from "./names";
 import { Scales } from "./scales";
+import { position } from "./timing";
 import { Trace } from "./trace";
 
 export interface Scene {
@@ -39,6 +41,7 @@ type Pen = CanvasRenderingContext2D;
 const NARROW = 560;
 const CLOSE_UP_S = 2;
 const TALL = 96;
+const GREY = 7;
 
 export function boxFor(width: number, height: number): Box {
   const [left, right] = width < NARROW ? [58, 22] : [112, 66];
@@ -113,8 +116,8 @@ export class Painter {
       const perUnit = row.height / this.scales.range(lane);
       const zero = row.top + row.height / 2 + this.scales.centre(lane) * perUnit;
       const place = { left: box.left, zero, perUnit, top, bottom };
-      if (trace.sparse) drawLine(pen, trace, place, ink().series(lane.colour));
-      else drawBand(this.columns, trace, place, ink().series(lane.colour));
+      if (trace.sparse) drawLine(pen, trace, place, colourOf(lane));
+      else drawBand(this.columns, trace, place, colourOf(lane));
     }
     pen.restore();
   }
@@ -169,18 +172,18 @@ export class Painter {
     const [middle, stacked] = [row.top + (height >= TALL ? 18 : height / 2), height >= 30];
     const y = height >= TALL || (stacked && value) ? middle - 7 : middle;
     pen.textAlign = "left";
-    pen.fillStyle = ink().series(lane.colour);
+    pen.fillStyle = colourOf(lane);
     pen.fillRect(0, row.top + 2, 3, Math.max(1, height - 4));
     pen.fillStyle = clips ? ink().bad : ink().text;
     const beside = !stacked && value && box.left > 100;
-    const name = lane.name.replaceAll("_", " ");
+    const name = shownName(lane.stream, lane.name);
     // Where lanes are too thin for a name each, every second or third has one.
     const named = Math.round((row.top - box.top) / height) % Math.ceil(11 / height) === 0;
     if (named) pen.fillText(fitted(pen, name, box.left - (beside ? 68 : 12)), 9, y);
     pen.fillStyle = ink().muted;
     if (stacked) pen.fillText(value, 9, middle + 7, box.left - 12);
     else if (beside && named) pen.fillText(value, box.left - 56, middle, 54);
-    return `${lane.name} ${value}`;
+    return `${labelOf(lane.stream, lane.name)} ${value}`;
   }
 }
 
@@ -193,6 +196,8 @@ function runs(rows: Row[], by: "stream" | "group"): Row[][] {
   }
   return found;
 }
+
+const colourOf = (lane: Lane) => ink().series(isBad(lane.stream, lane.name) ? GREY : lane.colour);
 
 const extent = (rows: Row[]): [number, number] => [rows[0]!.top, rows.at(-1)!.top + rows.at(-1)!.height];
 
@@ -259,7 +264,7 @@ function drawCursor(pen: Pen, box: Box, { span, cursor, selection }: Scene, trac
   if (cursor === null) return "";
   const x = (trace?.sparse ? trace.x[trace.pointAt(cursor * box.width)] : undefined) ?? cursor * box.width;
   const perPixelS = lengthOf(span) / box.width;
-  const time = clock(span.startS + x * perPixelS, Math.min(6, decimalsFor(perPixelS)));
+  const time = position(span.startS + x * perPixelS, Math.min(6, decimalsFor(perPixelS)));
   pen.fillStyle = ink().accent;
   pen.fillRect(Math.round(box.left + x), box.top, 1, box.height);
   drawPill(pen, box, time, box.left + x, y);

@@ -1,6 +1,6 @@
 import type { ComponentChildren } from "preact";
 import { useLayoutEffect, useMemo, useRef, useState } from "preact/hooks";
-import { useLatest } from "../lib/store";
+import { useLatest, useStore } from "../lib/store";
 import { theme } from "../lib/theme";
 import { duration } from "../lib/time";
 import { plural, quantity, roundDown, roundUp } from "../lib/units";
@@ -9,8 +9,10 @@ import { FRAME_MS } from "./canvas";
 import { type Lane, lengthOf, type Source, type Span } from "./data";
 import { type Steered, steer } from "./gestures";
 import { penFor } from "./ink";
+import { channelNotes, shownName } from "./names";
 import { boxFor, Painter, type Summary } from "./painter";
 import { type Figure, SaveFigure } from "./saving";
+import { daytime, TimeChoice } from "./timing";
 
 const SUMMARY_MS = 200;
 const RANGES = [10, 20, 50, 100, 200, 500, 1e3, 2e3, 5e3, 1e4, 1e5, 1e6].map((uv) => uv / 1e6);
@@ -30,6 +32,8 @@ interface Props {
   status?: ComponentChildren;
   /** Laid over the plot, which is dimmed: why it is not to be taken as current. */
   cover?: ComponentChildren;
+  /** Laid over the plot, which stays as it is. */
+  overlay?: ComponentChildren;
   children?: ComponentChildren;
 }
 
@@ -83,6 +87,8 @@ export function Scope(props: Props) {
         selection,
         size,
         theme.value,
+        daytime.value,
+        channelNotes.value,
       ];
       if (state.some((each, index) => each !== drawn[index])) {
         [drawn, drawnAt] = [state, now];
@@ -109,6 +115,8 @@ export function Scope(props: Props) {
     };
   }, []);
 
+  useStore(channelNotes);
+  const day = useStore(daytime);
   const { lanes, range } = props;
   const unit = lanes[0]?.unit ?? "V";
   const ranges = [...new Set([...(unit === "V" ? RANGES : []), ...(range ? [range] : [])])].sort(
@@ -131,6 +139,7 @@ export function Scope(props: Props) {
           options={[["", "Auto"], ...ranges.map((each) => [each, quantity(each, unit)] as const)]}
           onChange={(value) => props.onRange(Number(value) || null)}
         />
+        <TimeChoice />
         <span class="spacer" />
         <SaveFigure look="quiet" label="Traces" figure={figure} />
       </div>
@@ -139,13 +148,19 @@ export function Scope(props: Props) {
           ref={canvas}
           tabIndex={0}
           role="img"
-          aria-label={`Traces of ${lanes.map((lane) => lane.name).join(", ") || "no channel"}. Arrow keys move and scale them; plus and minus zoom.`}
+          aria-label={`Traces of ${lanes.map((lane) => shownName(lane.stream, lane.name)).join(", ") || "no channel"}. Arrow keys move and scale them; plus and minus zoom.`}
         />
+        {props.overlay}
         {props.cover && <div class="cover">{props.cover}</div>}
       </div>
       {props.children}
       <div class="status-line">
         {props.status}
+        {day && (
+          <span>
+            {day.date(props.span().startS)} in {day.lab.time_zone}; dark hours are shaded
+          </span>
+        )}
         {said.gaps && <span class="flag warn">{said.gaps}</span>}
         {said.clipping && <span class="flag bad">{said.clipping}</span>}
         <span class="spacer" />

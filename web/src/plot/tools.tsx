@@ -6,6 +6,7 @@ import { Button } from "../ui/button";
 import { Popover } from "../ui/dialog";
 import { Check, Choice, type Options } from "../ui/form";
 import { PAGE, type Picks, pagesOf, picked, type Shape, writePositions } from "./lanes";
+import { shownName } from "./names";
 
 const MOST_BOXES = 64;
 
@@ -51,7 +52,7 @@ export function ChannelBoxes({ streams, picks, onChange }: ChannelsProps) {
                 checked={chosen.includes(at)}
                 onChange={(on) => set(on ? [...chosen, at] : chosen.filter((each) => each !== at))}
               >
-                {name.replaceAll("_", " ")}
+                {shownName(stream.name, name)}
               </Check>
             ))}
           </div>

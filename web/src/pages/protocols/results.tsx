@@ -7,10 +7,11 @@ import { clock } from "../../lib/time";
 import { quantity } from "../../lib/units";
 import { Bars } from "../../plot/bars";
 import { Chart } from "../../plot/chart";
+import { TimeChoice } from "../../plot/timing";
 import { Choice } from "../../ui/form";
 import { Icon } from "../../ui/icons";
 import { Card, Table } from "../../ui/parts";
-import { scaled } from "../sessions/analyses/outcome";
+import { scaled, TIME } from "../sessions/analyses/outcome";
 
 type Found = Schemas["Results"];
 type Row = Found["rows"][number];
@@ -89,6 +90,7 @@ function Plot({ results: { columns, rows }, caption }: { results: Found; caption
           options={acrosses.map((name) => [name, name])}
           onChange={(across) => setChosen({ ...chosen, across })}
         />
+        {across === "time_s" && <TimeChoice />}
       </div>
       {across === "name" ? (
         <Bars label={`Plot of ${up}`} caption={caption} bars={bars} />
@@ -98,7 +100,7 @@ function Plot({ results: { columns, rows }, caption }: { results: Found; caption
           caption={caption}
           x={ordered.map((row) => Number(row[across]))}
           series={lines.series.map((each) => ({ ...each, draw: ordered.length > 100 ? "line" : "both" }))}
-          across={{ title: across }}
+          across={across === "time_s" ? TIME : { title: across }}
           up={{ title: lines.unit ? `${up} (${lines.unit})` : up }}
         />
       )}

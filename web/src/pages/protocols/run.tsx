@@ -6,6 +6,7 @@ import type { Schemas } from "../../api/types";
 import { go, link } from "../../lib/router";
 import { clock, exactTime } from "../../lib/time";
 import { captionOf } from "../../plot/ink";
+import { useOrigin } from "../../plot/timing";
 import { Button } from "../../ui/button";
 import { confirmThen } from "../../ui/dialog";
 import { Check } from "../../ui/form";
@@ -29,6 +30,8 @@ function Run({ run, query }: { run: RunDetail; query: Query<RunDetail> }) {
     const timer = underWay ? setInterval(() => document.hidden || query.reload(), POLL_MS) : undefined;
     return () => clearInterval(timer);
   }, [underWay]);
+
+  useOrigin(run.started_at);
 
   const edit = () => {
     const load = () => {

@@ -1,6 +1,7 @@
 // The page's subscription to its rig, and the part of it that is on the screen.
 import { useEffect, useMemo, useState } from "preact/hooks";
 import { online } from "../../api/client";
+import { labNow } from "../../api/lab";
 import type { Rig } from "../../api/types";
 import { filtering, NO_FILTERS } from "../../dsp/filters";
 import { useLatest, useRemembered, useSettled, useStore } from "../../lib/store";
@@ -12,6 +13,7 @@ import { KEPT_S } from "../../live/track";
 import { lengthOf, type Span, within } from "../../plot/data";
 import { captionOf } from "../../plot/ink";
 import { lanesOf, namesIn, type Picks } from "../../plot/lanes";
+import { useOrigin } from "../../plot/timing";
 
 const DISPLAY = {
   windowS: 10,
@@ -67,11 +69,18 @@ export function useLive(rig: Rig, onNews: () => void) {
   // A dead connection takes seconds to tell from a quiet one, and traces must not pass for live meanwhile.
   const [quiet, setQuiet] = useState(false);
   const [behindS, setBehindS] = useState(0);
+  // The rig's clock has no date of its own, so the time of day goes by when its newest samples came.
+  const [originMs, setOriginMs] = useState<number | null>(null);
+  useOrigin(originMs);
   useEffect(() => {
     const pace = new Pace();
     const slackS = 2 / (main?.rate_hz ?? Infinity);
     const timer = setInterval(() => {
       const found = pace.check(recent.headS, performance.now() / 1000);
+      if (running && recent.headS && found.quietS < 0.25 && found.behindS < 0.5) {
+        const seenMs = labNow() - 1000 * recent.headS;
+        setOriginMs((before) => (before !== null && Math.abs(before - seenMs) < 1000 ? before : seenMs));
+      }
       setQuiet(running && found.quietS > QUIET_S + slackS);
       setBehindS(running && found.behindS > BEHIND_S + slackS ? Math.round(found.behindS) : 0);
     }, 250);

@@ -9,6 +9,7 @@ import { losses, noteRig } from "../../live/leases";
 import { Button } from "../../ui/button";
 import { Icon } from "../../ui/icons";
 import { Loaded } from "../../ui/parts";
+import { RigSetup } from "../subjects/setup";
 import { Actions } from "./actions";
 import { Head } from "./head";
 import { useLive } from "./live";
@@ -49,6 +50,7 @@ function Workspace({ rig, query }: { rig: Rig; query: Query<Rig> }) {
       <Traces rig={rig} live={live} advice={<IdleAdvice rig={rig} query={query} />} />
       <div class="side">
         <Recorder rig={rig} query={query} connected={live.connection !== "lost"} />
+        <RigSetup rig={rig} />
         {locked && (
           <p class="locked" role="status">
             <Icon name="lock" />

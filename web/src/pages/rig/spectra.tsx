@@ -7,6 +7,7 @@ import { number, prefixFor, quantity } from "../../lib/units";
 import { useTap } from "../../live/tap";
 import { KEPT_S } from "../../live/track";
 import { Chart } from "../../plot/chart";
+import { labelOf } from "../../plot/names";
 import { Spectrogram } from "../../plot/spectrogram";
 import { Choice } from "../../ui/form";
 import { Empty } from "../../ui/parts";
@@ -19,7 +20,7 @@ export function ChannelChoice(props: { names: string[]; value: string; onChange(
     <Choice
       label="Channel"
       value={props.value}
-      options={props.names.map((name) => [name, name])}
+      options={props.names.map((name) => [name, labelOf(null, name)])}
       onChange={props.onChange}
     />
   );

@@ -7,11 +7,11 @@ import { duration, exactTime } from "../../lib/time";
 import { bytes, plural, quantity, words } from "../../lib/units";
 import { Button } from "../../ui/button";
 import { closeDialog, openDialog } from "../../ui/dialog";
-import { Check, type Entries, Field, Form } from "../../ui/form";
+import { Check, Choice, type Entries, Field, Form } from "../../ui/form";
 import { complain } from "../../ui/notices";
 import { Facts } from "../../ui/parts";
-
-const SEXES = { "": "Not given", F: "Female", M: "Male", O: "Other", U: "Unknown" };
+import { ChannelsForm } from "../subjects/channels";
+import { SEXES, useSubjects } from "../subjects/form";
 
 function DetailsForm({
   session,
@@ -20,6 +20,8 @@ function DetailsForm({
   session: SessionDetail;
   onSaved(session: SessionDetail): void;
 }) {
+  const subjects = useSubjects().data ?? [];
+  const [subjectId, setSubjectId] = useState(session.subject_id ?? "");
   const save = async ({ text }: Entries) => {
     const about = Object.fromEntries(
       ["id", "species", "sex", "age", "description"].flatMap((key) =>
@@ -36,41 +38,59 @@ function DetailsForm({
         "patch",
         "/sessions/{id}",
         { id: session.id },
-        { name: text("name"), notes: text("notes"), tags, subject },
+        {
+          name: text("name"),
+          notes: text("notes"),
+          tags,
+          ...(subjectId ? { subject_id: subjectId } : { subject, subject_id: null }),
+        },
       ),
     );
     closeDialog();
   };
-  const { subject } = session;
+  const subject = session.subject_id ? null : session.subject;
+  // Someone else's subject may be hidden, and must still be kept.
+  const names = new Map(session.subject_id ? [[session.subject_id, session.subject?.id ?? ""]] : []);
+  for (const { id, name } of subjects) names.set(id, name);
   return (
     <Form submit="Save" onSubmit={save}>
       <Field label="Name" name="name" initial={session.name} required />
       <Field label="Notes" name="notes" type="lines" initial={session.notes} />
       <Field label="Tags" name="tags" initial={session.tags.join(", ")} help="With commas between them." />
-      <div class="fields">
-        <Field
-          label="Subject"
-          name="subject.id"
-          initial={subject?.id}
-          placeholder="Its id"
-          help="NWB files want one."
-        />
-        <Field
-          label="Species"
-          name="subject.species"
-          initial={subject?.species}
-          placeholder="Rattus norvegicus"
-        />
-        <Field label="Sex" name="subject.sex" initial={subject?.sex} options={Object.entries(SEXES)} />
-        <Field
-          label="Age"
-          name="subject.age"
-          initial={subject?.age}
-          placeholder="P90D"
-          help="P90D is 90 days."
-        />
-      </div>
-      <Field label="About the subject" name="subject.description" initial={subject?.description} />
+      <Choice
+        label="One of the lab's subjects"
+        value={subjectId}
+        options={[["", "None"], ...names]}
+        onChange={setSubjectId}
+      />
+      {!subjectId && (
+        <>
+          <div class="fields">
+            <Field
+              label="Subject"
+              name="subject.id"
+              initial={subject?.id}
+              placeholder="Its id"
+              help="NWB files want one."
+            />
+            <Field
+              label="Species"
+              name="subject.species"
+              initial={subject?.species}
+              placeholder="Rattus norvegicus"
+            />
+            <Field label="Sex" name="subject.sex" initial={subject?.sex} options={Object.entries(SEXES)} />
+            <Field
+              label="Age"
+              name="subject.age"
+              initial={subject?.age}
+              placeholder="P90D"
+              help="P90D is 90 days."
+            />
+          </div>
+          <Field label="About the subject" name="subject.description" initial={subject?.description} />
+        </>
+      )}
     </Form>
   );
 }
@@ -102,6 +122,19 @@ export function Details({
     words(name),
     `${plural(channels.length, "channel")} at ${quantity(rate_hz, "S/s", 7)}${segments.length > 1 ? `, ${segments.length} segments` : ""}`,
   ]);
+  const bad = session.channels.flatMap(({ channel, name, bad, reason }) =>
+    bad ? `${name ?? channel}${reason ? ` (${reason})` : ""}` : [],
+  );
+  const editChannels = () =>
+    openDialog(
+      "Channels",
+      <ChannelsForm
+        streams={session.streams ?? []}
+        setup={session}
+        onSave={(setup) => api("patch", "/sessions/{id}", { id }, setup).then(query.set)}
+      />,
+      true,
+    );
   return (
     <section class="controls details" aria-label="Details">
       <header class="side-head">
@@ -127,11 +160,14 @@ export function Details({
           Length: duration(session.duration_s),
           Size: bytes(session.size_bytes),
           Seed: session.simulated && session.seed,
-          Subject:
+          Subject: session.subject_id ? (
+            <a href={link(["subjects", session.subject_id])}>{subject?.id}</a>
+          ) : (
             subject &&
             [subject.id, subject.species, subject.sex && SEXES[subject.sex], subject.age, subject.description]
               .filter(Boolean)
-              .join(", "),
+              .join(", ")
+          ),
           Tags: session.tags.length > 0 && <Tags tags={session.tags} />,
         }}
       />
@@ -149,6 +185,14 @@ export function Details({
       <p class={session.notes ? "notes" : "muted"}>{session.notes || "None yet."}</p>
       <h3 class="eyebrow">Streams</h3>
       <Facts facts={Object.fromEntries(streams)} />
+      {bad.length > 0 && <p class="flag warn">Marked bad: {bad.join(", ")}</p>}
+      {editable && streams.length > 0 && (
+        <div class="row">
+          <Button icon="edit" onClick={editChannels}>
+            Name channels
+          </Button>
+        </div>
+      )}
       <h3 class="eyebrow">Integrity</h3>
       <div class="row">
         <Button

@@ -1,4 +1,4 @@
-import { useEffect, useState } from "preact/hooks";
+import { useEffect, useMemo, useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { mayChange, useMe } from "../../api/lab";
 import { type Query, useQuery } from "../../api/query";
@@ -6,11 +6,15 @@ import type { SessionDetail } from "../../api/types";
 import { go, link, useTitle } from "../../lib/router";
 import { dateTime, duration } from "../../lib/time";
 import { captionOf } from "../../plot/ink";
+import { useChannelNotes } from "../../plot/names";
+import { useOrigin } from "../../plot/timing";
 import { Button, CopyButton } from "../../ui/button";
 import { openDialog } from "../../ui/dialog";
 import { tell } from "../../ui/notices";
 import { Empty, Loaded, Origin, State, Tabs } from "../../ui/parts";
 import { Days } from "../days";
+import { SessionDetections, useAccepted, useDetections } from "../review/list";
+import { montagesOf } from "../subjects/channels";
 import { Analyses } from "./analyses/panel";
 import { Details } from "./details";
 import { Events, editEvent, useMarks } from "./events";
@@ -34,11 +38,17 @@ function SessionDays({ id }: { id: string }) {
 function Plots({ session, review, editable }: { session: SessionDetail; review: Review; editable: boolean }) {
   const [edits, setEdits] = useState(0);
   const onEdit = () => setEdits((count) => count + 1);
-  const marks = useMarks(session, review.span, edits);
+  const detections = useDetections({ session: session.id, limit: 100 });
+  const [own, accepted] = [useMarks(session, review.span, edits), useAccepted(detections.data?.items)];
+  const marks = useMemo(() => [...own, ...accepted], [own, accepted]);
+  const readable = [...(session.streams ?? []), ...review.montages];
   const panels = {
     Events: <Events session={session} review={review} editable={editable} edits={edits} onEdit={onEdit} />,
-    Spectrogram: <StoredSpectrogram review={review} />,
+    Spectrogram: <StoredSpectrogram key={review.view.montage} review={review} />,
     Analysis: <Analyses review={review} marks={marks} />,
+    Detections: (
+      <SessionDetections session={session} streams={readable} editable={editable} query={detections} />
+    ),
     Gaps: <Gaps session={session} review={review} />,
     Days: <SessionDays id={session.id} />,
     Settings: <SettingsHistory session={session} review={review} />,
@@ -71,7 +81,10 @@ function Session({ session, query }: Props) {
   const review = useReview(
     { kind: "sessions", id, streams, durationS: session.duration_s },
     captionOf(name, session.simulated),
+    montagesOf(session),
   );
+  useChannelNotes(session);
+  useOrigin(session.started_at);
   const recording = session.state === "recording";
   const readable = !session.problem && streams.length > 0 && session.duration_s > 0;
   useTitle(name);

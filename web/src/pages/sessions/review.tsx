@@ -1,13 +1,17 @@
 // A stored recording's traces, from all of it down to one sample.
 import { useMemo, useState } from "preact/hooks";
+import type { StoredStream } from "../../api/types";
 import { filtering } from "../../dsp/filters";
-import { clock, duration } from "../../lib/time";
+import { useStore } from "../../lib/store";
+import { duration } from "../../lib/time";
 import { decimalsFor } from "../../plot/axes";
 import { lengthOf, type Mark, type Span, within, zoomed } from "../../plot/data";
 import { lanesOf } from "../../plot/lanes";
 import { Scope } from "../../plot/scope";
+import { daytime, position } from "../../plot/timing";
 import { ChannelTool, describeFilters, FilterTool } from "../../plot/tools";
 import { Button } from "../../ui/button";
+import { Choice } from "../../ui/form";
 import { Empty } from "../../ui/parts";
 import { Overview } from "./overview";
 import { type Recording, useStored } from "./stored";
@@ -17,14 +21,23 @@ const FEWEST_SAMPLES = 8;
 
 export type Review = ReturnType<typeof useReview>;
 
-export function useReview(recording: Recording, caption: string) {
+/** `montages` are streams too. The one that is chosen is shown first, in place of the main stream. */
+export function useReview(recorded: Recording, caption: string, montages: StoredStream[] = []) {
   const [view, change] = useView();
+  const montage = montages.find(({ name }) => name === view.montage);
+  const recording = montage ? { ...recorded, streams: [montage, ...recorded.streams.slice(1)] } : recorded;
   const whole = { startS: 0, stopS: recording.durationS || 1 };
   const shortestS = Math.min(whole.stopS, FEWEST_SAMPLES / (recording.streams[0]?.rate_hz ?? 1));
   const span = view.span ? within(view.span, whole, shortestS) : whole;
   const lanes = useMemo(
     () => lanesOf(recording.streams, view.picks, view.page),
-    [JSON.stringify([recording.streams.map(({ channels }) => channels), view.picks, view.page])],
+    [
+      JSON.stringify([
+        recording.streams.map(({ name, channels }) => [name, channels]),
+        view.picks,
+        view.page,
+      ]),
+    ],
   );
   const show = (wanted: Span) =>
     change({ span: lengthOf(wanted) >= whole.stopS ? null : within(wanted, whole, shortestS) });
@@ -33,7 +46,7 @@ export function useReview(recording: Recording, caption: string) {
     const half = Math.max(0.6 * lengthS, (view.span ? lengthOf(span) : Math.min(10, whole.stopS / 2)) / 2);
     show({ startS: timeS + lengthS / 2 - half, stopS: timeS + lengthS / 2 + half });
   };
-  return { recording, caption, view, change, span, lanes, show, goTo };
+  return { recording, montages, caption, view, change, span, lanes, show, goTo };
 }
 
 export function StoredTraces({
@@ -46,6 +59,7 @@ export function StoredTraces({
   onPick?(timeS: number): void;
 }) {
   const { recording, view, change, span, lanes, show } = review;
+  useStore(daytime);
   const [width, setWidth] = useState(0);
   const { source, near, overview, applied, tooLong } = useStored(
     recording,
@@ -71,6 +85,15 @@ export function StoredTraces({
         onChange={(picks) => change({ picks })}
         onPage={(page) => change({ page })}
       />
+      {review.montages.length > 0 && (
+        <Choice
+          bare
+          label="Montage"
+          value={view.montage}
+          options={[["", "As recorded"], ...review.montages.map(({ name }) => [name, name] as const)]}
+          onChange={(montage) => change({ montage })}
+        />
+      )}
       {recording.kind === "sessions" && (
         <FilterTool
           filters={view.filters}
@@ -83,7 +106,7 @@ export function StoredTraces({
   const status = (
     <>
       <span>
-        {clock(span.startS, decimals)} to {clock(span.stopS, decimals)} ({duration(lengthOf(span))})
+        {position(span.startS, decimals)} to {position(span.stopS, decimals)} ({duration(lengthOf(span))})
       </span>
       {near.loading && <span class="loading">Loading…</span>}
       {filtered && !near.loading && <span class="flag">{filtered}</span>}

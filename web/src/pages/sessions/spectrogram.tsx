@@ -6,6 +6,7 @@ import { useSettled } from "../../lib/store";
 import { duration } from "../../lib/time";
 import { clamp } from "../../lib/units";
 import { lengthOf } from "../../plot/data";
+import { labelOf } from "../../plot/names";
 import { Spectrogram } from "../../plot/spectrogram";
 import { Button } from "../../ui/button";
 import { Empty, Loaded } from "../../ui/parts";
@@ -32,6 +33,7 @@ export function StoredSpectrogram({ review }: { review: Review }) {
     if (short || long) return null;
     const asked = {
       id: recording.id,
+      stream: stream.name,
       channels: [channel],
       start_s: span.startS,
       stop_s: span.stopS,
@@ -82,7 +84,7 @@ export function StoredSpectrogram({ review }: { review: Review }) {
             spectra && (
               <Spectrogram
                 spectra={spectra}
-                channel={channel}
+                channel={labelOf(stream.name, channel)}
                 unit={unit}
                 caption={caption}
                 span={() => review.span}

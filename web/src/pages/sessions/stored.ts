@@ -41,7 +41,7 @@ export const cleaningOf = (filters: Filters) => ({
   reference: filters.average ? "average" : null,
 });
 
-function stripOf(
+export function stripOf(
   found: Pick<Schemas["Envelope"], "channels" | "times_s" | "minimum" | "maximum">,
   rateHz: number,
 ): Strip[] {

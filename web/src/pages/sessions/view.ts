@@ -13,6 +13,8 @@ export interface View {
   page: number;
   range: number | null;
   filters: Filters;
+  /** The name of the one that is shown in place of its stream, if any. */
+  montage: string;
   tab: string;
 }
 
@@ -40,11 +42,12 @@ function read(): View {
       notchHz: positive("notch"),
       average: query.has("average"),
     },
+    montage: query.get("montage") ?? "",
     tab: query.get("tab") ?? "",
   };
 }
 
-function write({ span, picks, page, range, filters, tab }: View) {
+function write({ span, picks, page, range, filters, montage, tab }: View) {
   const exact = (seconds: number | undefined) => seconds && Number(seconds.toFixed(7));
   return {
     from: exact(span?.startS),
@@ -58,6 +61,7 @@ function write({ span, picks, page, range, filters, tab }: View) {
     lowpass: filters.lowpassHz,
     notch: filters.notchHz,
     average: filters.average ? 1 : null,
+    montage,
     tab,
   };
 }

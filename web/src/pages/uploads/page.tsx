@@ -7,6 +7,7 @@ import { duration, exactTime } from "../../lib/time";
 import { bytes, plural, quantity } from "../../lib/units";
 import type { Mark } from "../../plot/data";
 import { captionOf } from "../../plot/ink";
+import { useOrigin } from "../../plot/timing";
 import { Button } from "../../ui/button";
 import { closeDialog, confirmThen, openDialog } from "../../ui/dialog";
 import { Check, Field, Form } from "../../ui/form";
@@ -30,6 +31,7 @@ function Upload({ file, query }: { file: FileDetail; query: Query<FileDetail> })
     captionOf(name, file.simulated),
   );
   useTitle(name);
+  useOrigin(preview?.started_at);
   const rename = (
     <Form
       submit="Rename"

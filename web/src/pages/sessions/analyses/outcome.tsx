@@ -3,6 +3,7 @@ import type { ComponentChildren } from "preact";
 import type { Channel, StoredStream } from "../../../api/types";
 import { prefixFor } from "../../../lib/units";
 import type { Series } from "../../../plot/chart";
+import { labelOf } from "../../../plot/names";
 
 export interface Asked {
   /** The session, stream, span, channels and filters, as the routes take them, and the signal that cancels. */
@@ -78,5 +79,5 @@ export function scaled(
   return { series, unit: shown.unit };
 }
 
-export const namesOf = (channels: Channel[]): string[] => channels.map(({ name }) => name);
+export const namesOf = (channels: Channel[]): string[] => channels.map(({ name }) => labelOf(null, name));
 export const TIME = { title: "Time", scale: "clock" } as const;

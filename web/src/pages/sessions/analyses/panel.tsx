@@ -6,6 +6,7 @@ import { filtering } from "../../../dsp/filters";
 import { clock } from "../../../lib/time";
 import type { Mark } from "../../../plot/data";
 import { namesIn } from "../../../plot/lanes";
+import { isBad } from "../../../plot/names";
 import { describeFilters } from "../../../plot/tools";
 import { Button } from "../../../ui/button";
 import { Choice } from "../../../ui/form";
@@ -116,7 +117,10 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
   const [result, setResult] = useState<Outcome | "working" | Error | null>(null);
   const streams = analysis.streams(recording.streams);
   const stream = streams.find(({ name }) => name === given.stream) ?? streams[0]!;
-  const shown = namesIn(review.lanes, stream.name);
+  const good = (names: string[]) => names.filter((name) => !isBad(stream.name, name));
+  const inView = namesIn(review.lanes, stream.name);
+  // A bad channel is analysed only where nothing else is shown.
+  const shown = good(inView).length ? good(inView) : inView;
   const channels = (shown.length ? shown : [stream.channels[0]!.name]).slice(
     0,
     analysis.oneChannel ? 1 : MOST_CHANNELS,

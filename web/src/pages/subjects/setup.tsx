@@ -1,0 +1,53 @@
+// On a rig's page: the subject and the channels that one's own sessions begin with.
+import { api } from "../../api/client";
+import { useMe } from "../../api/lab";
+import { useQuery } from "../../api/query";
+import type { Rig, Schemas } from "../../api/types";
+import { useChannelNotes } from "../../plot/names";
+import { Button } from "../../ui/button";
+import { openDialog } from "../../ui/dialog";
+import { Choice } from "../../ui/form";
+import { complain, tell } from "../../ui/notices";
+import { ChannelsForm } from "./channels";
+import { useSubjects } from "./form";
+
+export function RigSetup({ rig }: { rig: Rig }) {
+  const [{ id }, me] = [rig, useMe()];
+  const query = useQuery(() => api("get", "/rigs/{id}/setup", { id }), []);
+  const subjects = useSubjects().data ?? [];
+  const setup = query.data;
+  // One's own names would mislead on someone else's subject.
+  const isOthers = rig.holder !== null && rig.holder !== me.name;
+  useChannelNotes(isOthers ? undefined : setup);
+  if (!setup || isOthers || me.role === "viewer") return null;
+  const change = (changes: Schemas["SetupChange"]) =>
+    api("patch", "/rigs/{id}/setup", { id }, changes).then(query.set);
+  const choose = async (subject: string) => {
+    await change({ subject_id: subject || null });
+    if (rig.session) tell("That holds from the next session on. This one's subject is in its details.");
+  };
+  return (
+    <section class="rig-setup row nowrap" aria-label="Subject and channels">
+      <Choice
+        bare
+        label="Subject"
+        value={setup.subject_id ?? ""}
+        options={[["", "No subject"], ...subjects.map((each) => [each.id, each.name] as const)]}
+        onChange={(subject) => choose(subject).catch(complain)}
+      />
+      <Button
+        icon="edit"
+        disabled={!rig.streams.length}
+        onClick={() =>
+          openDialog(
+            "Channels of your sessions on this rig",
+            <ChannelsForm streams={rig.streams} setup={setup} onSave={change} />,
+            true,
+          )
+        }
+      >
+        Name channels
+      </Button>
+    </section>
+  );
+}
