@@ -13,6 +13,7 @@ from implantlab.signals import Counts, Stream
 _ENTRY = struct.Struct("<QII")
 _PREDICTED_CHANNELS = 2
 """A linear predictor saves up to 6% more and unpacks at a third of the speed, which only a few can afford."""
+_ORDER = 6
 
 
 def chunk_rows(stream: Stream) -> int:
@@ -26,12 +27,14 @@ def write_packed(file: BinaryIO, stream: Stream, n_rows: int, read: Callable[[in
     starts = range(0, n_rows, step)
     configs = [ChunkConfig()]
     if len(stream.channels) <= _PREDICTED_CHANNELS and stream.dtype == "int16":
-        configs.append(ChunkConfig(delta_spec=DeltaSpec.try_conv1(6)))
+        configs.append(ChunkConfig(delta_spec=DeltaSpec.try_conv1(_ORDER)))
     index = bytearray()
     file.seek(len(starts) * _ENTRY.size)
     for number, start in enumerate(starts):
         columns = np.ascontiguousarray(read(start, min(start + step, n_rows)).T, stream.dtype)
-        packed = [min((standalone.simple_compress(c, each) for each in configs), key=len) for c in columns]
+        # Pcodec 1.1 predicts in batches of 512, and panics if the last is shorter than the order.
+        tried = configs[:1] if 0 < columns.shape[1] % 512 <= _ORDER else configs
+        packed = [min((standalone.simple_compress(c, each) for each in tried), key=len) for c in columns]
         chunk = b"".join([np.array([len(each) for each in packed], "<u4").tobytes(), *packed])
         if unpack(chunk, stream, columns.shape[1], range(len(columns))).tobytes() != columns.tobytes():
             raise RuntimeError(f"Rows from {start} of stream {stream.name!r} did not unpack as they were.")

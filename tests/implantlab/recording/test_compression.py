@@ -46,6 +46,14 @@ def test_every_bit_pattern_comes_back(tmp_path, dtype, channels):
     assert last.tobytes() == counts[8790:, -1].tobytes()
 
 
+@pytest.mark.parametrize("extra_rows", [0, 1, 7, 2050])
+def test_flat_and_clipping_signals_come_back_whatever_is_left_for_the_last_chunk(tmp_path, extra_rows):
+    square = np.where(np.arange(9765 + extra_rows) % 6 < 3, -32768, 32767)
+    plain(tmp_path, counts := np.column_stack([square, 0 * square]).astype(np.int16))
+    compress(tmp_path)
+    assert (np.array_equal(counts_in(open_recording(tmp_path)), counts), forms(tmp_path)) == (True, [".packed"])
+
+
 def test_a_packed_volume_is_laid_out_as_documented(tmp_path):
     plain(tmp_path, counts := noise(12_000, peak=50))
     compress(tmp_path)
