@@ -29,6 +29,8 @@ PARTS = (
     "week",
     "analysis",
     "review",
+    "seizures",
+    "accuracy",
     "simulation",
     "classroom",
     "cluster",

@@ -41,6 +41,11 @@ class Counting(Computation):
         notices, stimuli = super().notices() + self.detector.notices(), self.detector.stimuli
         if stimuli and stimuli.blanked_s and not self.span.live:
             notices.append(f"{stimuli.blanked_s:.3g} s around stimuli were blanked.")
+        if stimuli and stimuli.unblanked and not stimuli.blanked_s and not self.span.live:
+            notices.append(
+                f"The markers {stimuli.unblanked!r} were not blanked. If they leave an artifact, "
+                "give their label as blank_label."
+            )
         return notices
 
     def result(self) -> dict[str, Any]:

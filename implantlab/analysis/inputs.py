@@ -64,7 +64,9 @@ class Reader:
         named = [f"{channel.name} ({float(f'{100 * share:.2g}'):g}%)" for channel, share in shares if share]
         if not named:
             return []
-        return [f"Samples are clipped on {listed(named)}, so the signal was larger than it reads there."]
+        most = f"{len(named)} channels (up to {float(f'{100 * self.clipped.max():.2g}'):g}%)"
+        where = listed(named) if len(named) <= 3 else most
+        return [f"Samples are clipped on {where}, so the signal was larger than it reads there."]
 
     def _pass_on(self, trace: Trace) -> None:
         if self.within_s:

@@ -31,12 +31,14 @@ class Noise:
 
     def learn(self, sizes: Floats, spoiled: NDArray[np.bool_], *, steps: Floats, rounding: Floats) -> None:
         """From a frame's `(samples, channels)`. Sizes up to `rounding` are what is left of a flat signal."""
-        ordered = np.sort(np.where(spoiled | (sizes <= rounding), np.nan, sizes).T)
-        for column, count in enumerate(np.count_nonzero(ordered == ordered, axis=1).tolist()):
-            # Sparse events on a flat line are no noise either.
-            if count < _LEAST_SHARE * len(sizes) or 2 * count < len(sizes) - spoiled[:, column].sum():
-                continue
-            medians, median = self._medians[column], float(ordered[column, count // 2])
+        usable = (sizes > rounding) & ~spoiled
+        counts, open_counts = np.count_nonzero(usable, axis=0), len(sizes) - np.count_nonzero(spoiled, axis=0)
+        # Sparse events on a flat line are no noise either.
+        for column in np.flatnonzero(
+            (counts >= _LEAST_SHARE * len(sizes)) & (2 * counts >= open_counts)
+        ).tolist():
+            kept = sizes[:, column] if counts[column] == len(sizes) else sizes[usable[:, column], column]
+            medians, median = self._medians[column], float(np.partition(kept, len(kept) // 2)[len(kept) // 2])
             if median * MEDIAN_TO_SIGMA > JUMP * self._sigmas[column]:
                 medians.clear()
             medians.append(median)

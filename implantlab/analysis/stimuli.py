@@ -59,12 +59,18 @@ class Stimuli:
     def __init__(self, blank_ms: float, label: str | None) -> None:
         self._blank_s, self._label = blank_ms / 1000, label
         self._trains: list[_Train] = []
+        self.unblanked: str | None = None
+        """The label of a marker that may be a stimulus's, as in a file, and was not blanked."""
         self._counted_s = -1.0
         self.blanked_s = 0.0
         """How much a detector has ignored."""
 
     def note(self, event: Event) -> None:
-        if not self._blank_s or not (event.label == self._label or is_stimulus(event)):
+        if not self._blank_s:
+            return
+        if not (event.label == self._label or is_stimulus(event)):
+            if event.kind == "marker" and "stim" in event.label.lower() and not self._label:
+                self.unblanked = event.label
             return
         if event.label != "stimulus stopped":
             insort(self._trains, _train(event))

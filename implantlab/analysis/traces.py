@@ -151,12 +151,16 @@ class Continuity:
 
 @dataclass(frozen=True, slots=True)
 class Frames:
-    """`values` is `(frames, channels, samples)`. The first frame begins at index `start`."""
+    """`values` is `(frames, channels, samples)`. The first frame begins at index `start`.
+
+    `clipped` is `(frames, channels)`: the share of their samples that are. None means none.
+    """
 
     segment: Segment
     start: int
     hop: int
     values: Floats
+    clipped: Floats | None = None
 
     @property
     def starts_s(self) -> Floats:
@@ -186,7 +190,7 @@ class Framer:
     def __init__(self, length_s: float, hop_s: float, *, least: int = 1) -> None:
         self._length_s, self._hop_s, self._least = length_s, hop_s, least
         self._continuity = Continuity()
-        self._held: list[Floats] = []
+        self._held: list[Trace] = []
         self._start = 0
 
     def feed(self, piece: Piece) -> Iterator[Frames]:
@@ -196,18 +200,29 @@ class Framer:
             rate_hz = trace.stream.rate_hz
             length = max(self._least, round(self._length_s * rate_hz))
             hop = max(1, round(self._hop_s * rate_hz))
-            self._held.append(trace.values[max(0, self._start - trace.start) :])
+            if trace.stop > self._start:
+                self._held.append(trace.part(max(0, self._start - trace.start), len(trace.values)))
             if trace.stop - self._start < length:
                 continue
-            values = np.concatenate(self._held)
-            frames = np.lib.stride_tricks.sliding_window_view(values, length, axis=0)[::hop]
+            held = joined(self._held)
+            # With time as the last axis, the copies below are of whole runs of memory.
+            rows = np.ascontiguousarray(held.values.T)
+            frames = np.lib.stride_tricks.sliding_window_view(rows, length, axis=1)[:, ::hop].swapaxes(0, 1)
             start, self._start = self._start, self._start + len(frames) * hop
-            self._held = [values[len(frames) * hop :].copy()]
+            rest = held.part(len(frames) * hop, len(held.values))
+            self._held = [joined([rest])] if len(rest.values) else []
+            shares = None
+            if held.clipped is not None:
+                sums = np.vstack((np.zeros_like(held.clipped[0]), held.clipped)).cumsum(
+                    axis=0, dtype=np.int32
+                )
+                shares = (sums[length::hop] - sums[:-length:hop]) / length
             batch = max(1, self._BATCH_VALUES // frames[0].size)
             for first in range(0, len(frames), batch):
                 # Contiguous, so that sums round the same way however the samples arrived.
                 some = np.ascontiguousarray(frames[first : first + batch])
-                yield Frames(trace.segment, start + first * hop, hop, some)
+                clipped = None if shares is None else shares[first : first + batch]
+                yield Frames(trace.segment, start + first * hop, hop, some, clipped)
 
 
 class Smoother:

@@ -1,3 +1,4 @@
+import csv
 import re
 from xml.etree import ElementTree
 
@@ -105,6 +106,41 @@ def test_an_analysis_is_cancelled_and_an_hour_is_downloaded(tab, lab, day, monke
             exported["potential"][:, 0], np.arange(72_000, 144_000) % 1000 * 1e-6, atol=1e-9
         )
     assert download.suggested_filename.endswith("_hour-0002.npz")
+
+
+def test_spectra_are_overlaid_and_spikes_are_shown_around_markers(tab, ada, tmp_path):
+    def session(name, amplitude):
+        volts = amplitude * np.sin(np.arange(40_000) * 2 * np.pi / 1000)
+        volts += np.random.default_rng(0).normal(0, 1e-6, len(volts))
+        volts[[10_250, 20_250]] -= 1e-4
+        np.savez(tmp_path / name, potential=volts[:, None], potential_rate_hz=10_000)
+        upload = ada.post("/files", files={"file": (name, (tmp_path / name).read_bytes())}).json()
+        return ada.ok("POST", f"/files/{upload['id']}/session")["id"]
+
+    def table():
+        text = tab.download(tab.button("Download CSV")).path().read_text(encoding="utf-8-sig")
+        return list(csv.DictReader(text.splitlines()))
+
+    ids = session("=before.npz", 1e-4), session("after.npz", 2e-4)
+    tab.open("sessions/spectra")
+    for each in ids:
+        tab.field("Add a session").select_option(each)
+    expect(tab.page.get_by_label("Power by band").get_by_role("row")).to_have_count(3)
+    powers = {row["Spectrum"].split()[0]: float(row["8–13 Hz (V²)"]) for row in table()}
+    assert powers == pytest.approx({"'=before.npz": 5e-9, "after.npz": 2e-8}, rel=0.01)
+
+    for time_s in (1, 2):
+        ada.ok("POST", f"/sessions/{ids[0]}/events", {"label": "touch", "time_s": time_s})
+    tab.open(f"sessions/{ids[0]}?tab=Analysis")
+    tab.field("Kind of analysis").select_option("Spikes around events")
+    tab.field("Threshold").fill("8")
+    tab.click("Analyse")
+    expect(tab.page.get_by_role("img", name="Raster of")).to_be_visible()
+    rates = {float(lag_s): float(rate) for lag_s, rate in map(dict.values, table()) if float(rate)}
+    assert rates == pytest.approx({0.03: 50})
+    for each in ids:
+        ada.ok("DELETE", f"/sessions/{each}")
+        ada.ok("DELETE", f"/sessions/{each}", permanent=True)
 
 
 def test_a_session_is_described_shared_found_verified_binned_and_restored(tab, ada, day):

@@ -19,6 +19,7 @@ import { RigLogPage } from "./pages/rig/log";
 import { RigPage } from "./pages/rig/page";
 import { SessionsPage } from "./pages/sessions/list";
 import { SessionPage } from "./pages/sessions/page";
+import { SpectraPage } from "./pages/sessions/spectra";
 import { SubjectPage, SubjectsPage } from "./pages/subjects/page";
 import { UploadsPage } from "./pages/uploads/list";
 import { UploadPage } from "./pages/uploads/page";
@@ -42,7 +43,7 @@ function pageAt([place = "", id, part]: string[]): ComponentChildren {
         <RigPage id={id} />
       );
     case "sessions":
-      return id ? <SessionPage id={id} /> : <SessionsPage />;
+      return id === "spectra" ? <SpectraPage /> : id ? <SessionPage id={id} /> : <SessionsPage />;
     case "subjects":
       return id ? <SubjectPage id={id} /> : <SubjectsPage />;
     case "review":

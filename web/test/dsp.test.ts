@@ -71,3 +71,16 @@ test("each spike is found once and on time, also across blocks, and noise is not
   assert.equal(finder.timesS.length, planted.length);
   for (const [index, peak] of planted.entries()) near(finder.timesS[index]! * rateHz, peak, 2);
 });
+
+test("a train's pulses are taken back from the spikes, and those between them stay", () => {
+  const finder = new SpikeFinder(20_000, 5);
+  finder.timesS = [0.5, 1.0002, 1.05, 1.102, 1.2];
+  finder.waveforms = finder.timesS.slice(1).map((timeS) => Float64Array.of(timeS));
+  const train = { startS: 1, stopS: 1.1002, label: "stimulus", kind: "truth", data: { frequency_hz: 10 } };
+  finder.blank([train, { startS: 0.5, stopS: 0.5, label: "stimulus", kind: "marker" }]);
+  assert.deepEqual(finder.timesS, [0.5, 1.05, 1.2]);
+  assert.deepEqual(
+    finder.waveforms.map(([first]) => first),
+    [1.05, 1.2],
+  );
+});

@@ -98,6 +98,8 @@ class SeizureDetector(Detector):
             notices.append(
                 f"Gaps of up to {BRIDGED_S:g} s, {bridged_s:.3g} s in all, were bridged with lines."
             )
+        if self._judge and not self._judge.has_rested and self._options.threshold_uv is None:
+            notices.append("No 5 s of resting tissue were seen, so only a large seizure could be found.")
         judged_s = self._judge.windows * HOP_S if self._judge else 0.0
         if judged_s < 0.95 * self._seen_s - WINDOW_S or (self._seen_s and not judged_s):
             notices.append(

@@ -89,7 +89,8 @@ def _time_scales(options: Transients, rate_hz: float) -> list[tuple[float, float
         suits = 20 <= baseline_s / _SLOW_STEP_S <= 10_000
         return [(_SLOW_STEP_S if suits else baseline_s / _FAST_POINTS, baseline_s)]
     slow_s, fast_s = max(_SLOW_STEP_S, 1 / rate_hz), max(_FAST_STEP_S, 1 / rate_hz)
-    return [(slow_s, _SLOW_POINTS * slow_s), *[(fast_s, _FAST_POINTS * fast_s)] * (rate_hz >= _FAST_FROM_HZ)]
+    scales = [(slow_s, _SLOW_POINTS * slow_s), (fast_s, _FAST_POINTS * fast_s)]
+    return scales if rate_hz >= _FAST_FROM_HZ else scales[:1]
 
 
 class _TimeScale:

@@ -15,14 +15,14 @@ SHARP_HZ = (14, 40)
 BRIDGED_S = 0.1
 """A gap up to this long is crossed with a straight line. On a lossy link no second would be whole."""
 
-SHARP, SLOW, WHOLE, LOW_OVER_MID, DRIFT, MUSCLE, SPIKINESS, FLATNESS = range(8)
+SHARP, SLOW, WHOLE, LOW_OVER_MID, DRIFT, MUSCLE, SPIKINESS, FLATNESS, CLIPPED = range(FEATURES := 9)
 """The last axis of `Windows.values`.
 
 SHARP, SLOW and WHOLE are the rms in µV from 14 to 40, 2 to 6 and 2 to 40 Hz. LOW_OVER_MID is the power from
 1 to 6 Hz over that from 7 to 13 Hz, where theta and alpha lie. DRIFT is the share of the power at 1 and 2 Hz.
 MUSCLE is over 1 where the spectrum does not fall with frequency as a brain's does. Of the sharp band,
 SPIKINESS is the kurtosis of the envelope, near 1.7 for noise, and FLATNESS is the geometric over the
-arithmetic mean of the bins, near 0.5 for noise and less for a rhythm.
+arithmetic mean of the bins, near 0.5 for noise and less for a rhythm. CLIPPED is a share of the samples.
 """
 
 _TO_UV = {"V": 1e6, "mV": 1e3, "µV": 1.0, "μV": 1.0, "uV": 1.0, "nV": 1e-3}
@@ -34,7 +34,7 @@ _TINY = 1e-30
 
 @dataclass(frozen=True, slots=True)
 class Windows:
-    """`times_s` are their middles, `seen_s` their last samples, and `values` is `(windows, channels, 8)`."""
+    """Their middles, the times of their last samples, and `(windows, channels, features)`."""
 
     times_s: Floats
     seen_s: Floats
@@ -101,11 +101,14 @@ def _measure(frames: Frames) -> Floats:
     spikiness = (envelope**2).mean(axis=2) / envelope.mean(axis=2) ** 2 / of_the_window
     slow = band(2, 6).sum(axis=2)
     levels = np.sqrt([sharp, slow, slow + mid + sharp])
-    return np.stack([*levels, low / mid, drift / (low + mid + sharp), muscle, spikiness, flatness], axis=2)
+    shape = (low / mid, drift / (low + mid + sharp), muscle, spikiness, flatness)
+    return np.stack(
+        [*levels, *shape, np.zeros_like(low) if frames.clipped is None else frames.clipped], axis=2
+    )
 
 
 def looks_ictal(typical: Floats) -> NDArray[np.bool_]:
-    """Whether `(..., 8)` features show spikes or a sharp rhythm, whatever their size."""
+    """Whether features on the last axis show spikes or a sharp rhythm, whatever their size."""
     sharp_share = typical[..., SHARP] / typical[..., WHOLE]
     spiky, rhythmic = typical[..., SPIKINESS] > 2.6, typical[..., FLATNESS] < 0.25
     return np.asarray((spiky | rhythmic) & (sharp_share > 0.15) & (typical[..., MUSCLE] < 1))

@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 from implantlab.analysis.detectors import detected
 from implantlab.analysis.seizure.artifacts import Artifacts
 from implantlab.analysis.seizure.features import (
+    CLIPPED,
     DRIFT,
+    FEATURES,
     HOP_S,
     LOW_OVER_MID,
     MUSCLE,
     SHARP,
     SLOW,
+    SPIKINESS,
     WINDOW_S,
     Windows,
     looks_ictal,
@@ -23,11 +26,12 @@ from implantlab.signals import Event, Floats
 
 TRACED_S = 30.0
 _KEPT = round(TRACED_S / HOP_S)
-_LEAST_UV = 20.0  # a resting scalp EEG stays about here
+_LEAST_UV, _LEAST_UNTRUSTED_UV = 10.0, 20.0
 _UNLEARNED_UV = 100.0
 _IMPLAUSIBLE = 3.0  # times the threshold: on a young baseline, more likely a lead that was plugged in
 _DRIFT_SHARE = 0.6
-_SOME_MUSCLE = 2.0
+_NO_MUSCLE, _SOME_MUSCLE = 0.8, 2.0
+_CLIPPED_SHARE, _SMOOTH = 0.1, 2.0
 _BUILD_S, _BUILD_LULL_S, _BUILD_SHARE = 8.0, 1.0, 0.25
 _SHAPE_WINDOWS = 9
 _QUIET_S, _QUIET_SHARE, _LONGEST_QUIET_S = 1.5, 0.25, 10.0
@@ -87,7 +91,7 @@ class Judge:
         # A lone spike or pop lies in four windows, so the default of 1 s takes five.
         self._needed = min_duration_s / HOP_S + 1
         self._resting, self._artifacts = Resting(len(names)), Artifacts(TRACED_S + WINDOW_S)
-        self._times_s, self._values = np.full(_KEPT, -np.inf), np.full((_KEPT, len(names), 8), np.nan)
+        self._times_s, self._values = np.full(_KEPT, -np.inf), np.full((_KEPT, len(names), FEATURES), np.nan)
         self._usable = np.zeros((LESSON, len(names)), dtype=bool)
         self._seizure: _Seizure | None = None
         self._loud = self._large = 0
@@ -111,13 +115,19 @@ class Judge:
             first = part.stop
         return events
 
+    @property
+    def has_rested(self) -> bool:
+        """Whether any channel has shown signal that can be trusted to be at rest."""
+        return bool((~np.isnan(self._resting.usual)).any())
+
     def finish(self) -> list[Event]:
         return self._end() + self._artifacts.due(self._seen_s, ended=True)
 
     def _set_thresholds(self) -> None:
         """Above `_sure_uv` size is enough. Between `_loud_uv` and that, it must also look like a seizure."""
         resting = self._resting
-        loud_uv = np.maximum(self._ratio * np.fmax(resting.recent, resting.usual / 2), _LEAST_UV)
+        least_uv = np.where(np.isnan(resting.usual), _LEAST_UNTRUSTED_UV, _LEAST_UV)
+        loud_uv = np.maximum(self._ratio * np.fmax(resting.recent, resting.usual / 2), least_uv)
         sure_uv = np.maximum(self._ratio * resting.usual / 1.25, loud_uv)
         self._loud_uv = np.where(np.isnan(loud_uv), _UNLEARNED_UV, loud_uv)
         self._going_uv = self._loud_uv / 2
@@ -133,7 +143,10 @@ class Judge:
         count, place = len(times_s), self.windows % LESSON
         self._times_s = np.concatenate((self._times_s[-_KEPT:], times_s))
         self._values = np.concatenate((self._values[-_KEPT:], values))
-        sharp, muscle = values[:, :, SHARP], values[:, :, MUSCLE]
+        # Clipping gives a smooth rhythm such as theta harmonics that it does not have.
+        clipped = values[:, :, CLIPPED] > _CLIPPED_SHARE
+        distorted = clipped & (values[:, :, SPIKINESS] < _SMOOTH) & (values[:, :, LOW_OVER_MID] < 1)
+        sharp, muscle = values[:, :, SHARP] * ~distorted, values[:, :, MUSCLE]
         loud = (sharp > self._loud_uv) & (muscle < 1)
         signs = _Signs(
             loud & (values[:, :, DRIFT] < _DRIFT_SHARE),
@@ -141,21 +154,21 @@ class Judge:
             loud | ((sharp > self._going_uv) & (self._raised(values) > _RAISED)),
         )
         in_muscle, in_slow = self._artifact_ratios(values)
-        usable = (sharp == sharp) & ~(signs.large | blanked[:, None] | (in_muscle > 1))
+        usable = (sharp == sharp) & ~(signs.large | clipped | blanked[:, None] | (in_muscle > 1))
         marked = ((in_muscle > 1) | (in_slow > 1)).any(axis=1) & ~blanked
         events = []
-        if self._seizure or self._building or signs.going.any() or marked.any():
-            for row, time_s in enumerate(times_s.tolist()):
+        eventful = (signs.going.any(axis=1) | marked).tolist()
+        for row, time_s in enumerate(times_s.tolist()):
+            if eventful[row] or self._seizure or self._building:
                 self._seen_s = float(seen_s[row])
                 events += self._step(_KEPT + row, signs.of(row), bool(blanked[row]))
                 usable[row] &= not (self._seizure or self._built_s)
                 if marked[row]:
-                    kind, ratios = ("muscle", in_muscle) if (in_muscle[row] > 1).any() else ("slow", in_slow)
-                    column = int(np.nanargmax(ratios[row]))
-                    self._artifacts.add(time_s, kind, self._names[column], float(ratios[row, column]))
+                    self._mark(time_s, in_muscle[row], in_slow[row])
                 if self._seizure and not self._seizure.quiet_s:
                     self._artifacts.drop_from(self._seizure.onset_s)
-        self._last_s, self._seen_s = float(times_s[-1]), float(seen_s[-1])
+            self._last_s = time_s
+        self._seen_s = float(seen_s[-1])
         self._usable[place : place + count] = usable
         self.windows += count
         if not self.windows % LESSON:
@@ -171,9 +184,14 @@ class Judge:
             :, :, SLOW
         ] * smooth / self._slow_uv
 
+    def _mark(self, time_s: float, in_muscle: Floats, in_slow: Floats) -> None:
+        kind, ratios = ("muscle", in_muscle) if (in_muscle > 1).any() else ("slow", in_slow)
+        column = int(np.where(ratios > 1, ratios, 0).argmax())
+        self._artifacts.add(time_s, kind, self._names[column], float(ratios[column]))
+
     def _step(self, at: int, signs: _Signs, blanked: bool) -> list[Event]:
         time_s = float(self._times_s[at])
-        gap_s, self._last_s = time_s - self._last_s, time_s
+        gap_s = time_s - self._last_s
         events = self._end() if gap_s > _LONGEST_GAP_S else []
         if self._seizure:
             return self._follow(self._seizure, at, signs, blanked)
@@ -193,10 +211,10 @@ class Judge:
         self._large = self._large + 1 if (signs.loud & signs.large).any() else 0
         if self._loud < self._needed:
             return None
-        where = signs.loud
+        typical = quantile(self._values[at + 1 - min(self._loud, _SHAPE_WINDOWS) : at + 1], 0.5)
+        where = signs.loud & (typical[:, MUSCLE] < _NO_MUSCLE)
         if self._large < self._needed:
-            latest = self._values[at + 1 - min(self._loud, _SHAPE_WINDOWS) : at + 1]
-            where = where & looks_ictal(quantile(latest, 0.5))
+            where &= looks_ictal(typical)
         return (float(self._times_s[at]) - (self._loud - 1) * HOP_S, where) if where.any() else None
 
     def _gradual(self, at: int, signs: _Signs) -> tuple[float, Flags] | None:
@@ -207,7 +225,7 @@ class Judge:
         spell = self._building = self._building or _Spell(time_s, time_s)
         spell.step(time_s, active=going)
         # Where it is strongest tells best whether it is all muscle.
-        strongest = np.nan_to_num(values[:, SHARP] / self._loud_uv).argmax()
+        strongest = np.fmax(values[:, SHARP] / self._loud_uv, 0).argmax()
         if (signs.going & signs.large).any() and values[strongest, MUSCLE] < _SOME_MUSCLE:
             self._built_s += HOP_S
         lasted_s = spell.active_s - spell.onset_s
@@ -239,7 +257,7 @@ class Judge:
         """How far above rest each channel is, in anything but theta, alpha and muscle."""
         sharp = values[..., SHARP] * (values[..., MUSCLE] < 1) / self._resting.recent
         slow = values[..., SLOW] * (values[..., LOW_OVER_MID] > 1) / self._resting.slow
-        return np.asarray(np.fmax(sharp, slow))
+        return np.asarray(np.fmax(sharp * (values[..., CLIPPED] <= _CLIPPED_SHARE), slow))
 
     def _traced_back(self, first: int, at: int) -> float:
         """Where the change began: the start from which one channel's sum of evidence for it is greatest."""

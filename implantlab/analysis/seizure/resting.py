@@ -16,8 +16,13 @@ _UNSTEADY = 4.0
 
 def quantile(values: Floats, share: float) -> Floats:
     """Along the first axis, without NaN. For arrays this small it is far quicker than NumPy's own."""
-    ordered = np.sort(values, axis=0)
-    rows = (share * np.count_nonzero(ordered == ordered, axis=0)).astype(np.intp)
+    return _from_sorted(np.sort(values, axis=0), share)
+
+
+def _from_sorted(ordered: Floats, share: float) -> Floats:
+    if not np.isnan(ordered[-1]).any():  # NaN sorts last.
+        return np.asarray(ordered[int(share * len(ordered))])
+    rows = (share * (ordered == ordered).sum(axis=0)).astype(np.intp)
     flat = ordered.reshape(len(ordered), -1)
     return np.asarray(flat[rows.ravel(), np.arange(flat.shape[1])].reshape(rows.shape))
 
@@ -53,10 +58,10 @@ class Resting:
         return self._long.counts < _YOUNG
 
     def learn(self, values: Floats, usable: NDArray[np.bool_]) -> None:
-        """From `(LESSON, channels, 8)` features, of which `usable` are `(LESSON, channels)`."""
-        values = np.where(usable[:, :, None], values, np.nan)
-        typical, sharp = quantile(values, 0.5), values[:, :, SHARP]
-        steady = quantile(sharp, 0.75) <= _UNSTEADY * quantile(sharp, 0.25)
+        """From `(LESSON, channels, features)`, of which `usable` are `(LESSON, channels)`."""
+        ordered = np.sort(np.where(usable[:, :, None], values, np.nan), axis=0)
+        typical, sharp = _from_sorted(ordered, 0.5), ordered[:, :, SHARP]
+        steady = _from_sorted(sharp, 0.75) <= _UNSTEADY * _from_sorted(sharp, 0.25)
         taught = steady & (2 * usable.sum(axis=0) >= LESSON)
         level, whole = typical[:, SHARP], typical[:, WHOLE]
         silent = (whole < _SILENT_UV) | (level > _WHITE_SHARE * whole)
@@ -68,15 +73,17 @@ class Resting:
                 history.clear(first)
             history.add(level_now, taught)
         self._long.add(level, trusted)
-        self.recent, self.slow = quantile(self._sharp.values, 0.5), quantile(self._slow.values, 0.5)
-        self.usual = quantile(self._long.values, 0.75)
+        self._update()
 
     def accept(self, values: Floats) -> None:
-        """Take these `(windows, channels, 8)` features for a new resting level, whatever they look like."""
+        """Take these `(windows, channels, features)` for a new resting level, whatever they look like."""
         typical = quantile(values, 0.5)
         changed = ~(typical[:, SHARP] <= 2 * self.recent) & ~np.isnan(typical[:, SHARP])
         for history, feature in ((self._sharp, SHARP), (self._slow, SLOW), (self._long, SHARP)):
             history.clear(changed)
             history.add(typical[:, feature], changed)
+        self._update()
+
+    def _update(self) -> None:
         self.recent, self.slow = quantile(self._sharp.values, 0.5), quantile(self._slow.values, 0.5)
         self.usual = quantile(self._long.values, 0.75)

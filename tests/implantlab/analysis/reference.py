@@ -48,10 +48,8 @@ def tables():
         for measure in each.measures
     ]
     return {
-        "analysis.md": [
-            _table(("options, `kind`", "fields and defaults", "detects"), detectors),
-            _table(("name", "options and defaults", "gives"), routes),
-        ],
+        "analysis.md": [_table(("name", "options and defaults", "gives"), routes)],
+        "detectors.md": [_table(("options, `kind`", "fields and defaults", "detects"), detectors)],
         "protocols.md": [_table(("`kind`", "options and defaults", "gives", "in the route"), measures)],
     }
 

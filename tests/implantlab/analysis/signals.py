@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from implantlab.analysis import Trace
 from implantlab.device import DeviceContext
 from implantlab.settings import merge, validate
 from implantlab.signals import Block, Event
@@ -33,7 +32,7 @@ def recut(traces, largest, seed=0):
         first = 0
         while first < len(trace.values):
             stop = first + int(rng.integers(1, largest + 1))
-            yield Trace(trace.segment, trace.start + first, trace.values[first:stop])
+            yield trace.part(first, stop)
             first = stop
 
 

@@ -1,10 +1,11 @@
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from implantlab.analysis import Seizures, detect, detector, from_array
-from implantlab.signals import Event
+from implantlab.signals import Block, Channel, Event, Segment, Stream
 from tests.implantlab.analysis.signals import noise, recut, simulate
 
 RATE_HZ = 250
@@ -39,6 +40,15 @@ def test_real_theta_after_a_dead_input_is_no_seizure_and_hides_none(test_data, f
     values = np.r_[dead, theta, dead, theta]
     values[125_000:137_500] += spike_and_wave(10, 9000, 1250)
     assert spans(detect(from_array(values, 1250), Seizures())) == [pytest.approx((100, 110), abs=1)]
+
+
+def test_theta_that_clips_is_no_seizure():
+    values = resting(60, 80)
+    values[20 * RATE_HZ :] += 3e-3 * np.sin(2 * np.pi * 8 * np.arange(40 * RATE_HZ) / RATE_HZ)
+    counts = np.clip(values * 1e6, -1000, 1000).astype(np.int16)[:, None]
+    stream = Stream("potential", RATE_HZ, (Channel("ch0", "V", 1e-6),))
+    assert detect([Block(Segment(0, stream), 0, counts)], Seizures())
+    assert not detect([Block(Segment(0, replace(stream, limits=(-1000, 1000))), 0, counts)], Seizures())
 
 
 def test_a_level_that_stays_up_becomes_the_resting_one_and_says_so():
@@ -76,6 +86,12 @@ def test_a_lossy_link_hides_no_seizure_and_what_cannot_be_searched_is_told():
     running = detector(Seizures())
     assert not detect(from_array(values, RATE_HZ), running)
     assert "Only 0 s of" in running.notices()[-1]
+
+
+def test_a_span_that_lies_within_a_small_seizure_says_that_it_saw_no_rest():
+    running = detector(Seizures())
+    assert not detect(from_array(resting(20, 10) + spike_and_wave(20, 200), RATE_HZ), running)
+    assert "No 5 s of resting tissue" in running.notices()[0]
 
 
 def test_a_long_gap_ends_a_seizure():

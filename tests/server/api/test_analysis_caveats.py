@@ -40,6 +40,7 @@ def analyse(tmp_path):
     writer.write(Block(segment, 41_000, counts[41_000:]))
     for time_s in range(1, 5):
         writer.write(Event(time_s, "stimulus", "device", 2e-4, TRAIN))
+    writer.write(Event(0.5, "Stim on"))
     writer.close("complete")
     describe(folder, channels=[{"channel": "c", "bad": True}])
 
@@ -70,6 +71,7 @@ def test_a_reply_says_what_was_left_out_clipped_and_blanked(analyse):
     bad, clipped, blanked = reply["notices"]
     assert (bad, "clipped on a (0.024%)" in clipped) == ("Left out as marked bad: c.", True)
     assert blanked.endswith("s around stimuli were blanked.")
+    assert "'Stim on' were not blanked" in analyse("spikes", span={"stop_s": 0.9})["notices"][-1]
     for source in ({"channels": ("c",)}, {"reference": "c"}):
         assert analyse("statistics", source)["notices"][0] == "Analysed although marked bad: c."
 
@@ -91,11 +93,18 @@ def test_zero_phase_moves_no_peak_and_a_span_has_no_ends_of_its_own(analyse):
 def test_a_rule_fires_neither_on_a_stimulus_nor_on_one_that_began_before_it_was_armed(when):
     def firings(*events):
         logged = []
-        rules = Rules(Firings({}, 0.0), now_s=lambda: 5.0, act=None, log=logged.append, report=lambda _: None)
+        rules = Rules(
+            Firings({}, 0.0),
+            now_s=lambda: 5.0,
+            act=None,
+            excerpt=None,
+            log=logged.append,
+            report=lambda _: None,
+        )
         rules.feed(events[:1])
         rules.replace([validate(Rule, {"name": "r", "when": when, "channels": ["b"], "mark": "m"})], [STREAM])
         rules.feed([Block(Segment(0, STREAM), 0, evoked()), *events[1:]])
-        return logged
+        return [event for event in logged if event.kind == "rule"]
 
     assert firings()
     train = Event(1, "stimulus", "device", 2, TRAIN | {"pulses": 3, "frequency_hz": 1})

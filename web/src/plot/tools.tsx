@@ -142,11 +142,15 @@ export function FilterTool(props: { filters: Filters; rateHz: number; onChange(f
   );
 }
 
-export function describeFilters({ highpassHz, lowpassHz, notchHz, average }: Filters): string {
+export function describeFilters(
+  { highpassHz, lowpassHz, notchHz, average }: Filters,
+  zeroPhase = false,
+): string {
   const parts = [
     highpassHz && `high-pass ${quantity(highpassHz, "Hz")}`,
     lowpassHz && `low-pass ${quantity(lowpassHz, "Hz")}`,
     notchHz && `notch ${notchHz} Hz`,
+    zeroPhase && (highpassHz || lowpassHz || notchHz) && "zero phase",
     average && "average reference",
   ].filter(Boolean);
   return parts.length ? `Filtered: ${parts.join(", ")}` : "";

@@ -27,7 +27,7 @@ function shown<Row>({ unit, value, show }: Column<Row>, row: Row): ComponentChil
   if (show) return show(row);
   const cell = value(row);
   if (typeof cell !== "number") return String(cell ?? (unit === undefined ? "" : "–"));
-  return quantity(cell, unit ?? "", Number.isInteger(cell) && !unit ? 12 : 3);
+  return quantity(cell, unit ?? "", unit ? 3 : Number.isInteger(cell) ? 12 : 5);
 }
 
 /** A table of results. The page has the first rows, rounded, and the CSV file has them all, exact. */

@@ -31,6 +31,7 @@ export function Concentration({ rig, stream, live }: { rig: Rig; stream: Stream;
     const each = Array.from({ length: trace.count }, (_, at) => at);
     return {
       x: each.map((at) => span.startS + (trace.x[at]! * lengthOf(span)) / points),
+      clipped: each.some((at) => trace.clipped[at]),
       values: each.map((at) => (trace.low[at]! + trace.high[at]!) / 2),
     };
   };
@@ -52,6 +53,9 @@ export function Concentration({ rig, stream, live }: { rig: Rig; stream: Stream;
             : "–"}{" "}
           µM
         </strong>
+        {currents({ startS: stopS - 0.5, stopS }, POINTS).clipped && (
+          <span class="flag bad">Clipped: beyond the converter's range</span>
+        )}
         <span class="choice">
           <label for={id}>Sensitivity</label>
           <input

@@ -21,6 +21,7 @@ export function LiveSpikes({ rig, stream, live }: { rig: Rig; stream: Stream; li
   const names = shown.length ? shown : [stream.channels[0]!.name];
   const chosen = names.includes(wanted) ? wanted : names[0]!;
   const finders = useTap(rig.id, stream, names, (rateHz) => new SpikeFinder(rateHz, sigmas), [sigmas]);
+  for (const each of finders) each.blank(live.source.marks);
   const finder = finders[names.indexOf(chosen)];
   const { unit } = stream.channels.find(({ name }) => name === chosen)!;
   const trains = finders.map(({ timesS }, at) => ({ name: names[at] ?? "", timesS }));

@@ -149,9 +149,14 @@ export function SessionsPage() {
             : "Your recordings, and those shared with the lab."
       }
       actions={
-        <a class="button" href={link(["sessions"], { bin: bin ? null : 1 })}>
-          {bin ? "Back to sessions" : "Bin"}
-        </a>
+        <>
+          <a class="button" href="#/sessions/spectra">
+            Compare spectra
+          </a>
+          <a class="button" href={link(["sessions"], { bin: bin ? null : 1 })}>
+            {bin ? "Back to sessions" : "Bin"}
+          </a>
+        </>
       }
     >
       <Card flush>

@@ -69,7 +69,7 @@ export function StoredTraces({
     view.filters,
     marks,
   );
-  const filtered = applied ? describeFilters(applied) : "";
+  const filtered = applied ? describeFilters(applied, true) : "";
   const decimals = Math.min(6, decimalsFor(lengthOf(span) / 100));
   const tools = (
     <>

@@ -39,11 +39,13 @@ export const cleaningOf = (filters: Filters) => ({
   lowpass_hz: filters.lowpassHz,
   notch_hz: filters.notchHz,
   reference: filters.average ? "average" : null,
+  zero_phase: true,
 });
 
 export function stripOf(
   found: Pick<Schemas["Envelope"], "channels" | "times_s" | "minimum" | "maximum">,
   rateHz: number,
+  raw?: Schemas["Envelope"],
 ): Strip[] {
   const timesS = found.times_s;
   const rows = timesS.length;
@@ -54,9 +56,19 @@ export function stripOf(
   const stepS = rows > 1 ? (timesS.at(-1)! - timesS[0]!) / (rows - 1) : 1 / rateHz;
   const samples = low!.every((value, at) => Object.is(value, high![at]));
   const names = found.channels.map(({ name }) => name);
+  // A filtered trace has other bins than the raw one, which alone shows the converter's limits.
+  const clipped = new Uint8Array(low!.length);
+  raw?.clipped.forEach((bins, channel) => {
+    let row = 0;
+    for (const bin of bins) {
+      while (row + 1 < rows && timesS[row + 1]! <= raw.times_s[bin]! + 1e-9) row++;
+      clipped[channel * rows + row] = 1;
+    }
+  });
   return [
     {
       names,
+      clipped,
       startS: timesS[0]!,
       stepS,
       timesS,
@@ -93,7 +105,7 @@ async function piece(
     stopS: start_s + duration_s,
     cause,
   }));
-  return { span, strips: stripOf(filtered ?? raw, stream.rate_hz), gaps };
+  return { span, strips: stripOf(filtered ?? raw, stream.rate_hz, raw), gaps };
 }
 
 export function useStored(

@@ -1,6 +1,5 @@
 import { api } from "../../../api/client";
-import { duration } from "../../../lib/time";
-import { number, plural, quantity, words } from "../../../lib/units";
+import { number, plural, words } from "../../../lib/units";
 import { Chart } from "../../../plot/chart";
 import { type Analysis, BAND, currents, faster, scaled, TIME } from "./outcome";
 
@@ -8,20 +7,23 @@ export const transients: Analysis = {
   title: "Chemical transients",
   parameters: [
     { name: "threshold", label: "Threshold", unit: "σ", initial: 5 },
-    { name: "baseline_s", label: "Baseline", unit: "s", initial: 20 },
+    { name: "baseline_s", label: "Baseline", unit: "s", initial: "", hint: "Auto" },
+    { name: "polarity", label: "Polarity", initial: "positive", options: ["positive", "negative"] },
   ],
   streams: currents,
   oneChannel: true,
-  async run({ part, number: given, caption }) {
+  async run({ part, number: given, text, caption }) {
     const found = await api("get", "/sessions/{id}/analysis/transients", {
       ...part,
       threshold: given("threshold"),
-      baseline_s: given("baseline_s"),
+      baseline_s: text("baseline_s") ? given("baseline_s") : null,
+      polarity: text("polarity") as "positive",
     });
     const { name, unit } = found.channels[0]!;
     const shown = scaled([name, "baseline"], [found.values[0]!, found.baseline[0]!], unit);
     return {
-      summary: `${plural(found.count, "rise")} above the baseline.`,
+      summary: `${plural(found.count, "excursion")} from the baseline.`,
+      notices: found.notices,
       plots: (
         <Chart
           label="Transients"
@@ -33,12 +35,17 @@ export const transients: Analysis = {
         />
       ),
       table: {
-        head: ["Time", "Kind", "#Size", "#Half width"],
+        columns: [
+          { title: "Time", moment: true },
+          { title: "Kind" },
+          { title: "Size", unit },
+          { title: "Half width", unit: "s" },
+        ],
         rows: found.transients.map((each) => [
           each.time_s,
-          words(each.kind),
-          quantity(each.amplitude, unit),
-          each.kind === "step" ? "" : duration(each.half_width_s),
+          words(each.kind) + (each.clipped ? ", clipped" : ""),
+          each.amplitude,
+          each.kind === "step" ? null : each.half_width_s,
         ]),
       },
     };
@@ -66,6 +73,7 @@ export const calibration: Analysis = {
     shown.series[0]!.draw = "points";
     return {
       summary: `A line through ${plural(found.currents.length, "plateau")}.`,
+      notices: found.notices,
       plots: (
         <Chart
           label="Calibration"
@@ -77,13 +85,13 @@ export const calibration: Analysis = {
         />
       ),
       table: {
-        head: ["Figure", "#Value"],
-        rows: [
-          ["Sensitivity", `${quantity(found.slope_per_um, found.unit, 4)}/µM`],
-          ["Intercept", quantity(found.intercept, found.unit)],
-          ["R²", found.r_squared.toFixed(5)],
-          ["Detection limit", quantity(found.detection_limit_um * 1e-6, "M")],
+        columns: [
+          { title: "Sensitivity", unit: `${found.unit}/µM` },
+          { title: "Intercept", unit: found.unit },
+          { title: "R²", unit: "" },
+          { title: "Detection limit", unit: "M" },
         ],
+        rows: [[found.slope_per_um, found.intercept, found.r_squared, found.detection_limit_um * 1e-6]],
       },
     };
   },
@@ -104,6 +112,7 @@ export const correlation: Analysis = {
     const found = await api("get", "/sessions/{id}/analysis/correlation", { ...part, ...options });
     return {
       summary: `Strongest at a lag of ${number(found.peak_lag_s)} s, with r = ${number(found.peak_r, 2)}. At a positive lag the current follows the band's power.`,
+      notices: found.notices,
       plots: (
         <Chart
           label="Lagged correlation"

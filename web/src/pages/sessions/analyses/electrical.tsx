@@ -1,12 +1,9 @@
 import { api } from "../../../api/client";
-import { duration } from "../../../lib/time";
-import { number, plural, quantity } from "../../../lib/units";
+import { plural } from "../../../lib/units";
 import { Chart } from "../../../plot/chart";
 import { Raster, Waveforms } from "../../../plot/spikes";
 import { SPIKE_RATE_HZ } from "../../rig/spikes";
-import { type Analysis, BAND, faster, namesOf, root, scaled, TIME } from "./outcome";
-
-const rms = (power: number | null | undefined, unit: string) => quantity(Math.sqrt(power ?? NaN), unit);
+import { type Analysis, BAND, BLANK, blanking, faster, namesOf, root, scaled, TIME } from "./outcome";
 
 export const spectrum: Analysis = {
   title: "Spectrum",
@@ -29,6 +26,7 @@ export const spectrum: Analysis = {
     );
     return {
       summary: `The mean of ${plural(found.windows, "window")}. The table has the rms in ${found.bands.map(({ name }) => name).join(", ")}.`,
+      notices: found.notices,
       plots: (
         <Chart
           label="Spectrum"
@@ -40,10 +38,13 @@ export const spectrum: Analysis = {
         />
       ),
       table: {
-        head: ["Channel", ...found.bands.map((band) => `#${band.low_hz}–${band.high_hz} Hz`)],
-        rows: found.channels.map(({ name }, at) => [
+        columns: [
+          { title: "Channel" },
+          ...found.bands.map((band) => ({ title: `${band.low_hz}–${band.high_hz} Hz`, unit })),
+        ],
+        rows: namesOf(found.channels).map((name, at) => [
           name,
-          ...found.bands.map(({ power }) => rms(power[at], unit)),
+          ...root(found.bands.map(({ power }) => power[at] ?? null)),
         ]),
       },
     };
@@ -65,6 +66,7 @@ export const bandPower: Analysis = {
     const shown = scaled(namesOf(found.channels), found.power.map(root), found.channels[0]!.unit);
     return {
       summary: `The rms from ${low_hz} to ${high_hz} Hz.`,
+      notices: found.notices,
       plots: (
         <Chart
           label={`Rms from ${low_hz} to ${high_hz} Hz`}
@@ -84,10 +86,15 @@ export const spikes: Analysis = {
   parameters: [
     { name: "threshold", label: "Threshold", unit: "σ", initial: 5 },
     { name: "polarity", label: "Polarity", initial: "both", options: ["both", "negative", "positive"] },
+    BLANK,
   ],
   streams: faster(SPIKE_RATE_HZ),
   async run({ part, number: given, text, caption }) {
-    const options = { threshold: given("threshold"), polarity: text("polarity") as "both" };
+    const options = {
+      threshold: given("threshold"),
+      polarity: text("polarity") as "both",
+      ...blanking(text),
+    };
     const found = await api("get", "/sessions/{id}/analysis/spikes", { ...part, ...options });
     const { unit } = found.channels[0]!;
     const busiest = found.spikes.reduce((most, each) => (each.count > most.count ? each : most));
@@ -99,6 +106,7 @@ export const spikes: Analysis = {
       : "";
     return {
       summary: `${plural(count, "spike")}. The waveforms are the first of ${busiest.channel}.${cut}`,
+      notices: found.notices,
       plots: (
         <div class="spike-plots">
           <Raster
@@ -118,11 +126,17 @@ export const spikes: Analysis = {
         </div>
       ),
       table: {
-        head: ["Channel", "#Rate", "#Noise"],
-        rows: found.spikes.map((each) => [
-          each.channel,
-          `${number(each.rate_hz ?? NaN)} /s`,
-          quantity(each.noise ?? NaN, unit),
+        columns: [
+          { title: "Channel" },
+          { title: "Spikes", unit: "" },
+          { title: "Rate", unit: "/s" },
+          { title: "Noise", unit },
+        ],
+        rows: found.spikes.map((each, at) => [
+          namesOf(found.channels)[at],
+          each.count,
+          each.rate_hz,
+          each.noise,
         ]),
       },
     };
@@ -147,7 +161,8 @@ export const seizures: Analysis = {
     ]);
     const shown = scaled(namesOf(level.channels), level.power.map(root), level.channels[0]!.unit);
     return {
-      summary: `${plural(found.count, "seizure")}. The plot has the rms from 14 to 40 Hz, which the detector watches.`,
+      summary: `${plural(found.count, "seizure")} and ${plural(found.artifacts.length, "artifact")}. The plot has the rms from 14 to 40 Hz, which the detector watches.`,
+      notices: found.notices,
       plots: (
         <Chart
           label="Rms from 14 to 40 Hz"
@@ -159,12 +174,19 @@ export const seizures: Analysis = {
         />
       ),
       table: {
-        head: ["Onset", "Length", "Channel", "#Level"],
-        rows: found.seizures.map((each) => [
+        columns: [
+          { title: "Onset", moment: true },
+          { title: "Kind" },
+          { title: "Length", unit: "s" },
+          { title: "Channel" },
+          { title: "Level", unit: "µV" },
+        ],
+        rows: [...found.seizures, ...found.artifacts].map((each) => [
           each.start_s,
-          duration(each.stop_s - each.start_s),
+          "kind" in each ? `Artifact, ${each.kind}` : "Seizure",
+          each.stop_s - each.start_s,
           each.channel,
-          `${number(each.level_uv)} µV`,
+          "level_uv" in each ? each.level_uv : null,
         ]),
       },
     };
@@ -211,6 +233,7 @@ export const average: Analysis = {
     for (const series of shown.series.slice(found.channels.length)) series.faint = true;
     return {
       summary: `The mean around ${plural(found.events, "event")}${options.subtract_baseline ? ", less the level before each" : ""}.`,
+      notices: found.notices,
       plots: (
         <Chart
           label={`Average around ${options.label}`}

@@ -2,12 +2,13 @@
 import { type Path, request, url } from "../../../api/client";
 import type { Channel, Schemas } from "../../../api/types";
 import { resolve, type Schema, type Values } from "../../../forms/schema";
+import type { Cell } from "../../../lib/csv";
 import { number, words } from "../../../lib/units";
 import { Chart } from "../../../plot/chart";
 import { type Analysis, namesOf, type Outcome, type Parameter, TIME } from "./outcome";
 
 type Row = (number | null)[];
-const COMMON = ["stream", "start_s", "stop_s", "channels"];
+const COMMON = ["stream", "start_s", "stop_s", "channels", "bad_channels", "clipped", "notices"];
 const UNITS: Record<string, string> = { hz: "Hz", uv: "µV", um: "µM" };
 const AXES = {
   times_s: TIME,
@@ -83,18 +84,21 @@ function outcomeOf(reply: Values, caption: string): Outcome {
       .map(([name, value]) => `${titleOf(name)}: ${text(value) || "none"}.`)
       .concat(`The signal is in ${(reply.channels as Channel[])[0]!.unit}.`)
       .join(" "),
+    notices: reply.notices as string[],
     plots,
     table: records.length
       ? {
-          head: columns.map(titleOf),
-          rows: records.map((each) =>
-            columns.map((key) => (key === "time_s" ? Number(each[key]) : text(each[key]))),
-          ),
+          columns: columns.map((key) => ({
+            title: key === "time_s" ? "Time" : titleOf(key),
+            moment: key === "time_s",
+            unit: typeof records[0]![key] === "number" ? "" : undefined,
+          })),
+          rows: records.map((each) => columns.map((key) => each[key] as Cell)),
         }
       : {
-          head: ["Channel", ...byChannel.map(([name]) => `#${titleOf(name)}`)],
+          columns: [{ title: "Channel" }, ...byChannel.map(([name]) => ({ title: titleOf(name), unit: "" }))],
           rows: byChannel.length
-            ? names.map((name, at) => [name, ...byChannel.map(([, row]) => text((row as Row)[at]))])
+            ? names.map((name, at) => [name, ...byChannel.map(([, row]) => (row as Row)[at])])
             : [],
         },
   };

@@ -1,6 +1,7 @@
 // What every analysis has in common.
 import type { ComponentChildren } from "preact";
 import type { Channel, StoredStream } from "../../../api/types";
+import type { Cell } from "../../../lib/csv";
 import { prefixFor } from "../../../lib/units";
 import type { Series } from "../../../plot/chart";
 import { labelOf } from "../../../plot/names";
@@ -25,15 +26,20 @@ export interface Asked {
 export interface Outcome {
   summary: string;
   plots: ComponentChildren;
-  /** A number in a row is a time in the session, and leads there. */
-  table?: { head: string[]; rows: (string | number)[][] };
+  /** The reply's: what was left out or is in doubt. */
+  notices: string[];
+  /** Numbers are in their column's unit. One in a `moment` column is a time in the session, and leads there. */
+  table?: { columns: { title: string; unit?: string; moment?: boolean }[]; rows: Cell[][]; narrow?: boolean };
 }
 
 export interface Parameter {
   name: string;
   label: string;
   unit?: string;
+  /** Empty, with no `options`, leaves it to the lab. */
   initial: string | number;
+  /** What the empty field says. */
+  hint?: string;
   /** "labels" offers the labels of the session's events. */
   options?: string[] | "labels";
   /** It takes any text, and not only a number. */
@@ -53,6 +59,17 @@ export const BAND: Parameter[] = [
   { name: "low_hz", label: "From", unit: "Hz", initial: 8 },
   { name: "high_hz", label: "To", unit: "Hz", initial: 13 },
 ];
+
+const OWN_STIMULI = "The rig's stimuli";
+export const BLANK: Parameter = {
+  name: "blank_label",
+  label: "Blank",
+  initial: OWN_STIMULI,
+  options: "labels",
+};
+export const blanking = (text: Asked["text"]) => ({
+  blank_label: text("blank_label") === OWN_STIMULI ? null : text("blank_label"),
+});
 
 export const currents = (all: StoredStream[]): StoredStream[] =>
   all.filter(({ channels }) => channels[0]?.unit === "A");

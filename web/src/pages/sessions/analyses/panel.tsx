@@ -3,26 +3,30 @@ import { useEffect, useId, useRef, useState } from "preact/hooks";
 import { api, asProblem } from "../../../api/client";
 import { useQuery } from "../../../api/query";
 import { filtering } from "../../../dsp/filters";
+import type { Cell } from "../../../lib/csv";
 import { clock } from "../../../lib/time";
 import type { Mark } from "../../../plot/data";
 import { namesIn } from "../../../plot/lanes";
 import { isBad } from "../../../plot/names";
 import { describeFilters } from "../../../plot/tools";
 import { Button } from "../../../ui/button";
+import { DataTable } from "../../../ui/data-table";
 import { Choice } from "../../../ui/form";
-import { Empty, Loading, Table } from "../../../ui/parts";
+import { Empty, Loading } from "../../../ui/parts";
 import type { Review } from "../review";
 import { cleaningOf } from "../stored";
 import { calibration, correlation, transients } from "./chemical";
 import { average, bandPower, seizures, spectrum, spikes } from "./electrical";
 import { generic } from "./generic";
 import { currents, type Outcome, type Parameter } from "./outcome";
+import { psth } from "./psth";
 
 /** By the name of their routes. Any other analysis of the lab's gets the generic view. */
 const VIEWS = {
   spectrum,
   "band-power": bandPower,
   spikes,
+  psth,
   seizures,
   transients,
   calibration,
@@ -31,7 +35,6 @@ const VIEWS = {
 };
 const SHOWN_ELSEWHERE = ["filtered", "spectrogram"];
 const MOST_CHANNELS = 8;
-const MOST_ROWS = 500;
 
 function Entry(props: {
   parameter: Parameter;
@@ -58,6 +61,7 @@ function Entry(props: {
         class="short"
         type={(parameter.free ? "text" : "number") as "number"}
         step="any"
+        placeholder={parameter.initial === "" ? parameter.hint : undefined}
         defaultValue={value}
         onInput={(event) => onChange(event.currentTarget.value)}
       />
@@ -66,34 +70,28 @@ function Entry(props: {
   );
 }
 
-function Result({ outcome: { summary, plots, table }, review }: { outcome: Outcome; review: Review }) {
-  const cell = (value: string | number) =>
-    typeof value === "string" ? (
-      value
-    ) : (
-      <button type="button" class="text-button" onClick={() => review.goTo(value)}>
-        {clock(value, 2)}
-      </button>
-    );
+function Result({ outcome, caption, review }: { outcome: Outcome; caption: string; review: Review }) {
+  const { summary, notices, plots, table } = outcome;
+  const goTo = (timeS: number) => (
+    <button type="button" class="text-button" onClick={() => review.goTo(timeS)}>
+      {clock(timeS, 2)}
+    </button>
+  );
+  const columns = table?.columns.map(({ title, unit, moment }, at) => ({
+    title,
+    unit: moment ? "s" : unit,
+    value: (row: Cell[]) => row[at],
+    show: moment ? (row: Cell[]) => goTo(Number(row[at])) : undefined,
+  }));
   return (
     <>
       <p class="summary" role="status">
-        {summary}
+        {summary} {notices.length > 0 && <span class="notice-text">{notices.join(" ")}</span>}
       </p>
-      <div class="outcome">
+      <div class={`outcome ${table?.narrow ? "narrow-table" : ""}`}>
         {plots}
-        {table && table.rows.length > 0 && (
-          <Table label="Results" head={table.head}>
-            {table.rows.slice(0, MOST_ROWS).map((row) => (
-              <tr key={row}>
-                {row.map((value, at) => (
-                  <td key={table.head[at]} class={table.head[at]!.startsWith("#") ? "number" : ""}>
-                    {cell(value)}
-                  </td>
-                ))}
-              </tr>
-            ))}
-          </Table>
+        {columns && table!.rows.length > 0 && (
+          <DataTable label="Results" caption={caption} columns={columns} rows={table!.rows} />
         )}
       </div>
     </>
@@ -108,7 +106,8 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
   const { data: registered = [] } = useQuery(() => api("get", "/analyses"), []);
   const others = registered.filter(({ name }) => !(name in VIEWS || SHOWN_ELSEWHERE.includes(name)));
   const offered = [...Object.values(VIEWS), ...others.map(generic)].filter(
-    (each) => each.streams(recording.streams).length && (each !== average || labels.length),
+    (each) =>
+      each.streams(recording.streams).length && (labels.length || (each !== average && each !== psth)),
   );
   const [analysis, setAnalysis] = useState(spectrum);
   const asking = useRef<AbortController | null>(null);
@@ -162,7 +161,7 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
       number: (name: string) => Number(text(name)),
       chemical: currents(recording.streams)[0]?.name,
     };
-    const about = [what, filtered && describeFilters(view.filters)].filter(Boolean).join(". ");
+    const about = [what, filtered && describeFilters(view.filters, true)].filter(Boolean).join(". ");
     try {
       const outcome = await analysis.run({ part, ...context, caption: `${review.caption} · ${about}` });
       if (!signal.aborted) setResult({ ...outcome, summary: `${about}. ${outcome.summary}` });
@@ -213,7 +212,7 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
           <div>{result.message}</div>
         </div>
       ) : (
-        <Result outcome={result} review={review} />
+        <Result outcome={result} caption={`${review.caption} · ${analysis.title}`} review={review} />
       )}
     </div>
   );
