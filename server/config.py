@@ -99,6 +99,11 @@ class Config(BaseSettings):
         return self.data_dir / "locks"
 
     @property
+    def restored_marker(self) -> Path:
+        """There from a restore until the first start, at which nothing resumes: the original may be alive."""
+        return self.data_dir / "restored"
+
+    @property
     def database_file(self) -> Path:
         return self.data_dir / "lab.db"
 

@@ -46,6 +46,8 @@ def recall(
         with suppress(Problem):  # The rig has been deleted, or its driver removed.
             standing = turns.read(rig_id)
             recalled[rig_id] = _held(recalled[rig_id], standing, row, recordings)
+            if context.config.restored_marker.exists():
+                recalled[rig_id] = _without_resuming(recalled[rig_id])
             if rig_id in running or recalled[rig_id].resumable:
                 run = standing.stored.runs.get(recalled[rig_id].run or "")
                 start = rigs.start_command(standing.rig)
@@ -62,6 +64,7 @@ def recall(
         # In a cluster this would outlast the leader's term, and is left to the background.
         elif context.config.member is None and not (state.resumable and row is sessions[str(row.rig_id)]):
             recordings.recover(str(row.rig_id), row.id, m.SERVER_STOPPED, LOCK_WAIT_S)
+    context.config.restored_marker.unlink(missing_ok=True)
 
 
 def _held(recalled: Recall, standing: Standing, session: Session | None, recordings: Recordings) -> Recall:
@@ -75,3 +78,8 @@ def _held(recalled: Recall, standing: Standing, session: Session | None, recordi
         resumed = replace(recalled.session, record=recordings.order(session))
         recalled = replace(recalled, session=resumed, rules=stored_rules(session))
     return recalled
+
+
+def _without_resuming(recalled: Recall) -> Recall:
+    session = replace(recalled.session, record=None) if recalled.session else None
+    return replace(recalled, session=session, run_order=None, rules=())

@@ -133,7 +133,13 @@ class Rig:
         store: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> Session:
         """Record a session. With `duration_s` and `wait`, return once it is complete; else at once."""
-        details = {"name": name, "notes": notes, "tags": tags, "subject": subject, "shared": shared}
+        details: dict[str, Any] = {
+            "name": name,
+            "notes": notes,
+            "tags": tags,
+            "subject": subject,
+            "shared": shared,
+        }
         newer = {"subject_id": subject_id, "resume": resume, "pre_s": pre_s, "store": store}
         details |= {key: value for key, value in newer.items() if value}
         started = self._lab.request(

@@ -39,6 +39,7 @@ def restore(config: Config, archive: Path, progress: Callable[[float], None] = l
         for size in _unpack(archive, manifest, Path(work)):
             done += size
             progress(done / max(total, 1))
+        config.restored_marker.touch()
         # The database comes last: with it, the folder is a lab.
         for path in sorted(Path(work).iterdir(), key=lambda path: path.name == DATABASE):
             path.rename(target / path.name)

@@ -61,12 +61,12 @@ class Days:
         searches = self._context.db.rows(select(*columns).where(*standing).order_by(Detection.created_at))
         for search in {(each.session_id, each.kind): each for each in searches}.values():
             events = (
-                select(Candidate.time_s, func.coalesce(Verdict.label, Candidate.label))
+                select(Candidate.time_s, func.coalesce(Verdict.label, Candidate.label).label("label"))
                 .outerjoin(Verdict, Verdict.id == Candidate.verdict_id)
                 .where(Candidate.detection_id == search.id, func.coalesce(Verdict.verdict, "") != "rejected")
             )
-            for time_s, label in self._context.db.rows(events) if search.origin_at is not None else ():
-                yield search.origin_at + time_s, label
+            for event in self._context.db.rows(events) if search.origin_at is not None else ():
+                yield search.origin_at + event.time_s, event.label
 
 
 def in_words(day: Day) -> str:

@@ -81,10 +81,12 @@ class Schedules:
 
     def tally(self, schedule: Schedule) -> Tally:
         standing = (Booking.schedule_id == schedule.id, Booking.state != "cancelled")
-        query = select(Booking.outcome, func.count(), func.min(Booking.starts_at)).where(*standing)
-        rows = self._context.db.rows(query.group_by(Booking.outcome))
-        next_at = next((first_at for outcome, _, first_at in rows if outcome == "due"), None)
-        return Tally({outcome: count for outcome, count, _ in rows}, next_at)
+        query = select(
+            Booking.outcome, func.count().label("slots"), func.min(Booking.starts_at).label("first_at")
+        )
+        rows = self._context.db.rows(query.where(*standing).group_by(Booking.outcome))
+        next_at = next((row.first_at for row in rows if row.outcome == "due"), None)
+        return Tally({row.outcome: row.slots for row in rows}, next_at)
 
     def cancel(self, caller: Caller, schedule_id: str) -> None:
         """A session that is under way goes on to its end."""

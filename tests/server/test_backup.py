@@ -13,7 +13,7 @@ from tests.server.api.things import exported, is_pattern, table, upload
 def test_a_backup_of_a_recording_lab_restores_as_a_whole_lab(lab, ada, tmp_path):
     file = upload(ada).json()
     done = ada.record("pattern", 0.3, name="done")
-    under_way = ada.record("pattern")
+    under_way = ada.record("pattern", resume=True)
     ada.reach(under_way, 0.3)
     backed_up = implantlab("backup", tmp_path, "--data-dir", lab.data_dir)
     assert backed_up.returncode == 0, backed_up.stderr
