@@ -24,6 +24,8 @@ def restore(config: Config, archive: Path, progress: Callable[[float], None] = l
             f"The data folder {target} is not empty, and a restore overwrites nothing. "
             "Name a new one with --data-dir."
         )
+    if archive.is_dir():
+        raise Invalid(f"{archive} is a folder. Name the backup in it, such as the one that was made last.")
     manifest = _manifest_of(archive)
     names = {name for stored in manifest.files.values() for name, _ in stored.pieces if name}
     if missing := sorted(name for name in names if not archive.with_name(name).is_file()):

@@ -51,7 +51,8 @@ def test_flat_and_clipping_signals_come_back_whatever_is_left_for_the_last_chunk
     square = np.where(np.arange(9765 + extra_rows) % 6 < 3, -32768, 32767)
     plain(tmp_path, counts := np.column_stack([square, 0 * square]).astype(np.int16))
     compress(tmp_path)
-    assert (np.array_equal(counts_in(open_recording(tmp_path)), counts), forms(tmp_path)) == (True, [".packed"])
+    assert forms(tmp_path) == [".packed"]
+    assert np.array_equal(counts_in(open_recording(tmp_path)), counts)
 
 
 def test_a_packed_volume_is_laid_out_as_documented(tmp_path):
