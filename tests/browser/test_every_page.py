@@ -77,6 +77,7 @@ def pages(lab, ada):
     marked += [detection.replace("/detections", "review")]
     return dict.fromkeys([*marked, "admin?tab=Audit+log"], MARKUP) | {
         "protocols": "Ready for",
+        f'sessions/spectra?of=[["{session}"]]&window=0.5': "Windows",
         "admin?tab=Disk": "Limits in force",
         "rigs/winer7": "Transconductance",
         "no/such/page": "There is nothing at this address",
