@@ -26,6 +26,7 @@ lint: .venv/installed-dev web/node_modules/.package-lock.json
 	"$(BIN)/ruff" check .
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
+	"$(BIN)/python" -m tests.other_systems
 	"$(BIN)/lint-imports"
 	$(NPM) run check
 

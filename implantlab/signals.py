@@ -14,6 +14,9 @@ Counts: TypeAlias = NDArray[Any]
 Floats: TypeAlias = NDArray[np.float64]
 SampleType: TypeAlias = Literal["int16", "int32", "float32"]
 
+CLOCK_ADJUSTED = "clock adjusted"
+"""The cause of a segment that goes on from the last with no break, at a slightly corrected rate."""
+
 # A time this close to a sample, in samples, is on it. Rounding stays below this for a year at 30 kS/s.
 _ON_SAMPLE = 1e-3
 

@@ -60,6 +60,7 @@ from server.sessions.schedules import Schedules
 from server.storage import Storage
 from server.storage.compression import Compression
 from server.subjects.catalogue import Subjects
+from server.subjects.impedances import Impedances
 from server.subjects.setups import Setups
 from server.worker.messages import Disarmed
 
@@ -170,6 +171,7 @@ class Lab:
         parts |= {"controllers": controllers, "background": background}
         self.sessions = Sessions(context, self.jobs)
         self.subjects = Subjects(context)
+        self.impedances = Impedances(context, controllers)
         self.setups = Setups(context=context, rigs=self.rigs, sessions=self.sessions)
         self.recordings = Recordings(
             sessions=self.sessions, storage=storage, complete=self.setups.complete, **parts

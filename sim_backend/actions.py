@@ -2,6 +2,7 @@
 
 from pydantic import ConfigDict
 
+from implantlab.implants.impedance import MeasureImpedance
 from implantlab.settings import Settings, setting
 
 
@@ -72,6 +73,7 @@ BRAIN_ACTIONS: dict[str, type[Settings]] = {
     "induce_seizure": InduceSeizure,
     "cardiac_arrest": CardiacArrest,
     "resuscitate": Resuscitate,
+    "measure_impedance": MeasureImpedance,
 }
 CHEMISTRY_ACTIONS: dict[str, type[Settings]] = {
     "add_bolus": AddBolus,

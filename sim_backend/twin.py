@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from implantlab.device import Device, DeviceContext, Files
+from implantlab.implants.impedance import MeasureImpedance, impedance_event
 from implantlab.settings import Settings, SettingsT
 from implantlab.signals import Event, Stream
 from sim_backend.sources.electrodes import Electrodes, Socket
@@ -78,6 +79,13 @@ class Twin(ABC, Generic[SettingsT]):
         """Do the action that these are the parameters of."""
         self._electrodes.act(parameters)
 
+    def impedances(self, frequency_hz: float) -> list[tuple[str, float, float]]:
+        """Each channel's name, ohms and degrees."""
+        return [
+            (channel.name, *self._electrodes.impedance(channel.name, frequency_hz))
+            for channel in self.streams()[0].channels
+        ]
+
     def make_safe(self) -> None:
         """Stop any stimulation."""
 
@@ -146,7 +154,11 @@ class TwinDevice(Device[SettingsT]):
         return self._timeline.next_time_s(name)
 
     def act(self, name: str, parameters: Settings) -> None:
-        self._twin.act(parameters)
+        if isinstance(parameters, MeasureImpedance):
+            values = self._twin.impedances(parameters.frequency_hz)
+            self._timeline.mark(impedance_event(self._twin.now_s, parameters.frequency_hz, values))
+        else:
+            self._twin.act(parameters)
 
     def make_safe(self) -> None:
         self._twin.make_safe()

@@ -10,11 +10,10 @@ from dataclasses import replace
 from typing import Literal
 
 from hw_backend.combined.clocks import ARRIVALS, PULSES, ClockEstimator, Estimate, Line
-from implantlab.signals import Block, Event, Gap, Item, Segment
+from implantlab.signals import CLOCK_ADJUSTED, Block, Event, Gap, Item, Segment
 from implantlab.timeline import Timeline
 
 Role = Literal["reference", "follower", "simulated"]
-ADJUSTED = "clock adjusted"
 _TOLERANCE_S = {PULSES: 3e-4, ARRIVALS: 3e-3}
 _HOLD_S = 1.4  # Long enough for a pulse a second, and short of what the lab takes for a stall.
 _HOLD_WITHOUT_PULSES_S = 0.5
@@ -113,17 +112,23 @@ class Aligner:
             self._timeline.skip_to(name, until_s - 1 / self._timeline.segment(name).stream.rate_hz, cause)
         self._after_samples.clear()
 
+    def expect_step(self) -> None:
+        """The rig's clock may step when the reference begins again, which must not be taken for drift."""
+        if self._clock is not None and self._held is None:
+            self._clock.forget_arrivals()
+
     def _begin_run(self, segment: Segment, now_s: float | None, others: "Sequence[Aligner]") -> None:
         """A device places a new segment by its arrival at best, so its offset must be found again."""
-        self.release()
         first, self._segment = self._segment is None, segment
+        if not first and abs(segment.start_s - self._reached_s) < 0.01 / segment.stream.rate_hz:
+            return  # Only its form has changed.
+        self.release()
         self.pulses_s.clear()
-        if self.role == "reference":
-            # It sets the clock, except across a break, when the others have kept better time.
-            if not (self._reopened if first else self._sync and any(other.pulses_s for other in others)):
-                return
-        elif self.role == "simulated":
+        # The reference sets the clock, except across a break.
+        if self.role == "simulated" or (self.role == "reference" and first and not self._reopened):
             return
+        for other in others if self.role == "reference" else ():
+            other.expect_step()
         periods_s = (1 / self._timeline.segment(other.names[0]).stream.rate_hz for other in others[:1])
         slope = estimate.line.slope if (estimate := self.estimate) else 1.0
         self._clock = ClockEstimator(max(1 / segment.stream.rate_hz, *periods_s), slope)
@@ -140,7 +145,9 @@ class Aligner:
             self._steer(clock.estimate)
 
     def _tolerance_s(self, estimate: Estimate) -> float:
-        return max(_TOLERANCE_S[estimate.method], estimate.noise_s if estimate.method == ARRIVALS else 0)
+        if estimate.method == PULSES or self._segment is None:
+            return _TOLERANCE_S[PULSES]
+        return max(_TOLERANCE_S[ARRIVALS], estimate.noise_s, 0.25 / self._segment.stream.rate_hz)
 
     def _steer(self, estimate: Estimate) -> None:
         device_s, target, tolerance_s = self._reached_s, estimate.line, self._tolerance_s(estimate)
@@ -201,7 +208,7 @@ class Aligner:
                 return early
             start_s += early / stream.rate_hz
         elif source and source[0] == item.segment:
-            start_s, cause = timeline.next_time_s(name), ADJUSTED
+            start_s, cause = timeline.next_time_s(name), CLOCK_ADJUSTED
         timeline.open(stream, start_s=start_s, cause=cause)
         self._sources[name] = item.segment, self.line
         return early

@@ -15,7 +15,7 @@ _PAIRS = 120
 _PULSES_LOST_S = 30.0
 _BUCKET_S = 1.0
 _BUCKETS = 600
-_ARRIVAL_JITTER_S = 1e-3
+_ARRIVAL_JITTER_S = 2e-3
 _EDGE_JITTER_S = 2e-5
 
 
@@ -50,6 +50,9 @@ def _fit(points: Sequence[tuple[float, float]], jitter_s: float, usual_slope: fl
         device_s - middle.device_s,
         rig_s - middle.rig_s - (device_s - middle.device_s) * usual_slope,
     )
+    if len(points) > 3:
+        free = float(spans_s @ errors_s) / max(float(spans_s @ spans_s), 1e-9)
+        jitter_s = max(jitter_s, float(np.std(errors_s - free * spans_s)))
     leverage = float(spans_s @ spans_s) + (jitter_s / _CRYSTAL) ** 2
     drift = float(spans_s @ errors_s) / leverage
     scatter_s = max(jitter_s, float(np.std(errors_s - drift * spans_s)))
@@ -70,6 +73,7 @@ class ClockEstimator:
         self._unmatched: deque[float] = deque(maxlen=64)
         self._pairs: deque[tuple[float, float]] = deque(maxlen=_PAIRS)
         self._strays: list[tuple[float, float]] = []
+        self._stepped = False
         self._delay_s = 0.0  # How late the samples arrive, as the last pulses showed.
 
     @property
@@ -90,8 +94,16 @@ class ClockEstimator:
             self._arrivals.append((device_s, rig_s))
         elif rig_s - device_s < self._arrivals[-1][1] - self._arrivals[-1][0]:
             self._arrivals[-1] = device_s, rig_s
-        if len(self._arrivals) == 1:
+        # The first second's promptest so far will do to begin with, but not to steer by.
+        if len(self._arrivals) == 1 and not self._stepped:
             self._fit_arrivals()
+
+    def forget_arrivals(self) -> None:
+        if self.estimate is not None and not self.locked:
+            self._slope = self.estimate.line.slope
+            self._arrivals.clear()
+            self._bucket_ends_s = self._refit_s = -math.inf
+            self._stepped = True
 
     def _fit_arrivals(self) -> None:
         if not self._arrivals:

@@ -8,6 +8,7 @@ from typing import Any
 
 from hw_backend.vendor import in_background
 from implantlab.device import ActionError, Device, DeviceContext, DeviceError, Driver
+from implantlab.implants.impedance import IMPEDANCE
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Event, Item
 from implantlab.timeline import Timeline
@@ -76,9 +77,13 @@ class Member:
         if self._closing is not None and not self._closing.done():
             return []
         return [
-            replace(item, data=item.data | {"device": self.name}) if isinstance(item, Event) else item
+            replace(item, data=item.data | self._tags(item)) if isinstance(item, Event) else item
             for item in self.timeline.drain()
         ]
+
+    def _tags(self, event: Event) -> dict[str, Any]:
+        simulated = {"simulated": True} if self.driver.simulated and event.label == IMPEDANCE else {}
+        return {"device": self.name, **simulated}
 
     def try_to(self, call: Callable[[Device[Any]], None]) -> bool:
         """A refusal is raised. Any other failure takes this device offline, and gives False."""

@@ -22,7 +22,7 @@ from hw_backend.stimulus import Trains
 from hw_backend.ttl import Edges, numbered_inputs
 from hw_backend.vendor import Opening, in_background
 from implantlab.device import ActionError, Device, DeviceContext, DeviceError
-from implantlab.implants.impedance import MeasureImpedance, impedance_event
+from implantlab.implants.impedance import NOT_MEASURED, MeasureImpedance, impedance_event
 from implantlab.implants.stimulation import Stimulate
 from implantlab.settings import Settings
 from implantlab.signals import Channel, Event, Stream
@@ -223,7 +223,7 @@ class IntanDevice(Device[Settings]):
             self._timeline.mark(impedance_event(self._now_s, frequency_hz, kept))
         except Refused as error:
             log.warning("%s", error)
-            self._note("impedance could not be measured", reason=str(error))
+            self._note(NOT_MEASURED, reason=str(error))
         self._start()
 
     def make_safe(self) -> None:

@@ -80,8 +80,11 @@ class Rig:
     def save_preset(self, name: str, *, shared: bool = False) -> None:
         self._lab.request("POST", "/presets", {"rig": self.id, "name": name, "shared": shared})
 
-    def load_preset(self, name: str | None) -> None:
-        """Replace the settings with a preset's, your own before a shared one; with None, the defaults."""
+    def load_preset(self, name: str | None) -> list[str]:
+        """Replace the settings with a preset's, your own before a shared one; with None, the defaults.
+
+        Gives the settings that were left out, when a twin's preset is loaded on a real rig.
+        """
         preset = None
         if name is not None:
             presets, me = self._lab.request("GET", "/presets", rig=self.id), self._lab.request("GET", "/me")
@@ -90,7 +93,8 @@ class Rig:
                 known = ", ".join(p["name"] for p in presets) or "none"
                 raise LabError(f"There is no preset {name!r} for {self.id}. The presets are: {known}.", 404)
             preset = named[0]["id"]
-        self._lab.request("POST", f"{self._route}/settings/load", {"preset": preset})
+        loaded = self._lab.request("POST", f"{self._route}/settings/load", {"preset": preset})
+        return list(loaded.get("left_out", ()))
 
     def start(self, *, seed: int | None = None) -> None:
         self._lab.request("POST", f"{self._route}/start", {"seed": seed})
@@ -100,6 +104,20 @@ class Rig:
 
     def act(self, name: str, /, **parameters: Any) -> None:
         self._lab.request("POST", self._route + route("actions", name), parameters)
+
+    def measure_impedance(self, *, frequency_hz: float = 1000, timeout_s: float = 300) -> dict[str, Any]:
+        """Do the action, and wait for its result: an item of `GET /impedances`."""
+
+        def latest() -> Any:
+            return self._lab.request("GET", "/impedances", rig=self.id, limit=1)
+
+        before, deadline = latest()["total"], time.monotonic() + timeout_s
+        self.act("measure_impedance", frequency_hz=frequency_hz)
+        while (found := latest())["total"] == before:
+            if time.monotonic() > deadline:
+                raise LabError(f"{self.id} has given no impedances in {timeout_s:g} s. Its log may say why.")
+            time.sleep(0.2)
+        return dict(found["items"][0])
 
     @property
     def rules(self) -> list[dict[str, Any]]:

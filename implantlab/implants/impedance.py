@@ -8,6 +8,8 @@ from implantlab.settings import Settings, setting
 from implantlab.signals import Event
 
 IMPEDANCE = "impedance"
+NOT_MEASURED = "impedance could not be measured"
+"""The label of the event that has the `reason`."""
 
 
 class MeasureImpedance(Settings):

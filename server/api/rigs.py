@@ -41,6 +41,12 @@ class RigChange(Body):
     no_show_s: float | None = Field(None, ge=1, le=_YEAR_S)
 
 
+class LoadedRig(Rig):
+    left_out: list[str] = Field(
+        description="The settings of a twin's preset that this real rig does not have."
+    )
+
+
 class Start(Body):
     seed: int | None = Field(None, ge=0, lt=2**32, description="For a simulated rig. By default a new one.")
 
@@ -144,9 +150,9 @@ def change_settings(id: str, patch: dict[str, Any], lab: TheLab, caller: Who) ->
 
 
 @router.post("/{id}/settings/load")
-def load_settings(id: str, body: PresetChoice, lab: TheLab, caller: Who) -> Rig:
-    lab.commands.load_preset(caller, id, body.preset)
-    return get_rig(id, lab, caller)
+def load_settings(id: str, body: PresetChoice, lab: TheLab, caller: Who) -> LoadedRig:
+    left_out = lab.commands.load_preset(caller, id, body.preset)
+    return LoadedRig(**dict(get_rig(id, lab, caller)), left_out=left_out)
 
 
 @router.post("/{id}/start")

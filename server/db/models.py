@@ -263,6 +263,18 @@ class Subject(SharableRow):
     user: Mapped[User] = _user()
 
 
+class Impedance(UserRow):
+    """One measurement of a rig's channels. It outlasts the rig."""
+
+    __tablename__ = "impedances"
+
+    rig: Mapped[str]
+    subject_id: Mapped[str | None] = mapped_column(ForeignKey("subjects.id", ondelete="SET NULL"), index=True)
+    simulated: Mapped[bool]
+    frequency_hz: Mapped[float]
+    channels: Mapped[list[Any]]
+
+
 class RigSetup(UserRow):
     """What one person's sessions on a rig begin with."""
 

@@ -86,6 +86,11 @@ class Rigs:
             return caller.admin or rig.user_id == caller.id
         return rig.id in self._declared or (rig.offer is not None and self._context.config.member is not None)
 
+    def preset_models(self, rig: Rig) -> list[str]:
+        """The drivers whose presets it takes: its own, and on a real chip that chip's twin."""
+        chip = self._declaration(rig).options.get("chip")
+        return [rig.driver, *([chip] if chip in MODELS and rig.driver not in MODELS else [])]
+
     def missing_driver(self, rig: Rig) -> str | None:
         """Why the rig's driver does not load, if it does not."""
         driver = self._load(rig)

@@ -63,7 +63,9 @@ def _faults(before: State, after: State) -> Iterator[tuple[str, ...]]:
         yield "resumed", f"The {what} has resumed. Its gap has the cause {before.wanted.outage.cause!r}."
     elif now != was and now.state in ("stalled", "offline"):
         yield "silent" if now.state == "stalled" else "offline", f"The rig is {now.state}. {now.problem}"
-    elif was.state in ("stalled", "offline") and now.state == "acquiring" and outage is None:
+    elif now != was and now.state == "acquiring" and now.problem:
+        yield "offline", f"A device of the rig is away, and the others go on. {now.problem}"
+    elif was.problem and now.state == "acquiring" and not now.problem and outage is None:
         yield "recovered", "The rig is sending again."
 
 
@@ -74,6 +76,8 @@ def _reports(after: State) -> Iterator[tuple[str, ...]]:
                 yield "recorded", "A session was completed.", effect.reason or ""
             case m.Recorded():
                 yield "cut_off", f"A session ended as {effect.state}.", effect.reason or ""
+            case m.Measured(problem=str()):
+                yield "impedance", f"The impedances could not be measured. {effect.problem}"
             case m.Disarmed():
                 yield "disarmed", f"The lab disarmed {', '.join(effect.names)}. {effect.reason}"
             case m.RunProgress(missed=[_, *_]):

@@ -24,7 +24,9 @@ class Presets:
         query = select(Preset).where(visible(Preset, caller)).order_by(Preset.model, Preset.name)
         with self._context.db.read() as tx:
             if rig_id is not None:
-                query = query.where(Preset.model == self._rigs.find(tx, caller, rig_id).driver)
+                query = query.where(
+                    Preset.model.in_(self._rigs.preset_models(self._rigs.find(tx, caller, rig_id)))
+                )
             return tx.scalars(query).all()
 
     def save(
@@ -66,6 +68,21 @@ class Presets:
             preset = find(tx, Preset, preset_id, caller, to_change=True)
             tx.delete(preset)
             self._context.audit(tx, caller.name, "preset.delete", preset.id, name=preset.name)
+
+
+def fitted(values: Mapping[str, Any], own: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Of a twin's settings, those that are among a real rig's `own`; and the dotted paths of the rest."""
+    kept: dict[str, Any] = {}
+    left_out = []
+    for key, value in values.items():
+        if key not in own:
+            left_out.append(key)
+        elif isinstance(value, Mapping) and isinstance(own[key], Mapping):
+            kept[key], within = fitted(value, own[key])
+            left_out += [f"{key}.{path}" for path in within]
+        else:
+            kept[key] = value
+    return kept, left_out
 
 
 def _check_name(tx: Tx, user_id: int, model: str, name: str) -> None:

@@ -239,6 +239,7 @@ Event = (
     | m.Disarmed
     | m.ExcerptBegun
     | m.Detected
+    | m.Measured
     | RulesChanged
     | WorkerEnded
     | Happened

@@ -13,6 +13,7 @@ from server.db.models import Lease, Preset, Rig, Run, User
 from server.errors import Conflict, Forbidden, NotFound
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
+from server.rigs.presets import fitted
 from server.rigs.settings import RigSettings
 from server.rigs.state import Hold, StopRig
 from server.scheduling.leases import Leases
@@ -35,16 +36,23 @@ class Commands:
         rig, hold = self._held(caller, rig_id)
         self._change(caller, rig, hold, lambda settings: merge(settings, patch))
 
-    def load_preset(self, caller: Caller, rig_id: str, preset_id: str | None) -> None:
-        """Replace all settings with a preset's, or with None the defaults."""
+    def load_preset(self, caller: Caller, rig_id: str, preset_id: str | None) -> list[str]:
+        """Replace all settings with a preset's, or with None the defaults.
+
+        Gives what the rig has no use for.
+        """
         (rig, hold), values = self._held(caller, rig_id), {}
+        left_out: list[str] = []
         if preset_id is not None:
             with self.context.db.read() as tx:
                 preset = find(tx, Preset, preset_id, caller)
-            if preset.model != rig.driver:
+            if preset.model not in self.rigs.preset_models(rig):
                 raise Conflict(f"That preset is for {preset.model} rigs, and this is a {rig.driver} rig.")
             values = preset.settings
+            if preset.model != rig.driver:
+                values, left_out = fitted(values, self.rigs.own_settings(rig).model_dump(mode="json"))
         self._change(caller, rig, hold, lambda settings: validate(type(settings), values))
+        return left_out
 
     def start(self, caller: Caller, rig_id: str, seed: int | None) -> None:
         (rig, hold), controller = self._held(caller, rig_id), self.controllers[rig_id]

@@ -9,6 +9,7 @@ from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
 from implantlab.device import Device, DeviceError, Driver, Files
+from implantlab.implants.impedance import MeasureImpedance
 from implantlab.protocol.models import Rule
 from implantlab.protocol.storing import check_store
 from implantlab.recording import RecordingInfo
@@ -20,6 +21,7 @@ from server.worker.connection import Connection
 from server.worker.excerpts import Excerpts
 from server.worker.firings import Firings
 from server.worker.history import History
+from server.worker.impedances import measured
 from server.worker.messages import (
     CRASHED,
     CUT_OFF,
@@ -97,6 +99,7 @@ class Acquisition:
         """Each gets every item, and may act on the rig."""
         self._parked = False  # the outputs are safe, and stay so until a holder needs them
         self._maybe_live = True
+        self._measuring = False  # A result that comes after a hand-over is not of the next holder's subject.
         if order.safe:
             self.make_safe()
 
@@ -214,6 +217,8 @@ class Acquisition:
         parameters = validate(self._driver.actions[name], values)
         self._use(lambda device: device.act(name, parameters))
         self._parked &= name != "drive_outputs"
+        if isinstance(parameters, MeasureImpedance):
+            self._measuring = True
         self._log(name, "action", _plain(parameters))
 
     def set_rules(self, rules: Sequence[Rule]) -> None:
@@ -225,6 +230,7 @@ class Acquisition:
         self._timeline.mark(event)
 
     def make_safe(self) -> None:
+        self._measuring = False
         self.rules.replace((), ())
         self._make_outputs_safe()
         for recorder in self._excerpts.recorders:
@@ -415,6 +421,9 @@ class Acquisition:
         for listener in self.listeners:
             listener(items)
         self._publish(items)
+        for event in (item for item in items if isinstance(item, Event)) if self._measuring else ():
+            if (news := measured(event, simulated=self._driver.simulated)) is not None:
+                self._report(news)
 
     def _publish(self, items: list[Item]) -> None:
         self._publisher.publish(items)

@@ -279,6 +279,22 @@ class Detected(BaseModel):
     label: str = Field(max_length=200)
 
 
+class ChannelImpedance(BaseModel, allow_inf_nan=False):
+    channel: str = Field(max_length=200)
+    impedance_ohm: float
+    phase_deg: float
+
+
+class Measured(BaseModel, allow_inf_nan=False):
+    """The impedances that the present holder asked for, or the `problem` that kept the rig from them."""
+
+    news: Literal["measured"] = "measured"
+    frequency_hz: float = 0
+    simulated: bool = False
+    channels: list[ChannelImpedance] = Field([], max_length=4096)
+    problem: str | None = Field(None, max_length=1000)
+
+
 class Died(BaseModel):
     """The worker ended without being told to."""
 
@@ -342,6 +358,7 @@ Report = (
     | Disarmed
     | ExcerptBegun
     | Detected
+    | Measured
     | Died
     | RunProgress
     | SessionWanted

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from implantlab.analysis import AnalysisError, Conditioner, detector
@@ -13,10 +14,11 @@ from implantlab.device import ActionError, DeviceError
 from implantlab.protocol.meters import stream_named
 from implantlab.protocol.models import Rule, spelled_out
 from implantlab.settings import SettingError
-from implantlab.signals import Block, Event, Item, Stream
+from implantlab.signals import CLOCK_ADJUSTED, Block, Event, Item, Segment, Stream
 from server.worker.firings import Firings
 from server.worker.messages import Detected, Disarmed, Fired
 
+_MOST_DRIFT = 2e-3
 _EARLY_S = 0.005
 """Half of the usual step, so that a foreseen moment is acted on at the step nearest to it."""
 
@@ -36,15 +38,44 @@ class _Armed:
         check_detection(self.rule.when, check_conditioning(self.rule, stream))
         self._form = stream
         self.conditioner, self.detector = Conditioner(self.rule), detector(self.rule.when)
+        self._segment: Segment | None = None
+        self._heard_as: Segment | None = None
+        self._shift_s = 0.0  # The rig's time less the detector's.
         for event in self._stimuli:
-            self.detector.note(event)
+            self.note(event)
+
+    def note(self, event: Event) -> None:
+        self.detector.note(replace(event, time_s=event.time_s - self._shift_s))
 
     def detect(self, block: Block) -> list[Event]:
-        # With other channels or another rate, what the detector has learned no longer holds.
-        if block.stream != self._form:
-            self._listen_to(block.stream)
-        found = [each for trace in self.conditioner.feed(block) for each in self.detector.feed(trace)]
-        return [each for each in found if each.label != "seizure end"]
+        if block.segment != self._segment:
+            self._enter(block.segment)
+        heard = replace(block, segment=self._heard_as or block.segment)
+        shift_s = self._shift_s = block.segment.time_of(block.stop) - heard.segment.time_of(block.stop)
+        found = [each for trace in self.conditioner.feed(heard) for each in self.detector.feed(trace)]
+        return [
+            replace(
+                each,
+                time_s=each.time_s + shift_s,
+                data=each.data | {"decided_s": each.data["decided_s"] + shift_s},
+            )
+            for each in found
+            if each.label != "seizure end"
+        ]
+
+    def _enter(self, segment: Segment) -> None:
+        """A combined rig follows a device's drift by small changes of rate, which a detector must not notice.
+
+        One that began afresh would fire again on a signal that is still past its level.
+        """
+        form, stream = self._form, segment.stream
+        if segment.cause != CLOCK_ADJUSTED or self._heard_as is None:
+            drifted = math.isclose(stream.rate_hz, form.rate_hz, rel_tol=_MOST_DRIFT)
+            # With other channels or another rate, what the detector has learned no longer holds.
+            if not drifted or replace(stream, rate_hz=form.rate_hz) != form:
+                self._listen_to(stream)
+            self._heard_as = replace(segment, stream=self._form)
+        self._segment = segment
 
 
 class Rules:
@@ -109,7 +140,7 @@ class Rules:
         for armed in self._armed:
             try:
                 for event in events:
-                    armed.detector.note(event)
+                    armed.note(event)
                 for item in items:
                     if isinstance(item, Block) and item.stream.name == armed.stream:
                         for detection in armed.detect(item):

@@ -1,5 +1,8 @@
 """The sockets that sources plug into, and the actions that each source allows."""
 
+import cmath
+import math
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -69,10 +72,19 @@ class Electrodes(Socket):
         A replay's channels go to the inputs that are `read_out`: by default, all in turn.
         """
         self._plug(settings, range(self.inputs) if read_out is None else read_out, group="source", unit="V")
+        self._contacts = contacts
         self.noise_v2_per_hz = contacts.noise_v2_per_hz if isinstance(settings, Brain) else 0.0
         if isinstance(settings, Brain) and isinstance(self._source, BrainSource):
             self._source.common_mode_leak = contacts.common_mode_leak(settings.mains_hz, input_f)
         self._subject.set_seizure_rate(settings.seizures_per_hour if isinstance(settings, Brain) else 0.0)
+
+    def impedance(self, channel: str, frequency_hz: float) -> tuple[float, float]:
+        """Ohms and degrees. Each channel has its own place within the mismatch, the same at every start."""
+        if not isinstance(self._settings, Brain):
+            raise ActionError('Only a subject is recorded through electrodes. Set source.kind to "brain".')
+        place = zlib.crc32(channel.encode()) / 2**32 - 0.5
+        ohm = self._contacts.impedance_ohm(frequency_hz) * (1 + place * self._contacts.mismatch_percent / 100)
+        return abs(ohm), math.degrees(cmath.phase(ohm))
 
     def _build(self, settings: Settings) -> Source:
         if isinstance(settings, Brain):

@@ -114,8 +114,9 @@ class Gui:
 
     def play(self):
         def keep_sending():
+            due = time.monotonic()
             while not self._context.closed:
-                time.sleep(100 / self.rate_hz)
+                time.sleep(max(0, (due := due + 100 / self.rate_hz) - time.monotonic()))
                 self.send(1)
 
         threading.Thread(target=keep_sending, daemon=True).start()

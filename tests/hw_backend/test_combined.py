@@ -9,10 +9,13 @@ from hw_backend.counted import CountedStreams, Run
 from hw_backend.outputs import DriveOutputs
 from implantlab.device import ActionError, Device, DeviceError, Driver
 from implantlab.implants.stimulation import Stimulate
-from implantlab.settings import SettingError, Settings
+from implantlab.protocol.models import Rule
+from implantlab.settings import SettingError, Settings, validate
 from implantlab.signals import Channel, Event, Stream
 from implantlab.testing import check_contract
 from server.drivers import DeclaredRig, load_driver
+from server.worker.firings import Firings
+from server.worker.rules import Rules
 from tests.hw_backend.rigs import Clock, Rig
 
 BENCHES = {}
@@ -222,3 +225,31 @@ def test_a_mistake_in_the_options_names_its_key(second, key):
 
 def test_code_that_an_agent_names_within_a_combined_rig_is_seen():
     assert DeclaredRig(id="x", driver="combined", options={"devices": [{"driver": "a:B"}]}).names_code
+
+
+def test_a_rule_on_one_device_acts_on_the_other_once_and_on_time_through_changes_of_rate(clock):
+    rule = {
+        "name": "r",
+        "stream": "b_potential",
+        "when": {"kind": "level", "above": 30},
+        "action": "stimulate",
+    }
+    logged = []
+    with pair(clock, ppm=400) as rig:
+        rules = Rules(
+            Firings({}, 0),
+            now_s=lambda: rig.connection.present_s,
+            act=lambda name, values: rig.act(name, **values),
+            log=logged.append,
+            excerpt=None,
+            report=lambda _: None,
+        )
+        rules.replace([validate(Rule, rule | {"mark": "m"})], [s.stream for s in rig.timeline.segments])
+        for _ in range(600):
+            seen = len(rig.items)
+            BENCHES["b"].ppm = 400 if clock() < 35 else 300
+            rig.run(0.1, step_s=0.1)
+            rules.feed(rig.items[seen:])
+    assert rig.items.blocks("b_potential")[-1].segment.start_s > 35
+    assert (len(BENCHES["a"].trains), BENCHES["b"].trains) == (1, [])
+    assert [event.time_s for event in logged if event.label == "m"] == [pytest.approx(30, abs=1e-3)]

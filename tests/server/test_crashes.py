@@ -79,7 +79,8 @@ def test_a_dead_worker_takes_down_one_session_and_its_rig_comes_back(lab, ada, b
     assert is_pattern(exported(ben, other)["potential"])
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+@pytest.mark.skipif(not hasattr(os, "killpg"), reason="This system has no process groups")
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", None)])
 def test_ctrl_c_or_a_closed_terminal_makes_safe_and_completes_sessions(lab, switches, ada, number):
     session = ada.record("bench")
     ada.ok("POST", "/rigs/bench/actions/drive")

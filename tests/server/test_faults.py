@@ -319,6 +319,7 @@ def test_a_real_rig_that_was_killed_with_its_lab_is_made_safe_at_the_next_start(
         until(lambda: switches.output == "safe" and "open" not in switches)
 
 
+@pytest.mark.skipif(not hasattr(os, "killpg"), reason="This system has no process groups")
 def test_a_lab_under_nohup_outlives_its_terminal(tmp_path, switches):
     with ProcessLab(tmp_path, switches.lab_file, command=["nohup", *IMPLANTLAB]) as lab:
         session = driving(ada := lab.person("ada"), switches)

@@ -55,12 +55,19 @@ def _fill(lab):
     channels = [{"channel": "O1", "name": "CA1", "bad": True}]
     ada.ok("PATCH", f"/sessions/{binned}", {"subject_id": subject, "channels": channels})
     ada.ok("DELETE", f"/sessions/{binned}")
+    ada.take("fm")
+    ada.ok("PATCH", "/rigs/fm/setup", {"subject_id": subject})
+    ada.ok("POST", "/rigs/fm/start")
+    ada.ok("POST", "/rigs/fm/actions/measure_impedance", {})
+    until(lambda: ada.ok("GET", "/impedances")["total"])
+    ada.ok("DELETE", "/rigs/fm/lease")
     ada.take("pattern", potential={"channels": 3})
     ada.ok("POST", "/presets", {"rig": "pattern", "name": "three"})
     root.ok("POST", "/bookings", {"rig": "fm", "start": "2199-01-01T09:00Z", "end": "2199-01-01T10:00Z"})
 
     routes = ["/sessions", "/sessions?bin=true", "/files", "/presets", "/bookings", "/users", "/audit"]
     routes += [f"/runs/{run['id']}", f"/files/{file}/envelope", f"/sessions/{binned}/samples"]
+    routes += [f"/impedances?subject_id={subject}"]
     routes += ["/subjects", f"/sessions/{binned}", detection, f"{detection}/events"]
     parts = (
         "",

@@ -44,6 +44,7 @@ ROUTES = {
     "GET /tokens": ANYONE,
     "POST /tokens": (ANYONE, {"name": "script"}),
     "DELETE /tokens/{id}": OWNER,
+    "GET /impedances": ANYONE,
     "GET /rigs": ANYONE,
     "POST /rigs": (MEMBER, {"model": "pattern"}),
     "GET /rigs/{id}": OWNER,

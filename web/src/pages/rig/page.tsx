@@ -51,6 +51,11 @@ function Workspace({ rig, query }: { rig: Rig; query: Query<Rig> }) {
       <div class="side">
         <Recorder rig={rig} query={query} connected={live.connection !== "lost"} />
         <RigSetup rig={rig} />
+        {rig.problem && (rig.state === "acquiring" || rig.state === "recording") && (
+          <p class="flag bad" role="alert">
+            {rig.problem}
+          </p>
+        )}
         {locked && (
           <p class="locked" role="status">
             <Icon name="lock" />
@@ -68,7 +73,12 @@ function Workspace({ rig, query }: { rig: Rig; query: Query<Rig> }) {
           </Loaded>
         </section>
       </div>
-      <Panels rig={rig} query={query} live={live} />
+      <Panels
+        rig={rig}
+        query={query}
+        live={live}
+        measures={"measure_impedance" in (schema.data?.actions ?? {})}
+      />
     </div>
   );
 }

@@ -8,6 +8,7 @@ import { words } from "../../lib/units";
 import { lengthOf } from "../../plot/data";
 import { Button } from "../../ui/button";
 import { Empty, Table, Tabs } from "../../ui/parts";
+import { RigImpedance } from "../impedance";
 import { Concentration, currentOf } from "./concentration";
 import { Implant } from "./implant";
 import type { Live } from "./live";
@@ -49,7 +50,7 @@ function Events({ live }: { live: Live }) {
   );
 }
 
-export function Panels(props: { rig: Rig; query: Query<Rig>; live: Live }) {
+export function Panels(props: { rig: Rig; query: Query<Rig>; live: Live; measures: boolean }) {
   const { rig, live } = props;
   const [main, chemical] = [rig.streams[0], currentOf(rig)];
   const all: Record<string, ComponentChildren> = {
@@ -59,6 +60,7 @@ export function Panels(props: { rig: Rig; query: Query<Rig>; live: Live }) {
     Spikes: main && main.rate_hz >= SPIKE_RATE_HZ && <LiveSpikes {...props} stream={main} />,
     Concentration: chemical && <Concentration {...props} stream={chemical} />,
     "Closed loop": <Rules {...props} />,
+    Impedance: props.measures && <RigImpedance rig={rig} />,
     Events: <Events live={live} />,
   };
   const names = Object.keys(all).filter((name) => all[name]);

@@ -5,7 +5,7 @@ import type { Rig } from "../../api/types";
 import { Button } from "../../ui/button";
 import { closeDialog } from "../../ui/dialog";
 import { Check, Field, Form } from "../../ui/form";
-import { complain } from "../../ui/notices";
+import { complain, tell } from "../../ui/notices";
 import { Loaded, Table } from "../../ui/parts";
 import { holds } from "./standing";
 
@@ -16,9 +16,13 @@ export function Presets({ rig, onLoad }: { rig: Rig; onLoad(rig: Rig): void }) {
     <Button
       label={`Load ${name}`}
       disabled={!holds(rig)}
-      onClick={() =>
-        api("post", "/rigs/{id}/settings/load", { id: rig.id }, { preset }).then(onLoad).then(closeDialog)
-      }
+      onClick={async () => {
+        const loaded = await api("post", "/rigs/{id}/settings/load", { id: rig.id }, { preset });
+        onLoad(loaded);
+        closeDialog();
+        if (loaded.left_out.length)
+          tell(`Loaded ${name}, without what only a twin has: ${loaded.left_out.join(", ")}.`);
+      }}
     >
       Load
     </Button>
@@ -84,7 +88,7 @@ export function Presets({ rig, onLoad }: { rig: Rig; onLoad(rig: Rig): void }) {
             label="Preset name"
             name="name"
             required
-            help="Keeps the rig's present settings, for any rig of this model."
+            help="Keeps the rig's present settings, for any rig of this model. A twin's also load on the real chip."
           />
           <Check name="shared">Share with the lab</Check>
         </Form>

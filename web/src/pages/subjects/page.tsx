@@ -8,6 +8,7 @@ import { Button } from "../../ui/button";
 import { DataTable } from "../../ui/data-table";
 import { confirmThen, openDialog } from "../../ui/dialog";
 import { Card, Empty, Facts, Loaded, Page, State, Table } from "../../ui/parts";
+import { SubjectImpedances } from "../impedance";
 import { askToDetect } from "../review/detect";
 import { ELECTRODE, SEXES, type Subject, SubjectForm, useSubjects } from "./form";
 
@@ -141,6 +142,7 @@ function Details({ subject, query }: { subject: Subject; query: Query<Subject> }
               <Empty title="None has been entered" />
             )}
           </Card>
+          <SubjectImpedances subject={subject} />
         </div>
         <Card title="Details">
           <Facts
