@@ -239,6 +239,7 @@ Event = (
     | m.Disarmed
     | m.ExcerptBegun
     | m.Detected
+    | m.MeasuringBegun
     | m.Measured
     | RulesChanged
     | WorkerEnded

@@ -102,7 +102,7 @@ def _apply(state: State, given: Input, now: float) -> State:  # noqa: C901
             return _lose_worker(state, given.cause, now)
         case m.Disarmed():
             return disarm(state, given)
-        case m.ExcerptBegun() | m.Detected() | m.Measured():
+        case m.ExcerptBegun() | m.Detected() | m.MeasuringBegun() | m.Measured():
             return state.causing(given)
         case m.Progress():
             return (

@@ -1,6 +1,7 @@
 """Electrodes' impedances, kept with the subject that was on the rig when they were measured."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from sqlalchemy import select
 
@@ -11,9 +12,17 @@ from server.rigs.controller import Controllers
 from server.worker import messages as m
 
 
+@dataclass
+class _Asked:
+    user_id: int | None
+    subject_id: str | None = None
+
+
 class Impedances:
     def __init__(self, context: Context, controllers: Controllers) -> None:
         self._context, self._controllers = context, controllers
+        self._asked: dict[str, _Asked] = {}
+        controllers.subscribe(m.MeasuringBegun, self._begin)
         controllers.subscribe(m.Measured, self._keep)
 
     def search(
@@ -29,16 +38,29 @@ class Impedances:
             query = query if rig_id is None else query.where(Impedance.rig == rig_id)
             return page(tx, query, offset=offset, limit=limit)
 
-    def _keep(self, rig_id: str, news: m.Measured) -> None:
-        wanted, at = self._controllers[rig_id].state.wanted, self._context.clock()
-        if news.problem or wanted.holder is None or (user_id := wanted.holder.user_id) is None:
-            return
+    def _begin(self, rig_id: str, _news: m.MeasuringBegun) -> None:
+        """The subject is looked up now, since the rig may have changed hands when the result comes."""
+        wanted = self._controllers[rig_id].state.wanted
+        user_id = wanted.holder.user_id if wanted.holder else None
         session_id = wanted.session.id if wanted.session else None
+        asked = self._asked[rig_id] = _Asked(user_id)
+
+        def look_up(tx: Tx) -> None:
+            asked.subject_id = None if user_id is None else _subject_on(tx, rig_id, user_id, session_id)
+
+        self._context.db.later(look_up)
+
+    def _keep(self, rig_id: str, news: m.Measured) -> None:
+        asked, at = self._asked.get(rig_id), self._context.clock()
+        if news.problem or asked is None or asked.user_id is None:
+            return
         fields = news.model_dump(include={"frequency_hz", "simulated", "channels"})
 
         def write(tx: Tx) -> None:
-            subject_id = _subject_on(tx, rig_id, user_id, session_id)
-            tx.add(Impedance(user_id=user_id, rig=rig_id, subject_id=subject_id, created_at=at, **fields))
+            subject_id = asked.subject_id if asked.subject_id and tx.get(Subject, asked.subject_id) else None
+            tx.add(
+                Impedance(user_id=asked.user_id, rig=rig_id, subject_id=subject_id, created_at=at, **fields)
+            )
 
         self._context.db.later(write)
 

@@ -28,6 +28,7 @@ from server.worker.messages import (
     EndState,
     Fired,
     Mark,
+    MeasuringBegun,
     Outage,
     Record,
     Report,
@@ -99,7 +100,6 @@ class Acquisition:
         """Each gets every item, and may act on the rig."""
         self._parked = False  # the outputs are safe, and stay so until a holder needs them
         self._maybe_live = True
-        self._measuring = False  # A result that comes after a hand-over is not of the next holder's subject.
         if order.safe:
             self.make_safe()
 
@@ -218,7 +218,7 @@ class Acquisition:
         self._use(lambda device: device.act(name, parameters))
         self._parked &= name != "drive_outputs"
         if isinstance(parameters, MeasureImpedance):
-            self._measuring = True
+            self._report(MeasuringBegun())
         self._log(name, "action", _plain(parameters))
 
     def set_rules(self, rules: Sequence[Rule]) -> None:
@@ -230,7 +230,6 @@ class Acquisition:
         self._timeline.mark(event)
 
     def make_safe(self) -> None:
-        self._measuring = False
         self.rules.replace((), ())
         self._make_outputs_safe()
         for recorder in self._excerpts.recorders:
@@ -421,7 +420,7 @@ class Acquisition:
         for listener in self.listeners:
             listener(items)
         self._publish(items)
-        for event in (item for item in items if isinstance(item, Event)) if self._measuring else ():
+        for event in (item for item in items if isinstance(item, Event)):
             if (news := measured(event, simulated=self._driver.simulated)) is not None:
                 self._report(news)
 

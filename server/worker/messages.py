@@ -285,8 +285,14 @@ class ChannelImpedance(BaseModel, allow_inf_nan=False):
     phase_deg: float
 
 
+class MeasuringBegun(BaseModel):
+    """The holder has asked for impedances. `Measured` follows, perhaps only after their lease has ended."""
+
+    news: Literal["measuring_begun"] = "measuring_begun"
+
+
 class Measured(BaseModel, allow_inf_nan=False):
-    """The impedances that the present holder asked for, or the `problem` that kept the rig from them."""
+    """A rig's impedances, or the `problem` that kept the rig from them."""
 
     news: Literal["measured"] = "measured"
     frequency_hz: float = 0
@@ -358,6 +364,7 @@ Report = (
     | Disarmed
     | ExcerptBegun
     | Detected
+    | MeasuringBegun
     | Measured
     | Died
     | RunProgress

@@ -27,6 +27,14 @@ def test_a_twins_impedances_are_kept_with_the_subject_on_the_rig_and_follow_its_
     assert kept["channels"][0]["impedance_ohm"] == pytest.approx(250e3)
     assert [each["subject_id"] for each in ada.ok("GET", "/impedances", rig="fm")["items"]] == [subject, None]
 
+    ada.ok("PATCH", "/rigs/array16/setup", {"subject_id": subject})
+    ada.ok("POST", "/runs", {"protocol": {"rig": "array16", "steps": [{"action": "measure_impedance"}]}})
+    (of_run,) = until(lambda: ada.ok("GET", "/impedances", rig="array16")["items"])
+    assert (of_run["subject_id"], len({each["impedance_ohm"] for each in of_run["channels"]})) == (
+        subject,
+        16,
+    )
+
     assert ben.ok("GET", "/impedances")["total"] == 0
     ben.refused(404, "GET", "/impedances", subject_id=subject)
     ada.ok("PATCH", "/rigs/fm/settings", {"source": {"kind": "sine"}})

@@ -132,7 +132,8 @@ def test_a_marker_from_another_clock_falls_on_its_sample(name):
     assert (marker.kind, marker.time_s - first.times_s[0]) == ("marker", pytest.approx(0.25, abs=0.002))
 
 
-def test_markers_outlive_a_sender_that_goes_before_its_clock_is_measured(name):
+def test_markers_outlive_a_sender_that_goes_before_its_clock_is_measured(name, monkeypatch):
+    monkeypatch.setattr("hw_backend.lsl.markers.correction", lambda *_: None)  # It is quick on loopback.
     outlet = outlet_of(name)
     cues = pylsl.StreamOutlet(pylsl.StreamInfo(f"{name} cues", "Markers", 1, 0, "string", ""))
     with lsl_rig(name, markers=[{"name": f"{name} cues"}]) as rig:
