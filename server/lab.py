@@ -176,7 +176,7 @@ class Lab:
         self.recordings = Recordings(
             sessions=self.sessions, storage=storage, complete=self.setups.complete, **parts
         )
-        runner = Runner(context, self.jobs)
+        runner = Runner(context, self.jobs, storage)
         self.detections = Detections(
             context=context, accounts=self.accounts, sessions=self.sessions, runner=runner
         )

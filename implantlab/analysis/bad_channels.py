@@ -1,6 +1,6 @@
 """Keeps the channels that people marked bad out of an analysis of a recording."""
 
-from implantlab.analysis.options import Input, StoredInput
+from implantlab.analysis.options import ChannelKey, Input, StoredInput
 from implantlab.analysis.traces import AnalysisError
 from implantlab.recording.base import BaseRecording
 
@@ -8,6 +8,8 @@ from implantlab.recording.base import BaseRecording
 class Screened(StoredInput):
     """An input, with the channels of its stream that are marked bad."""
 
+    channels: tuple[ChannelKey, ...] | None = None
+    """A recording may have more than a protocol can name."""
     bad: tuple[str, ...] = ()
 
     @property
@@ -31,3 +33,13 @@ def without_bad(source: Input, recording: BaseRecording) -> Input:
         )
     bad = tuple(name for name in names if name in marked)
     return Screened(**{**dict(source), "channels": source.channels or good, "bad": bad})
+
+
+def about_montage(stream: str, recording: BaseRecording) -> list[str]:
+    """A difference of two channels is at no limit when one of them is."""
+    montage = recording.channel_setup.montage(stream)
+    if montage is None or not any(
+        each.segment.stream.limits for each in recording.segments(montage.stream or "")
+    ):
+        return []
+    return [f"Clipping does not show in a montage. Analyse {montage.stream} itself to check for it."]

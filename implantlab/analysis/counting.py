@@ -8,7 +8,7 @@ from pydantic import Field
 from implantlab.analysis.definition import MAX_EVENTS, Computation, Record, Result, Span
 from implantlab.analysis.detection import check_detection, detector
 from implantlab.analysis.traces import AnalysisError, Trace
-from implantlab.signals import Event
+from implantlab.signals import Event, Stream
 
 
 class Counted(Result):
@@ -21,9 +21,12 @@ class Counting(Computation):
 
     def __init__(self, options: Any, span: Span) -> None:
         super().__init__(options, span)
-        check_detection(options, span.stream)
+        self.check(span.stream)
         self.detector = detector(options, artifacts=not span.live)
         self.count, self._seen_s = 0, 0.0
+
+    def check(self, stream: Stream) -> None:
+        check_detection(self.options, stream)
 
     def feed(self, trace: Trace) -> None:
         if not np.isnan(trace.values[0]).all():

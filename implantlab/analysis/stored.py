@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from implantlab.analysis.bad_channels import without_bad
+from implantlab.analysis.bad_channels import about_montage, without_bad
 from implantlab.analysis.conditioning import filters
 from implantlab.analysis.definition import Analysis, Computation, Span
 from implantlab.analysis.filtering import settling_s
@@ -57,7 +57,9 @@ class Task:
         caveats = {
             "bad_channels": span.source.left_out,
             "clipped": computation.readers[0].clipped,
-            "notices": _about_bad(recording, computation.readers) + computation.notices(),
+            "notices": _about_bad(recording, computation.readers)
+            + about_montage(span.stream.name, recording)
+            + computation.notices(),
         }
         return {**common, "channels": span.stream.channels, **_plain(caveats | found)}
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from implantlab.formats.errors import FormatError, listed, quoted
 from implantlab.formats.limits import step_rows
-from implantlab.formats.subjects import ChannelFacts, electrodes_by_channel, subject_in_words
+from implantlab.formats.subjects import ChannelFacts, electrodes_by_channel, subject_in_words, usable
 from implantlab.recording.base import BaseRecording
 from implantlab.recording.gap_table import DAMAGED
 from implantlab.recording.reader import Recording
@@ -46,6 +46,8 @@ class Excerpt:
     ) -> None:
         self.recording = recording
         self.details = recording.details | dict(details or {})
+        if isinstance(subject := self.details.get("subject"), dict):
+            self.details["subject"] = usable(subject)
         self.existing: Path | None = None
         """The folder that this export adds to, for a format that is one."""
         self.notices: list[str] = []

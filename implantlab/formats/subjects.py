@@ -1,7 +1,9 @@
 """What an export knows of its subject and of each channel, for the writers to put in their own terms."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any
 
 _ELECTRODE = {
@@ -37,6 +39,27 @@ class ChannelFacts:
         parts += [f"bad ({self.reason})" if self.reason else "bad"] * self.bad
         parts += [f"electrode {_in_words(self.electrode, _ELECTRODE)}"] * bool(self.electrode)
         return "; ".join(parts)
+
+
+def usable(subject: Mapping[str, Any]) -> dict[str, Any]:
+    """Without those of the lab's facts that a script has written in some form of its own."""
+
+    def fits(key: str, value: Any) -> bool:
+        if key in ("strain", "group", "name", "channel", "region", "material"):
+            return isinstance(value, str)
+        if key.endswith("_date"):
+            with suppress(TypeError, ValueError):
+                return bool(date.fromisoformat(value).isoformat() == value)
+            return False
+        return not key.endswith(("_g", "_mm", "_um2", "_ohm")) or isinstance(value, int | float)
+
+    def kept(facts: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in facts.items() if fits(key, value)}
+
+    if not isinstance(given := subject.get("electrodes"), list):
+        return {key: value for key, value in kept(subject).items() if key != "electrodes"}
+    electrodes = (kept(each) for each in given if isinstance(each, dict))
+    return kept(subject) | {"electrodes": [each for each in electrodes if "name" in each]}
 
 
 def electrodes_by_channel(subject: Mapping[str, Any] | None) -> dict[str, dict[str, Any]]:

@@ -92,7 +92,7 @@ class BaseRecording(ABC):
     @cached_property
     def channel_setup(self) -> ChannelSetup:
         """The names that people gave to channels, the channels that they marked bad, and their montages."""
-        return ChannelSetup.of(self.details)
+        return ChannelSetup.stored(self.details) or ChannelSetup()
 
     def channels(self, stream: str) -> tuple[Channel, ...]:
         """Every channel that the stream ever had. A `channels` option counts positions in this."""

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Self
 
-from pydantic import Field, StringConstraints
+from pydantic import Field, StringConstraints, ValidationError
 
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Channel
@@ -62,6 +62,14 @@ class ChannelSetup(Settings):
     @classmethod
     def of(cls, details: Mapping[str, Any]) -> Self:
         return cls.model_validate({key: details.get(key) or [] for key in cls.model_fields})
+
+    @classmethod
+    def stored(cls, details: Mapping[str, Any]) -> Self | None:
+        """None if a script has put something of its own under these names, as `describe` allows."""
+        try:
+            return cls.of(details)
+        except ValidationError:
+            return None
 
     def montage(self, name: str) -> Montage | None:
         return next((each for each in self.montages if each.name == name), None)

@@ -41,8 +41,8 @@ def describe(folder: str | PathLike[str], **details: Any) -> None:
     subject = details.get("subject")
     if subject is not None and not (isinstance(subject, dict) and subject.get("id")):
         raise ValueError(f"A subject is None or a dict with an 'id', not {subject!r}.")
-    if keys := details.keys() & ChannelSetup.model_fields:
-        setup = ChannelSetup.of(details).with_main(next(iter(open_recording(folder).streams), None))
+    if (keys := details.keys() & ChannelSetup.model_fields) and (setup := ChannelSetup.stored(details)):
+        setup = setup.with_main(next(iter(open_recording(folder).streams), None))
         details |= setup.model_dump(mode="json", include=keys)
     _append(folder, {"type": "details", "details": details})
 

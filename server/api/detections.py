@@ -6,7 +6,8 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Query
 from pydantic import ConfigDict, Field
 
-from implantlab.analysis.options import Input
+from implantlab.analysis.bad_channels import Screened
+from implantlab.formats.limits import MAX_CHANNELS
 from implantlab.settings import validate
 from server.api.common import Body, Instant, Line, Name, Offset, Page, Reply, TheLab, Who
 from server.api.samples import Span
@@ -36,8 +37,11 @@ class NewDetection(DetectionChange):
 
     kind: Name = Field(description="Such as seizures, spikes or transients.")
     stream: Name | None = Field(None, description="Or a montage. By default the one that suits the detector.")
-    channels: list[Name] | None = Field(
-        None, min_length=1, max_length=1024, description="By default the good ones."
+    channels: list[Name | Annotated[int, Field(ge=0, strict=True)]] | None = Field(
+        None,
+        min_length=1,
+        max_length=MAX_CHANNELS,
+        description="By name or position. By default the good ones.",
     )
     reference: Name | None = Field(None, description='"average", "median" or a channel\'s name.')
     highpass_hz: float | None = None
@@ -170,12 +174,16 @@ def start_detection(id: str, body: NewDetection, lab: TheLab, caller: Who) -> St
         raise _unknown(name, [*own, *NewDetection.model_fields], f"an option of {body.kind}", name)
     recording = lab.sessions.open(caller, id)
     default = analysis.stream if analysis.stream in recording.streams else None
-    stream, positions = Span(body.stream or default, channels=body.channels).resolve(recording, good=True)
+    stream = Span(body.stream or default).resolve(recording)[0]
+    names = [channel.name for channel in recording.channels(stream)]
+    wanted = [
+        names[key] if isinstance(key, int) and key < len(names) else str(key) for key in body.channels or ()
+    ]
+    channels = [names[at] for at in Span(stream, channels=wanted).resolve(recording, good=True)[1]]
     cleaning = {key: given[key] for key in _CLEANING if key in given}
     if body.reference is not None:
         cleaning["reference"] = recording.channel_setup.recorded_name(stream, body.reference)
-    channels = [recording.channels(stream)[at].name for at in positions]
-    source = validate(Input, {**cleaning, "stream": stream, "channels": channels})
+    source = validate(Screened, {**cleaning, "stream": stream, "channels": channels})
     options = {key: value for key, value in given.items() if key in own} | {"artifacts": body.artifacts}
     return _view(lab, lab.detections.start(caller, id, recording, options, source, given), caller)
 

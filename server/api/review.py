@@ -172,6 +172,13 @@ def get_picture(
 
 
 @router.get("/ranking")
-def get_ranking(id: str, lab: TheLab, caller: Who) -> Ranking:
+def get_ranking(
+    id: str,
+    lab: TheLab,
+    caller: Who,
+    also: Annotated[
+        list[Line] | None, Query(max_length=200, description="Other detections of its kind to rank with it.")
+    ] = None,
+) -> Ranking:
     """From a classifier that has learned from the verdicts of this kind in all of the owner's sessions."""
-    return Ranking.model_validate(lab.rankings.rank(caller, id))
+    return Ranking.model_validate(lab.rankings.rank(caller, id, also or ()))

@@ -28,11 +28,13 @@ class Rankings:
         self._trained: dict[tuple[int, str], tuple[int, Trained]] = {}
         self._training: dict[tuple[int, str], threading.Lock] = {}
 
-    def rank(self, caller: Caller, detection_id: str) -> dict[str, Any]:
+    def rank(self, caller: Caller, detection_id: str, also: Sequence[str]) -> dict[str, Any]:
         """The classifier is trained again whenever the verdicts have changed."""
         with self._context.db.read() as tx:
             detection = find_detection(tx, caller, detection_id)
             owner, kind = detection.session.user_id, detection.kind
+            others = (find_detection(tx, caller, each) for each in also)
+            ranked = [detection.id, *(each.id for each in others if each.kind == kind)]
             about = (Verdict.session_id, Session.subject_id, Session.user_id, Session.subject)
             judged = (
                 select(Verdict.features, Verdict.verdict, Verdict.label, Verdict.time_s, *about)
@@ -46,7 +48,7 @@ class Rankings:
             waiting = (
                 select(Candidate.id, Candidate.features)
                 .outerjoin_from(Candidate, Verdict, Candidate.verdict_id == Verdict.id)
-                .where(Candidate.detection_id == detection.id, Candidate.features.is_not(None))
+                .where(Candidate.detection_id.in_(ranked), Candidate.features.is_not(None))
                 .where(Verdict.verdict.is_(None))
             )
             candidates = _usable(tx.execute(waiting.order_by(Candidate.time_s).limit(MAX_RANKED)).all())

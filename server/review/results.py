@@ -77,6 +77,9 @@ class Results:
         with self._context.db.read() as tx:
             for session in _sessions(tx, caller, question):
                 key, subject = subject_key(session), session.subject or {}
+                if (session.options or {}).get("excerpt"):
+                    doubts["excerpt"] += [session] * _may_count(session, question)
+                    continue
                 if (detection := _chosen(tx, caller, session, question.kind)) is None:
                     doubts["not searched"] += [session] * bool(key and _may_count(session, question))
                     continue
@@ -84,6 +87,7 @@ class Results:
                 doubts["no start"] += [session] * (origin_at is None)
                 if origin_at is None and question.is_dated:
                     continue
+                doubts["notices"] += [session] * bool(detection.notices)
                 doubts["unfinished"] += [session] * (detection.state != "complete")
                 if origin_at is not None and key:
                     doubts["overlapping"] += [session] * (origin_at < ends_at[key] - 60)
@@ -125,7 +129,7 @@ class Results:
 
 def _sessions(tx: Tx, caller: Caller, question: Question) -> list[Row[Any]]:
     columns = (Session.id, Session.name, Session.user_id, Session.subject_id, Session.subject, Session.tags)
-    query = select(*columns, Session.created_at, Session.duration_s, Session.simulated)
+    query = select(*columns, Session.created_at, Session.duration_s, Session.simulated, Session.options)
     query = query.where(visible(Session, caller), Session.deleted_at.is_(None), Session.duration_s > 0)
     searched = select(Detection.id).where(Detection.session_id == Session.id, Detection.kind == question.kind)
     query = query.where(searched.exists() | Session.subject.is_not(None))
@@ -208,6 +212,8 @@ def _notices(doubts: dict[str, list[Row[Any]]], unreviewed: int, question: Quest
     for doubt, words in {
         "not searched": f"have not been searched for {question.kind}, and their hours do not count",
         "unfinished": "count only as far as their detection has got",
+        "notices": "have a detection with notices, which its details show",
+        "excerpt": "are left out as a rule's excerpts, which hold only the moments at which it fired",
         "no start": f"do not tell when they began, and {unplaced}",
         "overlapping": "overlap an earlier session of the same subject, and both count",
     }.items():

@@ -15,10 +15,11 @@ from sqlalchemy import delete, select, update
 from server.context import Context
 from server.db import Tx
 from server.db.models import Candidate, Detection, Session, Verdict
-from server.errors import TooMany, Unavailable
+from server.errors import NoSpace, TooMany, Unavailable
 from server.jobs import Job, Jobs
 from server.review.scanning import Order, Pass, scan
 from server.review.verdicts import add_candidates
+from server.storage import Storage
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +32,8 @@ REST_S = (1.0, 30.0)
 Each pass starts a process, which would otherwise cost more than the detection.
 """
 _TRIES = 3
+_BATCH = 2000
+_EVENT_BYTES = 300
 _VERSION = version("implantlab")
 
 
@@ -50,9 +53,10 @@ class _Turn:
 class Runner:
     """Those that follow a recording have one pass at a time, and the others have another."""
 
-    def __init__(self, context: Context, jobs: Jobs) -> None:
+    def __init__(self, context: Context, jobs: Jobs, storage: Storage) -> None:
         self._context = context
         self._jobs = jobs
+        self._storage = storage
         self._turns: dict[str, _Turn] = {}
         self._lock = threading.Lock()
         self._checkpoints = context.config.data_dir / "checkpoints"
@@ -143,11 +147,31 @@ class Runner:
             # A lab that is shutting down leaves the detection to the next.
             turn.failures += job.state == "failed" and not isinstance(job.error, Unavailable)
             if turn.failures >= _TRIES:
-                self._write(detection_id, lambda _, row: self._finish(row, "failed", str(job.error)))
-        elif self._write(detection_id, lambda tx, row: self._store(tx, row, order, share, found)):
+                self._write(detection_id, partial(self._fail, reason=str(job.error)))
+        elif self._store_events(detection_id, order, found) and self._write(
+            detection_id, lambda _, row: self._advance(row, order, share, found)
+        ):
             turn.failures, turn.following = 0, found.caught_up
             if found.checkpoint is not None:
                 self._keep(order.checkpoint, found.checkpoint)
+
+    def _store_events(self, detection_id: str, order: Order, found: Pass) -> bool:
+        """A few at a time, since leases and recordings wait for the same turn at the database."""
+        try:
+            if order.stored + len(found.candidates) > MAX_EVENTS:
+                raise NoSpace(f"It would find over {MAX_EVENTS:,} events. Raise its threshold.")
+            if len(found.candidates) > _BATCH:
+                self._storage.require(
+                    _EVENT_BYTES * len(found.candidates), "Storing its events", user_id=None
+                )
+        except NoSpace as error:
+            return self._write(detection_id, partial(self._fail, reason=str(error)))
+
+        def store(first: int, tx: Tx, row: Detection) -> None:
+            add_candidates(tx, row, found.candidates[row.found - order.stored : first + _BATCH])
+
+        firsts = range(0, len(found.candidates), _BATCH)
+        return all(self._write(detection_id, partial(store, first)) for first in firsts)
 
     def _write(self, detection_id: str, write: Callable[[Tx, Detection], None]) -> bool:
         """Whether the detection goes on."""
@@ -158,23 +182,16 @@ class Runner:
                 return row.state in UNFINISHED
         return False
 
-    def _store(self, tx: Tx, row: Detection, order: Order, share: float, found: Pass) -> None:
-        new = found.candidates[row.found - order.stored :]
-        if row.found + len(new) > MAX_EVENTS:
-            reason = f"It would find over {MAX_EVENTS:,} events, which one cannot hold. Raise its threshold."
-            self._finish(row, "failed", reason)
-            return
-        add_candidates(tx, row, new)
+    def _advance(self, row: Detection, order: Order, share: float, found: Pass) -> None:
         if found.done_s >= row.done_s:
             row.done_s, row.coverage, row.notices = found.done_s, found.coverage, found.notices
         row.state = "running"
         row.progress = max(row.progress, min(0.99, share * row.done_s / (row.session.duration_s or 1.0)))
         if found.caught_up and order.ended:
-            row.progress = 1.0
-            self._finish(row, "complete", None)
+            row.state, row.progress, row.ended_at = "complete", 1.0, self._context.clock()
 
-    def _finish(self, row: Detection, state: str, reason: str | None) -> None:
-        row.state, row.reason, row.ended_at = state, reason, self._context.clock()
+    def _fail(self, _: Tx, row: Detection, reason: str) -> None:
+        row.state, row.reason, row.ended_at = "failed", reason, self._context.clock()
 
     def _keep(self, path: Path, checkpoint: bytes) -> None:
         """Only after its events are stored, so that a crash in between loses none."""

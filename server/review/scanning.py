@@ -14,21 +14,26 @@ from typing import Any
 
 import numpy as np
 
-from implantlab.analysis.bad_channels import Screened
+from implantlab.analysis.bad_channels import Screened, about_montage
 from implantlab.analysis.counting import Counting
 from implantlab.analysis.definition import Analysis, Span
+from implantlab.analysis.inputs import listed
 from implantlab.analysis.registry import analyses
 from implantlab.analysis.traces import AnalysisError, Trace
 from implantlab.recording import Recording, open_recording
 from implantlab.settings import validate
-from implantlab.signals import Block, Event
+from implantlab.signals import Block, Event, Gap, Stream
 from server.jobs import Progress
 from server.review.features import features_of
 
 SEIZURES = "seizures"
 ARTIFACT = "artifact"
 """An event with this label is never counted, whatever its verdict."""
-_EVENTS_A_PASS = 10_000
+_EVENTS_A_PASS = 50_000
+_BLOCK_VALUES = 1 << 18
+"""A pass can end after any block, and a low threshold finds an event in every other value."""
+_WIDER = 4
+"""Its windows may hold so many times the values of an analysis that a request waits for."""
 _NOTED_S = 5.0
 """An event may be written this long after its samples, and is needed this long before them."""
 _STRETCH_S = 60.0
@@ -81,10 +86,17 @@ class Scan(Counting):
         super().__init__(validate(analysis.detector.options, own), span)
         self.detector.artifacts = options["artifacts"]
         self._needed = [whole.channels[at].name for at in self.readers[0].needed]
+        self._known = {channel.name for channel in whole.channels}
         self.done_s = 0.0
         self.coverage: list[list[float]] = []
         self.found: list[Event] = []
         self._noted: dict[str, float] = {}
+
+    def check(self, stream: Stream) -> None:
+        try:
+            super().check(replace(stream, channels=stream.channels[::_WIDER]))
+        except AnalysisError:
+            super().check(stream)  # Its refusal has the stream's own numbers.
 
     def feed(self, trace: Trace) -> None:
         super().feed(trace)
@@ -109,7 +121,7 @@ class Scan(Counting):
         channels, duration_s = [positions[name] for name in self._needed], recording.duration_s or 1.0
         coming = self._unnoted(recording)
         waiting = next(coming, None)
-        for item in recording.read(self.stream, start_s=self.done_s, channels=channels):
+        for item in _small(recording.read(self.stream, start_s=self.done_s, channels=channels)):
             self.done_s = item.segment.time_of(item.stop)
             while waiting and waiting[1].time_s < self.done_s + _NOTED_S:
                 self._noted[waiting[0]] = waiting[1].time_s
@@ -122,14 +134,31 @@ class Scan(Counting):
                 }
             progress(self.done_s / duration_s)
             if may_pause and (time.monotonic() > pause_at or len(self.found) >= _EVENTS_A_PASS):
-                return self.done_s >= recording.duration_s
+                return False
         return True
+
+    def doubts(self, recording: Recording) -> list[str]:
+        new = [name for name in _positions(recording, self.stream) if name not in self._known]
+        later = [f"{listed(new)} came on after the detection began. Start another to search them."] * bool(
+            new
+        )
+        return self.notices() + about_montage(self.stream, recording) + later
 
     def _unnoted(self, recording: Recording) -> Iterator[tuple[str, Event]]:
         """The rig's events, such as stimuli, that the detector has yet to be told of."""
         from_s, noted = self.done_s - _NOTED_S if self.done_s else -math.inf, set(self._noted)
         found = recording.select_events(start_s=from_s)
         return ((key, event) for key, event in found if event.time_s >= from_s and key not in noted)
+
+
+def _small(items: Iterator[Block | Gap]) -> Iterator[Block | Gap]:
+    for item in items:
+        if isinstance(item, Gap):
+            yield item
+        else:
+            step = max(1, _BLOCK_VALUES // item.counts.shape[1])
+            for at in range(0, len(item.counts), step):
+                yield Block(item.segment, item.start + at, item.counts[at : at + step])
 
 
 def cover(coverage: list[list[float]], start_s: float, stop_s: float) -> None:
@@ -173,7 +202,7 @@ def scan(order: Order, progress: Progress) -> Pass:
                 }
             )
     state.found = []
-    return Pass(candidates, state.done_s, state.coverage, state.notices(), caught_up, _saved(state))
+    return Pass(candidates, state.done_s, state.coverage, state.doubts(recording), caught_up, _saved(state))
 
 
 def _positions(recording: Recording, stream: str) -> dict[str, int]:

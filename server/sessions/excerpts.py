@@ -65,7 +65,9 @@ class Excerpts:
         self.context.db.catch_up()
         with self.context.db.read() as tx:
             beside = under_way and tx.get(Session, under_way.id)
-        own = vars(beside) if beside else self.recordings.complete(owner, rig, {}, self.context.clock())
+        own = (
+            vars(beside) if beside else self.recordings.complete(owner, rig, {}, self.context.clock(), False)
+        )
 
         def store(tx: Tx) -> None:
             if (session := tx.get(Session, news.session)) is not None:

@@ -57,7 +57,7 @@ class Recordings:
     sessions: Sessions
     storage: Storage
     background: Background
-    complete: Callable[[Caller, Rig, Mapping[str, Any], float], Mapping[str, Any]]
+    complete: Callable[[Caller, Rig, Mapping[str, Any], float, bool], Mapping[str, Any]]
     """Adds to a new session's details what its owner has set up on the rig."""
 
     def __post_init__(self) -> None:
@@ -112,7 +112,10 @@ class Recordings:
                 value=duration_s,
                 limit=rig.max_recording_s,
             )
-        details = {"id": new_id(), **self.complete(caller, rig, details, self.context.clock())}
+        details = {
+            "id": new_id(),
+            **self.complete(caller, rig, details, self.context.clock(), "schedule" in options),
+        }
         self.storage.reserve_session(
             details["id"],
             caller.id,

@@ -10,7 +10,7 @@ from typing import Any
 from sqlalchemy import select
 
 from implantlab.recording.channel_setup import ChannelSetup, Streams
-from server.context import Caller, Context, find
+from server.context import Caller, Context, find, visible
 from server.db import Tx
 from server.db.models import Rig, RigSetup, Session, Subject
 from server.errors import Invalid, NotFound
@@ -56,16 +56,23 @@ class Setups:
             self.change_session(caller, session.id, carried)
         return row
 
-    def complete(self, caller: Caller, rig: Rig, details: Mapping[str, Any], at: float) -> dict[str, Any]:
-        """A new session's details, with the caller's setup of the rig for whatever they leave out."""
+    def complete(
+        self, caller: Caller, rig: Rig, details: Mapping[str, Any], at: float, scheduled: bool
+    ) -> dict[str, Any]:
+        """A new session's details, with the caller's setup of the rig for whatever they leave out.
+
+        A schedule's were checked when it was made. It records even if its subject has gone since.
+        """
         with self.context.db.read() as tx:
+            if scheduled:
+                own = tx.get(Subject, details["subject_id"]) if details.get("subject_id") else None
+                return {**details, "subject_id": None, **self._of(own, at)}
             row = self._row(tx, caller, rig.id)
             if details.get("subject") or details.get("subject_id"):
                 subject = self._linked(tx, caller, details, at)
             else:
-                own = tx.get(Subject, row.subject_id) if row.subject_id else None
-                still_seen = own is not None and (own.shared or own.user_id == caller.id or caller.admin)
-                subject = self._linked(tx, caller, {"subject_id": row.subject_id}, at) if still_seen else {}
+                still_seen = select(Subject).where(Subject.id == row.subject_id, visible(Subject, caller))
+                subject = self._of(tx.scalar(still_seen) if row.subject_id else None, at)
         inherited = {key: getattr(row, key) for key in _KEYS if getattr(row, key)}
         return {**details, **subject, **inherited, **_channels(row, details, self._streams(rig))}
 
@@ -88,7 +95,11 @@ class Setups:
             return {"subject_id": None, "subject": details.get("subject")}
         if details.get("subject"):
             raise Invalid("Give either subject_id or a free-form subject, and not both.", field="subject")
-        subject = _subject(tx, caller, details["subject_id"])
+        return self._of(_subject(tx, caller, details["subject_id"]), at)
+
+    def _of(self, subject: Subject | None, at: float) -> dict[str, Any]:
+        if subject is None:
+            return {}
         return {"subject_id": subject.id, "subject": as_recorded(subject, at, self.context.config.time_zone)}
 
     def _streams(self, rig: Rig) -> Streams:

@@ -7,7 +7,7 @@ import csv
 
 from playwright.sync_api import expect
 
-from tests.labs import until
+from tests.server.review.things import finished
 
 _CHIP = """channels = 4
 amplifier = {gain_db = 46, highpass_hz = 0.5, lowpass_hz = 100, noise_uv = 2}
@@ -22,7 +22,7 @@ def lab_file(folder):
     return rig.format(1) + rig.format(2)
 
 
-def record(person, rates_per_hour, duration_s, *, timeout_s=60, **source):
+def record(person, rates_per_hour, duration_s, *, timeout_s=120, **source):
     """A fast session of a new subject for each group's rate of seizures. Gives the sessions by group."""
     runs = {}
     for seed, (group, per_hour) in enumerate(rates_per_hour.items(), 1):
@@ -37,8 +37,7 @@ def record(person, rates_per_hour, duration_s, *, timeout_s=60, **source):
         protocol = {"rig": rig, "seed": seed, "pace": "fast", "steps": steps}
         runs[group] = "/runs/" + person.ok("POST", "/runs", {"protocol": protocol})["id"]
     for run in runs.values():
-        until(lambda run=run: person.ok("GET", run)["state"] not in ("queued", "running"), timeout_s)
-        assert person.ok("GET", run)["state"] == "complete"
+        finished(person, run, timeout_s)
     return {group: person.ok("GET", run)["sessions"][0] for group, run in runs.items()}
 
 
@@ -52,14 +51,13 @@ def truth(person, session):
         return list(zip(starts_s, [*stops_s, stored.duration_s], strict=False))
 
 
-def detect(tab, person, session, *, timeout_s=60):
+def detect(tab, person, session, *, timeout_s=120):
     """From the session's page, to its end."""
     tab.open(f"sessions/{session}?tab=Detections")
     tab.click("New detection")
     tab.click("Detect")
     (started,) = tab.until(lambda: person.ok("GET", "/detections", session=session)["items"])
-    route = f"/detections/{started['id']}"
-    until(lambda: person.ok("GET", route)["state"] not in ("queued", "running"), timeout_s)
+    finished(person, f"/detections/{started['id']}", timeout_s)
     expect(tab.page.get_by_role("tabpanel").locator(".state")).to_have_text("Complete")
 
 

@@ -8,7 +8,7 @@ from tests.browser import seizure_study
 from tests.labs import PASSWORD, ThreadLab
 from tests.server.review.things import Written, detect, eeg, events
 
-DURATION_S = 600
+DURATION_S = 420
 
 
 @pytest.fixture(scope="module")
@@ -113,3 +113,12 @@ def test_a_session_gets_its_subject_names_a_montage_and_the_time_of_day(lab, ada
     expect(tab.status()).to_contain_text("18:59:30.0 to 19:00:30.0")
     drawing = tab.download(tab.button("Save as SVG: Traces")).path().read_text(encoding="utf-8")
     assert ">19:00:00<" in drawing
+
+
+def test_a_missed_event_can_be_added_where_nothing_was_found(lab, ada, tab):
+    route = detect(ada, Written(lab, ada).add(eeg(30)).end())
+    tab.open(route.replace("/detections", "review")).sees("No candidates")
+    tab.until(lambda: tab.pixels("series-0"))
+    tab.page.keyboard.press("m")
+    tab.sees("Seizure at 0:08.0, for 4 s")
+    assert [(each["time_s"], each["verdict"]) for each in events(ada, route)] == [(8, "accepted")]

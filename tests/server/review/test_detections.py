@@ -13,7 +13,7 @@ from server.review.classifier import train
 from server.review.features import NAMES, describe
 from server.review.tallies import LabClock, Observed, Tally
 from tests.labs import ThreadLab, until
-from tests.server.review.things import RATE_HZ, Written, detect, eeg, events, finished, judge, start
+from tests.server.review.things import RATE_HZ, Written, detect, eeg, events, finished, judge, once, start
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +44,7 @@ def test_it_follows_a_recording_and_finds_what_one_pass_would(lab, ada):
 def test_it_can_begin_with_a_rigs_session_and_be_cancelled(ada):
     session = ada.record("multimodal")
     route = start(ada, session["id"], kind="transients")
-    until(lambda: ada.ok("GET", route)["done_s"])
+    once(ada, route, "done_s")
     cancelled = ada.ok("POST", f"{route}/cancel")
     assert (cancelled["state"], cancelled["stream"]) == ("cancelled", "chemical")
     ada.ok("POST", "/rigs/multimodal/stop")
@@ -60,34 +60,32 @@ def test_stimuli_are_blanked_in_every_pass_and_the_detection_says_so(lab, ada, m
     assert "12 s around stimuli were blanked." in ada.ok("GET", route)["notices"]
 
 
-@pytest.mark.parametrize("fault", ["nothing", "a damaged checkpoint", "an upgrade"])
-def test_it_survives_a_restart(tmp_path, monkeypatch, fault):
-    with ThreadLab(tmp_path) as lab:
-        ada = lab.person("ada")
-        session = Written(lab, ada)
-        for seed in range(3):
-            session.add(eeg(100, [(60, 20)], seed=seed)).lose(5)
-        with monkeypatch.context() as patch:
-            # The server gets no further than one pass, of one block.
-            patch.setattr(runner, "PASS_S", 0)
-            patch.setattr(runner.Runner, "_is_due", lambda _, row, turn: not turn.passed_at)
-            route = start(ada, session.end())
-            (checkpoint,) = until(lambda: list(lab.data_dir.glob("checkpoints/" + "?" * 16)))
-            (first,) = events(ada, route)
-            judge(ada, route, first)
-            lab.stop()
-        if fault == "a damaged checkpoint":
-            checkpoint.write_bytes(checkpoint.read_bytes()[:100])
-        if fault == "an upgrade":
-            monkeypatch.setattr(runner, "_VERSION", "99")
-        lab.start()
-        found = events(ada, finished(ada, route))
+def test_it_survives_a_restart_also_with_a_damaged_checkpoint_or_an_upgrade(lab, ada, monkeypatch):
+    session = Written(lab, ada)
+    for seed in range(3):
+        session.add(eeg(100, [(60, 20)], seed=seed)).lose(5)
+    session.end()
+    with monkeypatch.context() as patch:
+        # The server gets no further than one pass, of one block.
+        patch.setattr(runner, "PASS_S", 0)
+        patch.setattr(runner.Runner, "_is_due", lambda _, row, turn: not turn.passed_at)
+        routes = [start(ada, session.id) for _ in range(3)]
+        _, damaged, older = checkpoints = [lab.data_dir / "checkpoints" / route[-16:] for route in routes]
+        until(lambda: all(each.exists() for each in checkpoints))
+        (first,) = events(ada, routes[2])
+        judge(ada, routes[2], first)
+        damaged.write_bytes(damaged.read_bytes()[:100])
+        with lab.lab.context.db.write() as tx:
+            tx.get(runner.Detection, older.name).software_version = "0.0.1"
+        lab.stop()
+    lab.start()
+    for route in routes:
+        found, detection = events(ada, finished(ada, route)), ada.ok("GET", route)
         assert [each["time_s"] for each in found] == pytest.approx([60, 165, 270], abs=1.5)
         assert [each["verdict"] for each in found] == ["accepted", None, None]
-        detection = ada.ok("GET", route)
         assert detection["recorded_s"] == pytest.approx(300)
-        assert (detection["software_version"] == "99") == (fault == "an upgrade")
-        until(lambda: not checkpoint.exists())
+        assert detection["software_version"] == ada.ok("GET", "/lab")["version"]
+    until(lambda: not any(each.exists() for each in checkpoints))
 
 
 @pytest.fixture(scope="module")
@@ -123,12 +121,26 @@ def test_wrong_options_are_refused_at_once(plain, options, words):
 def test_a_recording_that_is_damaged_fails_its_detection_with_the_cause(lab, ada):
     session = Written(lab, ada).add(eeg(5))
     route = start(ada, session.id)
-    until(lambda: ada.ok("GET", route)["done_s"])
+    once(ada, route, "done_s")
     lab.lab.sessions.folder(session.id).rename(lab.data_dir / "elsewhere")
     with lab.lab.context.db.write() as tx:
         tx.get(runner.Session, session.id).state = "failed"
-    until(lambda: ada.ok("GET", route)["state"] == "failed")
-    assert "no recording folder" in ada.ok("GET", route)["reason"]
+    assert "no recording folder" in once(ada, route, "reason")
+    assert ada.ok("GET", route)["state"] == "failed"
+
+
+def test_many_events_are_all_stored_up_to_the_limit(lab, ada, monkeypatch):
+    counts = eeg(100)
+    session, options = (
+        Written(lab, ada).add(counts).end(),
+        {"kind": "level", "above": 0.5e-6, "channels": [1]},
+    )
+    rises = int((np.diff(counts[:, 1] > 0, prepend=False) & (counts[:, 1] > 0)).sum())
+    found = events(ada, detect(ada, session, **options), limit=10_000)
+    assert (len({each["time_s"] for each in found}), found[0]["channel"]) == (rises, "b")
+    monkeypatch.setattr(runner, "MAX_EVENTS", 1000)
+    route = start(ada, session, **options)
+    assert "over 1,000 events" in once(ada, route, "reason")
 
 
 def test_edges_join_pieces_and_accepted_events_are_exported(lab, ada, tmp_path):

@@ -10,6 +10,9 @@ import pynwb
 import pytest
 
 from implantlab import open_recording
+from implantlab.formats import export
+from implantlab.recording import describe
+from tests.implantlab.recording.sessions import noise, plain
 from tests.labs import ThreadLab, until
 from tests.server.api.things import exported, upload
 
@@ -212,3 +215,25 @@ def test_a_rigs_setup_reaches_its_owners_sessions_and_runs_and_nobody_elses(ada,
     run = ada.ok("POST", "/runs", {"protocol": "{rig: pattern, steps: [record: {duration_s: 0.01}]}"})["id"]
     until(lambda: ada.ok("GET", f"/runs/{run}")["state"] == "complete")
     assert notes(ada.ok("GET", f"/runs/{run}")["sessions"][0]) == (subject, {"ch0": "CA1", "ch1": "bad"})
+
+
+def test_a_schedule_records_although_its_subject_has_gone(lab, ada):
+    subject = ada.ok("POST", "/subjects", {"name": "soon gone"})["id"]
+    start, end = (str(datetime.fromtimestamp(lab.now() + each_s, UTC)) for each_s in (600, 700))
+    slots = {"start": start, "until": end, "duration_s": 60, "every_s": 3600}
+    schedule = ada.ok("POST", "/schedules", {"rig": "pattern", "subject_id": subject, **slots})["id"]
+    ada.ok("DELETE", f"/subjects/{subject}")
+    lab.skip(600)
+    (session,) = until(lambda: [s for s in ada.ok("GET", "/sessions")["items"] if s["schedule"] == schedule])
+    assert (session["subject_id"], session["subject"]) == (None, None)
+
+
+def test_what_a_released_script_described_under_the_same_names_does_no_harm(tmp_path):
+    folder = plain(tmp_path / "old", noise(100)).folder
+    subject = {"id": "rat", "weight_g": "300", "birth_date": "1 May", "group": 2, "electrodes": "two"}
+    describe(folder, channels=["left", "right"], montages="none", subject=subject)
+    assert open_recording(folder).details["channels"] == ["left", "right"]
+    for name in ("edf", "nwb", "bids"):
+        export(folder, tmp_path / f"old.{name}", name)
+    with pyedflib.EdfReader(str(tmp_path / "old.edf")) as edf:
+        assert (edf.getSignalLabels(), edf.getPatientCode()) == (["E1", "E2"], "rat")

@@ -1,5 +1,6 @@
 """Sessions with seizures at known times, put straight into a lab."""
 
+import time
 from datetime import UTC, datetime
 
 import numpy as np
@@ -78,10 +79,15 @@ def start(person, session, **options):
     )
 
 
-def finished(person, route):
-    until(lambda: person.ok("GET", route)["state"] not in ("queued", "running"))
-    detection = person.ok("GET", route)
-    assert detection["state"] == "complete", detection["reason"]
+def once(person, route, field, timeout_s=60):
+    """A field of a detection or a run, once it is set. Asking often would cost more than their work does."""
+    return until(lambda: time.sleep(0.12) or person.ok("GET", route)[field], timeout_s)
+
+
+def finished(person, route, timeout_s=60):
+    until(lambda: once(person, route, "state") not in ("queued", "running"), timeout_s)
+    ended = person.ok("GET", route)
+    assert ended["state"] == "complete", ended["reason"]
     return route
 
 

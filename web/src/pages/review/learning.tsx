@@ -13,22 +13,17 @@ export function useLearning(queue: Queue) {
   const found = queue.detections.map(({ done_s, state }) =>
     state === "complete" ? 0 : Math.floor(done_s / 3600),
   );
-  const query = useQuery(async () => {
-    const rankings = [];
-    for (const { id } of queue.detections)
-      rankings.push({ id, ...(await api("get", "/detections/{id}/ranking", { id })) });
-    return rankings;
-  }, [Math.floor(judged / VERDICTS_A_TRAINING), found]);
-  const scores = useMemo(
-    () =>
-      new Map(query.data?.flatMap(({ id, items }) => items.map((each) => [`${id}/${each.id}`, each.score]))),
-    [query.data],
+  const [id = "", ...also] = queue.detections.map((each) => each.id);
+  const query = useQuery(
+    () => api("get", "/detections/{id}/ranking", { id, also }),
+    [Math.floor(judged / VERDICTS_A_TRAINING), found],
   );
+  const scores = useMemo(() => new Map(query.data?.items.map((each) => [each.id, each.score])), [query.data]);
   return { query, scores };
 }
 
 export function Learning({ query }: Pick<ReturnType<typeof useLearning>, "query">) {
-  const [ranking] = query.data ?? [];
+  const ranking = query.data;
   if (!ranking) return <p class="help">{query.error?.message ?? "Training…"}</p>;
   const { accepted, rejected, precision, recall, notice } = ranking;
   const percent = (share?: number | null) => (share == null ? "–" : `${Math.round(100 * share)}%`);

@@ -28,8 +28,8 @@ const ORDERS = { time: "In time order", likeliest: "Likeliest first", doubtful: 
 const waits = ({ event }: Item) => !event.verdict && event.label !== ARTIFACT;
 
 function inOrder(items: Item[], order: string, scores: Map<string, number>): Item[] {
-  const rank = ({ key }: Item) => {
-    const score = scores.get(key);
+  const rank = ({ event }: Item) => {
+    const score = scores.get(event.id);
     return score === undefined ? -1 : order === "likeliest" ? 1 - score : Math.abs(score - 0.5);
   };
   return order === "time" ? items : items.toSorted((one, other) => rank(one) - rank(other));
@@ -76,7 +76,7 @@ function Listing(props: {
     <ol class="candidates" aria-label="Candidates">
       {items.slice(first, first + LISTED).map((item, place) => {
         const { event, key } = item;
-        const score = waits(item) ? scores.get(key) : undefined;
+        const score = waits(item) ? scores.get(event.id) : undefined;
         return (
           <li key={key}>
             <button
@@ -263,6 +263,10 @@ function Workspace({ queue }: { queue: Queue }) {
     if (following) setKey(following.key);
   };
   const step = (by: number) => setKey(items[clamp(at + by, 0, items.length - 1)]?.key);
+  const reorder = (order: string) => {
+    choose({ order });
+    setKey(inOrder(queue.items, order, scores).find(waits)?.key ?? key);
+  };
   const undo = async () => setKey((await queue.undo()) ?? key);
   const addMissed = (timeS: number) => {
     const lastsS = detection.kind === "seizures" ? lengthOf(viewer.span) / 5 : 0;
@@ -343,13 +347,7 @@ function Workspace({ queue }: { queue: Queue }) {
           <Doubts detection={detection} />
           <header class="side-head">
             <h2>Ranking</h2>
-            <Choice
-              bare
-              label="Order"
-              value={order}
-              options={Object.entries(ORDERS)}
-              onChange={(order) => choose({ order })}
-            />
+            <Choice bare label="Order" value={order} options={Object.entries(ORDERS)} onChange={reorder} />
           </header>
           <Learning query={ranking} />
           <Listing items={items} at={at} scores={scores} onPick={(each) => setKey(each.key)} />
