@@ -11,7 +11,7 @@ import threading
 import zlib
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -63,26 +63,27 @@ class EventList:
                     yield record["id"], read_event(record)
 
     def page(self, offset: int, limit: int) -> "EventList":
-        return self._only(slice(offset, offset + limit))
+        return replace(self, rows=self.rows[offset : offset + limit])
 
     def spread(self, limit: int) -> "EventList":
         """At most `limit`, to plot: the first of each kind in each of as many equal stretches as fit."""
         if len(self) <= limit:
             return self
-        times_s, kinds = self.rows["time_s"], self.rows["kind"]
-        present = np.unique(kinds)
+        times_s, kinds = self.rows["time_s"].copy(), self.rows["kind"].copy()
+        present = np.unique(kinds[np.append(True, kinds[1:] != kinds[:-1])])
         edges_s = np.linspace(times_s[0], times_s[-1], max(1, limit // len(present)), endpoint=False)
+        firsts = np.searchsorted(times_s, edges_s)
         chosen = []
         for kind in present:
             own = np.flatnonzero(kinds == kind)
-            chosen.append(own[np.minimum(np.searchsorted(times_s[own], edges_s), len(own) - 1)])
+            chosen.append(own[np.minimum(np.searchsorted(own, firsts), len(own) - 1)])
         return self._only(np.unique(np.concatenate(chosen))[:limit])
 
     def get(self, event_id: str) -> Event | None:
-        return dict(iter(self._only(self.rows["key"] == _key(event_id)))).get(event_id)
+        return dict(iter(self._only(np.flatnonzero(self.rows["key"] == _key(event_id))))).get(event_id)
 
-    def _only(self, which: Any) -> "EventList":
-        return EventList(self.folder, self.rows[which], self.n_damaged)
+    def _only(self, positions: NDArray[np.intp]) -> "EventList":
+        return replace(self, rows=self.rows.take(positions))
 
 
 def find_events(
@@ -189,7 +190,8 @@ class _Index:
                 wanted = (rows["time_s"] < stop_s) & (start_s - rows["duration_s"] <= rows["time_s"])
                 if kinds:
                     wanted &= np.isin(rows["kind"], [_kind(kind) for kind in kinds])
-                self._last = (kinds, start_s, stop_s), self._all if wanted.all() else self._all._only(wanted)
+                found = self._all if wanted.all() else self._all._only(np.flatnonzero(wanted))
+                self._last = (kinds, start_s, stop_s), found
             return self._last[1]
 
     def _merged(self, recorded: Rows, edits: Rows) -> EventList:
