@@ -41,6 +41,7 @@ from server.rigs.catalogue import Rigs
 from server.rigs.characterization import Reports
 from server.rigs.controller import Controllers
 from server.rigs.presets import Presets
+from server.rigs.resumptions import Resumptions
 from server.rigs.settings import RigSettings
 from server.rigs.state import Changed, StateShown, StopRig, Tick
 from server.runs.catalogue import Runs
@@ -153,6 +154,7 @@ class Lab:
         )
         self.alerts, self.rig_log = Alerts(context, lab_file.alerts, background), RigLog(context)
         self.rigs = Rigs(context, lab_file, controllers)
+        self._resumptions = Resumptions(context, controllers, background)
         self.presets = Presets(context, self.rigs)
         self.reports = Reports(self.jobs)
         settings = RigSettings(context, self.rigs, controllers)
@@ -197,7 +199,9 @@ class Lab:
         """Go on from what the last server left. `running` are the rigs whose workers may still be alive."""
         self.execution.starting_runs = False
         self.alerts.take_charge()
-        recall(self.context, self.rigs, self.controllers, self.turns, self.excerpts, running)
+        recall(
+            self.context, self.rigs, self.controllers, self.turns, self.excerpts, self._resumptions, running
+        )
         self.execution.starting_runs = True
         self.background.soon("homeless runs", self.execution.fail_homeless)
 

@@ -11,7 +11,8 @@ from server.db.models import Booking, Lease, Session
 from server.errors import Problem
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
-from server.rigs.state import OpenSession, Recall
+from server.rigs.resumptions import Resumptions
+from server.rigs.state import OpenSession, Recall, Resumption
 from server.runs.execution import resumed_order
 from server.scheduling.standing import Standing
 from server.scheduling.turns import Turns
@@ -27,6 +28,7 @@ def recall(
     controllers: Controllers,
     turns: Turns,
     excerpts: Excerpts,
+    resumptions: Resumptions,
     running: Collection[str],
 ) -> None:
     recordings = excerpts.recordings
@@ -44,14 +46,17 @@ def recall(
         row = sessions.get(rig_id)
         recalled[rig_id] = Recall(session=OpenSession(row.id, row.created_at, row.planned_s) if row else None)
         with suppress(Problem):  # The rig has been deleted, or its driver removed.
-            standing = turns.read(rig_id)
+            standing = replace(turns.read(rig_id), session=recalled[rig_id].session)
             recalled[rig_id] = _held(recalled[rig_id], standing, row, recordings)
-            if context.config.restored_marker.exists():
+            latest = _about(recalled[rig_id], resumptions.latest(rig_id))
+            if context.config.restored_marker.exists() or (latest and latest.over) or _ran_out(standing):
                 recalled[rig_id] = _without_resuming(recalled[rig_id])
+            elif latest is not None:
+                recalled[rig_id] = replace(recalled[rig_id], rules=latest.rules)
             if rig_id in running or recalled[rig_id].resumable:
                 run = standing.stored.runs.get(recalled[rig_id].run or "")
                 start = rigs.start_command(standing.rig)
-                start.settings = run.settings if run and run.settings else start.settings
+                start.settings = (run and run.settings) or (latest and latest.settings) or start.settings
                 recalled[rig_id] = replace(recalled[rig_id], start=start, running=rig_id in running)
     for rig_id, each in recalled.items():
         controllers[rig_id].tell(each)
@@ -78,6 +83,17 @@ def _held(recalled: Recall, standing: Standing, session: Session | None, recordi
         resumed = replace(recalled.session, record=recordings.order(session))
         recalled = replace(recalled, session=resumed, rules=stored_rules(session))
     return recalled
+
+
+def _about(recalled: Recall, latest: Resumption | None) -> Resumption | None:
+    resumed = recalled.run or (recalled.session and recalled.session.id)
+    return latest if latest is not None and latest.id == resumed else None
+
+
+def _ran_out(standing: Standing) -> bool:
+    """The holder's time ended while no server led, as when someone's booking has begun."""
+    holder, plan = standing.holder, standing.plan
+    return holder is not None and (holder.claimant in plan.ended or plan.stop_recording is not None)
 
 
 def _without_resuming(recalled: Recall) -> Recall:

@@ -22,6 +22,8 @@ class Unfinished:
     contents: journal.Journal
     ends: dict[str, Segment]
     """For each stream, a segment of its last form that starts where its samples stop."""
+    reached_s: float = 0.0
+    """How far its writer is known to have got, whatever the disk has and the wall clock says."""
 
     @classmethod
     def open(cls, folder: Path) -> "Unfinished":
@@ -56,7 +58,7 @@ class Unfinished:
         """That time on the main stream's grid, and at least one sample after all that is stored."""
         main = next(iter(self.ends.values()))
         earliest_s = max(end.start_s for end in self.ends.values()) + 1 / main.stream.rate_hz
-        return main.time_of(main.index_at(max(earliest_s, self.time_at(wall_s))))
+        return main.time_of(main.index_at(max(earliest_s, self.reached_s, self.time_at(wall_s))))
 
     def indices_at(self, time_s: float) -> dict[str, int]:
         """Where each stream's numbering would have got to."""

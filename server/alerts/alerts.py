@@ -173,7 +173,8 @@ class Alerts:
     def _url_of(self, address: str) -> str | None:
         kind, _, name = address.partition(":")
         if kind == "mail":
-            return self.options.mail and self.options.mail_to(name)
+            chosen = any(choice.mail == name for choice in self._choices.values())
+            return self.options.mail_to(name) if self.options.mail and chosen else None
         return self.options.addresses.get(name) if kind == "name" else self._lab_urls.get(address)
 
     def _post(self, alert: Alert) -> None:

@@ -33,10 +33,15 @@ class _Queue:
 
 def send(url: str, title: str, body: str) -> bool:
     """Whether the receiver took it. It can wait for seconds."""
-    from apprise import Apprise, NotifyFormat
+    from apprise import Apprise, NotifyFormat, OverflowMode
 
+    services = Apprise(url)
+    for service in services:
+        # By default a message that is too long is passed on whole, and its refusal would block the queue.
+        if service.overflow_mode == OverflowMode.UPSTREAM:
+            service.overflow_mode = OverflowMode.SPLIT
     # Said to be plain text, so that a name in it is escaped for a service that reads HTML.
-    return bool(Apprise(url).notify(body, title, body_format=NotifyFormat.TEXT))
+    return bool(services.notify(body, title, body_format=NotifyFormat.TEXT))
 
 
 class Outbox:

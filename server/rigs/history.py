@@ -11,6 +11,11 @@ _LISTED = 5
 def happenings(before: State, after: State, given: Input) -> Iterator[Happened]:
     """`after` still holds the effects of the change."""
     holder = before.wanted.holder or after.wanted.holder
+    if isinstance(given, m.Recorded) and given.excerpt:
+        how = "was completed" if given.state == "complete" else f"ended as {given.state}"
+        kind = "cut_off" if given.state == "failed" else "excerpt"  # Its rule's end cuts one short.
+        yield Happened(kind, f"An excerpt {how}.", holder, given.session, given.reason or "")
+        return
     session = before.wanted.session or after.wanted.session
     lines = [*_faults(before, after), *_reports(after)]
     if not isinstance(given, Recall):  # That only restores what was.

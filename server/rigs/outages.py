@@ -16,7 +16,10 @@ def interrupt(state: State, outage: m.Outage, now: float) -> State:
 
 
 def review(state: State, now: float) -> State:
-    """Give up what can no longer be resumed. That waits for a worker which is still, or already, there."""
+    """Give up what can no longer be resumed, and leave the outputs safe, since nobody may be there.
+
+    That waits for a worker which is still, or already, there.
+    """
     outage, session = state.wanted.outage, state.wanted.session
     if outage is None or state.running or state.starting:
         return state
@@ -24,7 +27,7 @@ def review(state: State, now: float) -> State:
         session.ending or (session.planned_s is not None and now >= session.started_at + session.planned_s)
     ):
         state = abandon_session(state, outage.reason)
-    return state if state.resumable else state.wanting(outage=None)
+    return state if state.resumable else state.wanting(outage=None, driven=False)
 
 
 def abandon_session(state: State, cause: str) -> State:

@@ -205,11 +205,16 @@ class EpochRaised:
 
 
 @dataclass(frozen=True)
-class RulesChanged:
-    """The holder's rules, during a session that resumes."""
+class Resumption:
+    """The run or the session that would resume, or with `over` no longer does.
 
-    session: str
-    rules: tuple[Rule, ...]
+    A session has its holder's rules and settings. A run's are in its protocol.
+    """
+
+    id: str
+    over: bool = False
+    rules: tuple[Rule, ...] = ()
+    settings: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -241,7 +246,7 @@ Event = (
     | m.Detected
     | m.MeasuringBegun
     | m.Measured
-    | RulesChanged
+    | Resumption
     | WorkerEnded
     | Happened
 )
@@ -296,6 +301,16 @@ class State:
         session = self.wanted.session
         recording = session is not None and session.record is not None and session.ending is None
         return self.wanted.start is not None and (recording or self.wanted.run_order is not None)
+
+    @property
+    def resumption(self) -> Resumption | None:
+        wanted = self.wanted
+        if not self.resumable:
+            return None
+        if wanted.run_order is not None:
+            return Resumption(wanted.run_order.id)
+        assert wanted.session is not None
+        return Resumption(wanted.session.id, rules=wanted.rules, settings=wanted.settings)
 
     @property
     def starting(self) -> bool:

@@ -25,8 +25,8 @@ from server.rigs.state import (
     Observed,
     Recall,
     Reply,
+    Resumption,
     Revoke,
-    RulesChanged,
     SettingsChanged,
     State,
     StopRig,
@@ -54,9 +54,10 @@ _BUSY = Unavailable("The rig is still busy with earlier commands, and left this 
 def transition(before: State, given: Input, now: float) -> tuple[State, tuple[Effect, ...]]:
     state = reconcile(review(_apply(before, given, now), now), now)
     state = state.causing(*happenings(before, state, given))
-    session, earlier = state.wanted.session, before.wanted.session
-    if session and session.record and (state.wanted.rules != before.wanted.rules or earlier is None):
-        state = state.causing(RulesChanged(session.id, state.wanted.rules))
+    if (resumption := state.resumption) is not None and resumption != before.resumption:
+        state = state.causing(resumption)
+    elif resumption is None and before.resumption is not None and not isinstance(given, Recall):
+        state = state.causing(Resumption(before.resumption.id, over=True))
     if state.shown != before.shown:
         state = state.causing(state.shown)
     if isinstance(given, Touch) or _visible(state) != _visible(before):
@@ -78,7 +79,7 @@ def _apply(state: State, given: Input, now: float) -> State:  # noqa: C901
             stands = (lease is None or state.holds(lease)) and epoch in (None, state.wanted.epoch)
             return _stop(state, reason) if stands else state
         case EndSession(session, ending):
-            return _end_session(state, ending) if _is_open(state, session) else state
+            return _stop_session(state, ending, now) if _is_open(state, session) else state
         case Watch(names, here):
             changed = (
                 replace(state, watchers_here=names) if here else replace(state, watchers_elsewhere=names)
@@ -152,6 +153,14 @@ def _make_safe(state: State, refusal: Problem) -> State:
     return replace(state.wanting(epoch=epoch, driven=False), retry_at=0.0).causing(EpochRaised(epoch))
 
 
+def _stop_session(state: State, ending: m.EndRecording, now: float) -> State:
+    """That fails its run. In an outage there is no worker to say so, and the next would record again."""
+    state = _end_session(state, ending)
+    if state.wanted.run is None or state.wanted.outage is None:
+        return state
+    return _end_run(state, "failed", f"Its session was stopped early. {ending.reason or ''}".strip(), now)
+
+
 def _end_session(state: State, ending: m.EndRecording) -> State:
     session = state.wanted.session
     return (
@@ -203,6 +212,8 @@ def _recall(state: State, given: Recall, now: float) -> State:
     if given.running:
         return state
     if state.resumable:
+        if given.start is not None and given.run is None:  # They may be newer than the database's.
+            state = state.causing(SettingsChanged(given.start.settings))
         return interrupt(state, m.SERVER_DIED, now)
     if given.run is not None:
         state = _end_run(state, "failed", f"{m.SERVER_STOPPED} What was recorded and measured is kept.", now)

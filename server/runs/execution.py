@@ -149,6 +149,7 @@ class Execution:
         if (wanted := self.controllers[rig.id].state.observed.session_wanted) is not None:
             details = {**wanted.details, "shared": run.shared, "run_id": run.id}
             options = {"resume": run.resumption is not None, "pre_s": wanted.pre_s, "store": wanted.store}
+            options["moves"] = wanted.moves
             entry = self.recordings.entry(
                 _owner(run), rig, details, duration_s=wanted.duration_s, options=options
             )

@@ -41,7 +41,7 @@ class Excerpts:
         with self._lock:
             lost = [(self._open[session], session, reason) for session, reason in self._lost.items()]
         for each in lost:
-            self.recordings.recover(*each)
+            self.recordings.recover(*each, excerpt=True)
 
     def _begun(self, rig_id: str, news: m.ExcerptBegun) -> None:
         """The row is queued at once, so that it is stored before the excerpt's end."""

@@ -17,6 +17,7 @@ from sqlalchemy import delete, select, update
 from implantlab.protocol.models import Rule
 from implantlab.protocol.storing import Store, Stored, check_pre_s, check_store, stored_streams
 from implantlab.recording import RecordingError, recover
+from implantlab.recording.channel_setup import ChannelSetup
 from implantlab.signals import Stream
 from server.background import Background
 from server.context import Caller, Context
@@ -26,7 +27,7 @@ from server.errors import Conflict, Invalid
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
 from server.rigs.settings import RigSettings
-from server.rigs.state import Changed, EndSession, Hold, RulesChanged
+from server.rigs.state import Changed, EndSession, Hold, Resumption
 from server.scheduling.leases import Leases
 from server.scheduling.turns import Turns
 from server.sessions.catalogue import Sessions, describe_folder, index
@@ -44,6 +45,16 @@ _STORE: TypeAdapter[dict[str, Stored]] = TypeAdapter(Store)
 def stored_rules(session: Session) -> tuple[Rule, ...]:
     """The holder's rules, as a session that resumes last had them."""
     return tuple(map(Rule.model_validate, (session.options or {}).get("rules", ())))
+
+
+def _as_recorded(store: Mapping[str, Any], setup: ChannelSetup) -> dict[str, Stored]:
+    """A channel may be chosen by the name that its owner has given it."""
+    chosen = dict(_STORE.validate_python(store))
+    for stream, stored in chosen.items():
+        if stored.channels is not None:
+            names = (setup.recorded_name(stream, c) if isinstance(c, str) else c for c in stored.channels)
+            chosen[stream] = stored.model_copy(update={"channels": tuple(names)})
+    return chosen
 
 
 @dataclass(kw_only=True)
@@ -65,7 +76,7 @@ class Recordings:
         """Entries of sessions that began while the database was away, so that no crash can orphan them."""
         self.controllers.subscribe(m.Progress, self._note_progress)
         self.controllers.subscribe(m.Recorded, self._note_end)
-        self.controllers.subscribe(RulesChanged, self._note_rules)
+        self.controllers.subscribe(Resumption, self._note_rules)
         self.controllers.subscribe(Changed, lambda rig, _: self.check(rig))
 
     def start(
@@ -102,7 +113,11 @@ class Recordings:
         """Reserve a session's space, and give the columns of its row. `streams` are by default the rig's."""
         options, streams = dict(options or {}), streams or self.rigs.streams(rig)
         check_pre_s(options.get("pre_s", 0), self.context.config.pre_trigger_s)
-        store = check_store(_STORE.validate_python(options.get("store", {})), streams)
+        details = {
+            "id": new_id(),
+            **self.complete(caller, rig, details, self.context.clock(), "schedule" in options),
+        }
+        store = check_store(_as_recorded(options.get("store", {}), ChannelSetup.of(details)), streams)
         options["store"] = _STORE.dump_python(store, mode="json")
         if duration_s is not None and duration_s > rig.max_recording_s:
             raise Invalid(
@@ -112,10 +127,6 @@ class Recordings:
                 value=duration_s,
                 limit=rig.max_recording_s,
             )
-        details = {
-            "id": new_id(),
-            **self.complete(caller, rig, details, self.context.clock(), "schedule" in options),
-        }
         self.storage.reserve_session(
             details["id"],
             caller.id,
@@ -173,7 +184,7 @@ class Recordings:
             started_at=datetime.fromtimestamp(session.created_at, UTC),
             duration_s=session.planned_s,
             reserve_bytes=self.storage.reserve_bytes,
-            **{name: options[name] for name in ("resume", "pre_s", "store") if name in options},
+            **{name: options[name] for name in ("resume", "pre_s", "store", "moves") if name in options},
         )
 
     def record(self, rig: Rig, hold: Hold, entry: Mapping[str, Any], owner: str) -> None:
@@ -245,7 +256,9 @@ class Recordings:
             if state.observed.out_of_reach is None and state.observed.status.session != row.id:
                 self.recover(row.rig_id, row.id, m.SERVER_STOPPED)
 
-    def recover(self, rig_id: str, session_id: str, reason: str, wait_s: float = 0) -> None:
+    def recover(
+        self, rig_id: str, session_id: str, reason: str, wait_s: float = 0, *, excerpt: bool = False
+    ) -> None:
         """Close a recording that has no worker. An agent does that for its own."""
         if self.context.config.member is not None:
             self.context.db.catch_up()
@@ -264,15 +277,17 @@ class Recordings:
             except (RecordingError, OSError) as error:
                 log.error("Session %s could not be recovered: %s", session_id, error)
             failure = f"{reason} Its recording could not be closed."
-            controller.tell(ending or m.Recorded(session=session_id, state="failed", reason=failure))
+            ending = ending or m.Recorded(session=session_id, state="failed", reason=failure)
+            controller.tell(ending.model_copy(update={"excerpt": excerpt}))
 
-    def _note_rules(self, rig_id: str, event: RulesChanged) -> None:
+    def _note_rules(self, rig_id: str, event: Resumption) -> None:
         def store(tx: Tx) -> None:
-            if (session := tx.get(Session, event.session)) is not None:
+            if (session := tx.get(Session, event.id)) is not None:
                 rules = [rule.model_dump(mode="json") for rule in event.rules]
                 session.options = {**(session.options or {}), "rules": rules}
 
-        self.context.db.later(store, key=("rules", event.session))
+        if not event.over:
+            self.context.db.later(store, key=("rules", event.id))
 
     def _note_progress(self, rig_id: str, report: m.Progress) -> None:
         change = update(Session).where(Session.id == report.session, Session.state == "recording")

@@ -14,8 +14,15 @@ from server.sessions.recordings import Recordings
 
 RETRY_S = 5.0
 ON_TIME_S = 30.0
-"""A session that begins within this long of its slot has its full length. A later one ends with the slot."""
 _TAKER = "a schedule"
+
+
+def _on_time_s(schedule: Schedule) -> float:
+    """A session that begins within this long of its slot has its full length. A later one ends with the slot.
+
+    Where slots are short and close together, lateness must not add up until a whole one is lost.
+    """
+    return min(ON_TIME_S, max(schedule.every_s / 2, schedule.every_s - schedule.duration_s))
 
 
 class ScheduledSessions:
@@ -44,18 +51,19 @@ class ScheduledSessions:
         due = (Booking.rig_id == rig_id, Booking.outcome == "due", Booking.starts_at <= now)
         with self._context.db.read() as tx:
             slots = tx.scalars(select(Booking).where(*due).order_by(Booking.starts_at)).all()
+            schedules = {slot.id: tx.get_one(Schedule, slot.schedule_id) for slot in slots}
             begun = set(tx.scalars(select(Session.id).join(Booking, Booking.id == Session.id).where(*due)))
         for slot in slots:
             if slot.id in begun or slot.state == "cancelled":
                 self._settle(slot, "begun" if slot.id in begun else "cancelled")
-            elif now >= slot.ends_at:
+            elif now >= max(slot.ends_at, slot.starts_at + _on_time_s(schedules[slot.id])):
                 self._miss(slot)
             elif now >= self._trouble.get(slot.id, ("", now))[1]:
-                self._try(slot)
+                self._try(slot, schedules[slot.id])
 
-    def _try(self, slot: Booking) -> None:
+    def _try(self, slot: Booking, schedule: Schedule) -> None:
         try:
-            if (in_the_way := self._begin(slot)) is None:
+            if (in_the_way := self._begin(slot, schedule)) is None:
                 self._settle(slot, "begun")
             else:
                 self._trouble[slot.id] = (in_the_way, 0.0)
@@ -63,7 +71,7 @@ class ScheduledSessions:
             self._trouble[slot.id] = (str(error), self._context.clock() + RETRY_S)
             self._tell(slot, f"has not begun, and is tried until its slot ends. {error}")
 
-    def _begin(self, slot: Booking) -> str | None:
+    def _begin(self, slot: Booking, schedule: Schedule) -> str | None:
         """What it waits for, if it cannot begin yet."""
         recordings, owner = self._recordings, _owner(slot)
         standing, _ = recordings.leases.ask(owner, slot.rig_id, taker=_TAKER)
@@ -71,8 +79,6 @@ class ScheduledSessions:
             return "The rig was not free."
         if standing.session is not None:
             return "The rig was already recording."
-        with self._context.db.read() as tx:
-            schedule = tx.get_one(Schedule, slot.schedule_id)
         rig, recipe = standing.rig, schedule.recipe
         settings = validate(recordings.rigs.driver(rig).settings_model, recipe["settings"])
         if settings != recordings.rigs.own_settings(rig):
@@ -80,7 +86,9 @@ class ScheduledSessions:
                 owner, rig, recordings.leases.holding(owner, rig.id), lambda _: settings
             )
         now = self._context.clock()
-        length_s = slot.ends_at - (slot.starts_at if now < slot.starts_at + ON_TIME_S else now)
+        length_s = slot.ends_at - (slot.starts_at if now < slot.starts_at + _on_time_s(schedule) else now)
+        if length_s <= 0:
+            return "The rig was not ready in time."
         name = f"{schedule.name[:170]} {self._context.local_time(slot.starts_at, schedule.time_zone)}"
         details = recipe["details"] | {"id": slot.id, "name": name}
         duration_s = min(schedule.duration_s, max(round(length_s, 3), 0.001))

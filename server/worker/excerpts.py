@@ -56,4 +56,4 @@ class Excerpts:
         for recorder in list(self.recorders):
             if recorder.outcome is not None:
                 self.recorders.remove(recorder)
-                self._report(recorder.outcome)
+                self._report(recorder.outcome.model_copy(update={"excerpt": True}))

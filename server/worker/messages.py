@@ -50,6 +50,8 @@ class Record(BaseModel):
     resume: bool = False
     pre_s: float = 0
     store: dict[str, Stored] = {}
+    moves: int = 0
+    """Of a run's session: the moves that the run has made once it begins."""
 
 
 class Place(BaseModel):
@@ -253,6 +255,7 @@ class Recorded(BaseModel):
     size_bytes: int | None = None
     provisional: bool = False
     """The lab's guess, while the rig's host is out of reach."""
+    excerpt: bool = False
 
 
 class Disarmed(BaseModel):
@@ -347,6 +350,7 @@ class SessionWanted(BaseModel):
     duration_s: float
     pre_s: float = Field(0, ge=0)
     store: dict[str, Stored] = {}
+    moves: int = Field(0, ge=0)
 
 
 class RunEnded(BaseModel):

@@ -38,9 +38,14 @@ def reopen(order: m.Record, wall_s: float) -> Unfinished:
     return unfinished
 
 
-def last_record(plan: Plan, place: m.Place) -> int:
-    """The position of the `record` move whose session a run left open."""
-    begun = [at for at, move in enumerate(plan.moves[: place.moves + 1]) if move.kind == "record"]
+def place_with(place: m.Place, record: m.Record) -> m.Place:
+    """The database's place can be older than the session that the run left open."""
+    return place.model_copy(update={"moves": max(place.moves, record.moves)})
+
+
+def last_record(plan: Plan, place: m.Place) -> Move:
+    """The `record` move whose session a run left open."""
+    begun = [move for move in plan.moves[: place.moves] if move.kind == "record"]
     if not begun:
         raise Invalid("Its run had not reached a record step.")
     return begun[-1]

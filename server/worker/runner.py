@@ -108,9 +108,7 @@ class Runner:
     def _pick_up(self, place: m.Place) -> None:
         self._began_at = self._rig.opened_at
         if (recorder := self._rig.recorder) is not None:
-            record = last_record(self._plan, place)
-            self._follow(recorder, self._plan.moves[record])
-            place = place.model_copy(update={"moves": max(place.moves, record + 1)})
+            self._follow(recorder, last_record(self._plan, place))
         else:
             self._shift_s = self._clock() - self._began_at - place.done_s - max(0.0, self._wall() - place.at)
         skipped = Skipped(self._plan, place, -self._shift_s)
@@ -257,7 +255,8 @@ class Runner:
             )
             self._tell()
             how = {"duration_s": move.duration_s, "pre_s": move.subject.pre_s, "store": move.subject.store}
-            self._report(m.SessionWanted(run=self._run, details=details, **how))
+            moves = self._next + (self._first is None)
+            self._report(m.SessionWanted(run=self._run, details=details, moves=moves, **how))
         return False
 
     def _follow(self, recorder: Recorder, move: Move) -> None:

@@ -5,6 +5,7 @@ import math
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from implantlab.analysis import AnalysisError
@@ -18,7 +19,7 @@ from server.errors import Conflict, Invalid, NoSpace, Problem, Unavailable
 from server.worker import messages as m
 from server.worker.acquisition import Acquisition
 from server.worker.recorder import Recorder
-from server.worker.resumption import Skipped, last_record, reopen
+from server.worker.resumption import Skipped, last_record, place_with, reopen
 from server.worker.runner import Runner
 
 log = logging.getLogger(__name__)
@@ -55,18 +56,19 @@ class Worker:
         if any(map(filters, start.rules)) or (start.run is not None and planned.needs_scipy):
             load_filters()
         unfinished = reopen(start.record, wall()) if start.outage and start.record else None
-        if start.run is not None:
+        if (run := start.run) is not None:
             settings = planned.settings
-            if (place := start.run.place) is not None:
+            if (place := run.place) is not None:
                 at_s = place.done_s + max(0.0, wall() - place.at)
                 if unfinished is not None and start.record is not None:
-                    step = planned.moves[last_record(planned, place)]
-                    left_s = (
-                        unfinished.trigger_s + (start.record.duration_s or 0) - unfinished.resumes_s(wall())
-                    )
-                    at_s = step.at_s + step.duration_s - left_s
+                    run = run.model_copy(update={"place": (place := place_with(place, start.record))})
+                    step, length_s = last_record(planned, place), start.record.duration_s or 0
+                    origin_s = step.at_s + step.duration_s - length_s - unfinished.trigger_s
+                    # At a fast pace, the moves run far ahead of both the disk and the wall clock.
+                    unfinished = replace(unfinished, reached_s=place.done_s - origin_s)
+                    at_s = origin_s + unfinished.resumes_s(wall())
                 settings = move.subject if (move := Skipped(planned, place, at_s).latest("set")) else settings
-            start = start.model_copy(update={"settings": settings.model_dump(mode="json")})
+            start = start.model_copy(update={"settings": settings.model_dump(mode="json"), "run": run})
         shared: dict[str, Any] = {"clock": clock, "wall": wall, "report": report}
         self.rig = rig = Acquisition(start, driver, files=files, send=send, unfinished=unfinished, **shared)
         rig.epoch = order.epoch

@@ -52,7 +52,8 @@ class Bench(World):
             self.step()
             self.deliver_reports()
             if (wanted := self.state.observed.session_wanted) and not self.state.wanted.session:
-                self.ask(self.record_command(f"r{next(self._sessions)}", wanted.duration_s, resume=True))
+                how = {"resume": True, "moves": wanted.moves}
+                self.ask(self.record_command(f"r{next(self._sessions)}", wanted.duration_s, **how))
 
     def outage(self, seconds):
         self.kill()
@@ -267,3 +268,66 @@ def test_a_runs_stimulating_rule_comes_back_only_where_the_protocol_says_so(benc
     bench.wait(2)
     assert [rule.name for rule in bench.state.observed.status.armed] == ["on"]
     assert [what for what, _ in bench.missed()] == ["rule off"]
+
+
+@pytest.mark.parametrize("ending", ["runs out", "is stopped", "is gone"])
+def test_the_outputs_stay_safe_when_the_session_does_not_come_back(bench, ending):
+    bench.record(3 if ending == "runs out" else None)
+    bench.wait(1)
+    bench.outage(3)
+    if ending == "is stopped":
+        bench.stop()
+    elif ending == "is gone":
+        shutil.rmtree(bench.folder / "s")
+    bench.wait(10)
+    assert (bench.state.shown.state, bench.state.wanted.session, bench.driven) == ("acquiring", None, False)
+
+
+def test_stopping_a_runs_session_in_an_outage_ends_the_run_as_it_does_otherwise(bench):
+    bench.run([{"record": {"steps": [pulses(10)]}}])
+    bench.wait(1)
+    bench.outage(0.5)
+    bench.controller.tell(EndSession("r0", m.EndRecording()))
+    bench.wait(6)
+    assert (bench.stimuli, bench.state.left and bench.state.left.run_outcome[0]) == ([], "failed")
+
+
+def test_a_run_whose_stored_place_is_behind_its_session_does_nothing_twice(bench):
+    bench.run([{"record": {"steps": [pulses(2), {"wait_s": 1}]}}, {"record": {"duration_s": 20}}])
+    bench.wait(1)
+    stale = bench.state.observed.progress
+    bench.wait(4.6)
+    bench.outage(0.1)
+    bench.controller.tell(stale)
+    bench.wait(21)
+    assert bench.stimuli == pytest.approx([2, 4], abs=0.2)
+    assert (bench.state.left.run_outcome, bench.missed()) == (("complete", None), [])
+
+
+def test_a_run_never_goes_on_before_the_place_that_it_had_reached(bench):
+    """At a fast pace, or once the clock is put back, the wall clock tells too little of an outage."""
+    bench.run([{"record": {"steps": [{"wait_s": 4}, {"set": {"level": 2}}, {"wait_s": 4}]}}])
+    bench.wait(1)
+    bench.worker.rig.recorder.write = lambda item: None  # The rest never reaches the disk.
+    bench.wait(4)
+    bench.kill()
+    bench.now -= 4
+    bench.wait(10)
+    recording = open_recording(bench.folder / "r0")
+    (resumed,) = (event for event in recording.events().values() if event.label == "resumed")
+    assert (4 < resumed.time_s < 5.1, recording.duration_s) == (True, pytest.approx(8))
+
+
+def test_an_excerpts_end_is_not_told_of_as_the_end_of_the_session_beside_it(bench):
+    lines = []
+    bench.controllers.subscribe(Happened, lambda _, event: lines.append(event))
+    bench.controller.tell(Admit(Holder("lease", None, 1e9)))
+    rule = Rule(name="up", when=WHEN, excerpt={"pre_s": 0, "post_s": 0.2}, refractory_s=60)
+    bench.ask(m.SetRules(rules=(rule,)))
+    bench.ask(bench.start_command(record=bench.record_command("s", None), recordings_dir=bench.folder))
+    bench.wait(0.15)
+    (excerpt,) = bench.worker.rig._excerpts.recorders
+    bench.wait(0.5)
+    excerpt.join()
+    bench.wait(0.1)
+    assert (lines[-1].message, lines[-1].session) == ("An excerpt was completed.", excerpt.session)

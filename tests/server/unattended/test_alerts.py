@@ -7,7 +7,9 @@ import sqlite3
 import threading
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from email import message_from_bytes
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from socketserver import StreamRequestHandler, ThreadingTCPServer
 from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
@@ -18,6 +20,7 @@ from implantlab.recording import RecordingInfo, RecordingWriter
 from implantlab.signals import Block, Channel, Event, Gap, Segment, Stream
 from server.alert_options import AlertOptions
 from server.alerts.alerts import QUIET_S
+from server.alerts.delivery import send
 from server.drivers import read_lab_file
 from server.errors import Invalid
 from server.jobs.days import sum_up
@@ -226,3 +229,43 @@ def test_the_day_is_told_of_once_after_midnight(lab, ada):
     )
     assert [day["sessions"] for day in ada.ok("GET", "/rigs/pattern/days")] == [1]
     assert lab.person("ben").ok("GET", "/rigs/pattern/days") == []
+
+
+def test_what_piled_up_is_sent_in_parts_that_the_service_takes(receiver, monkeypatch):
+    """Discord refuses over 2,000 characters, so twenty alerts in one message would block it for good."""
+    monkeypatch.setattr("apprise.plugins.custom_json.NotifyJSON.body_maxlen", 2000)
+    assert send(receiver.url("chat"), "title", body := "\n\n".join(["word " * 30 + "end"] * 20))
+    parts = [receiver.next()[1]["message"] for _ in range(receiver.got.qsize())]
+    assert max(map(len, parts)) <= 2000
+    assert "".join("".join(parts).split()) == "".join(body.split())
+
+
+class MailServer(StreamRequestHandler):
+    """It knows no mailbox at example.com."""
+
+    def handle(self):
+        self.wfile.write(b"220 ready\r\n")
+        for line in self.rfile:
+            if line.upper().startswith(b"DATA"):
+                self.wfile.write(b"354 go on\r\n")
+                self.server.got.put(message_from_bytes(b"".join(iter(self.rfile.readline, b".\r\n"))))
+            self.wfile.write(b"550 unknown\r\n" if b"@example.com" in line else b"250 ok\r\n")
+
+
+def test_mail_arrives_and_a_mistyped_address_is_given_up_once_it_is_put_right(make_lab, receiver):
+    with ThreadingTCPServer(("127.0.0.1", 0), MailServer) as server:
+        server.got, server.daemon_threads = queue.Queue(), True
+        threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
+        url = f"mailto://127.0.0.1:{server.server_address[1]}?from=lab@example.org&mode=insecure"
+        lab = make_lab(f'[alerts]\nmail = "{url}"')
+        ada = lab.person("ada")
+        ada.ok("PUT", "/alerts/settings", {"mail": "ada@example.com"})
+        ada.ok("POST", "/alerts/test")
+        until(lambda: lab.lab.alerts.failing() == {"ada@example.com": 1})
+        ada.ok("PUT", "/alerts/settings", {"mail": "ada@example.org"})
+        lab.skip(60)
+        ada.ok("POST", "/alerts/test")
+        mail = server.got.get(timeout=30)
+        assert (mail["To"], mail["Subject"]) == ("ada@example.org", "implantlab: test")
+        until(lambda: not lab.lab.alerts.failing(), 10)
+        server.shutdown()

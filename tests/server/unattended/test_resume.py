@@ -151,3 +151,9 @@ def test_a_rule_records_whole_excerpts_beside_a_session_that_keeps_less(lab, ada
         assert pattern_gaps(recording_of(lab, excerpt)) == []
     (alert,) = ada.ok("GET", "/alerts", kind="rule")["items"]
     assert (alert["count"], alert["rig"]) == (2, "pattern")
+
+
+def test_store_takes_the_names_that_channels_have_been_given(ada):
+    ada.ok("PATCH", "/rigs/pattern/setup", {"channels": [{"channel": "ch2", "name": "CA1"}]})
+    session = ada.record("pattern", 0.1, store={"potential": {"channels": ["CA1", 0]}})
+    assert [channel["name"] for channel in session["streams"][0]["channels"]] == ["ch0", "ch2"]

@@ -134,3 +134,11 @@ def test_the_service_starts_this_very_lab_and_holds_no_password(tmp_path):
     assert (unit["Restart"], unit["Environment"]) == ("always", "IMPLANTLAB_TIME_ZONE=Europe/Zurich")
     assert plistlib.loads(printed("macos").encode())["ProgramArguments"][3:] == command
     assert "Register-ScheduledTask" in printed("windows")
+
+
+def test_a_slot_too_short_to_be_noticed_is_recorded_and_lateness_does_not_pile_up(lab, ada):
+    ada.ok("POST", "/schedules", schedule(lab, HOUR_S, 1, duration_s=0.1))
+    lab.skip(HOUR_S + 1)
+    assert ada.ended(until(lambda: ada.ok("GET", "/sessions")["items"], 10)[0])["planned_s"] == 0.1
+    ada.ok("POST", "/schedules", schedule(lab, -15, 1, rig="fm", duration_s=20, every_s=20))
+    assert until(lambda: ada.ok("GET", "/sessions", rig="fm")["items"])[0]["planned_s"] <= 5

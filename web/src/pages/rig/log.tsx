@@ -17,7 +17,7 @@ const SHOWN: Record<string, string[]> = {
     ),
   Sessions: ["recording", "recorded", "cut_off", "run_ended"],
   "Hand-overs": ["taken", "left", "run_ended"],
-  Rules: ["rules", "rule", "disarmed"],
+  Rules: ["rules", "rule", "excerpt", "disarmed"],
 };
 
 export function RigLogPage({ id }: { id: string }) {
