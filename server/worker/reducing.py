@@ -53,11 +53,18 @@ class Reducer:
 def _stage(source: Segment, first: int, stored: Stored, last: "_Narrowed | None") -> "_Narrowed":
     columns, stream = stored.columns(source.stream), stored.of(source.stream)
     if not columns:  # All of it is a gap, which needs some form.
-        form = last.segment.stream if last else replace(stream, channels=source.stream.channels[:1])
-        stream = replace(form, rate_hz=source.stream.rate_hz)
+        stream = last.segment.stream if last else _standing_in(source.stream, stored)
     start = last.stop if last else math.ceil(first * stream.rate_hz / source.stream.rate_hz - 1e-6)
     segment = Segment(source.number, stream, start, source.time_of(first), source.cause)
-    return (_Resampled if stream.rate_hz < source.stream.rate_hz else _Narrowed)(source, segment, columns)
+    kind = _Resampled if stream.rate_hz < source.stream.rate_hz else _Narrowed
+    return (kind if columns else _Off)(source, segment, columns)
+
+
+def _standing_in(source: Stream, stored: Stored) -> Stream:
+    """A stream of the first chosen channel, which the source lacks."""
+    form = stored.model_copy(update={"channels": (0,)}).of(source)
+    names = (name for name in stored.channels or () if isinstance(name, str))
+    return replace(form, channels=(replace(form.channels[0], name=next(names, form.channels[0].name)),))
 
 
 class _Narrowed:
@@ -69,14 +76,27 @@ class _Narrowed:
 
     def feed(self, piece: Piece) -> Iterator[Piece]:
         start, self.stop = self.stop, self.stop + piece.stop - piece.start
-        if isinstance(piece, Block) and self._columns:
+        if isinstance(piece, Block):
             yield Block(self.segment, start, piece.counts[:, self._columns])
         else:
-            cause = piece.cause if isinstance(piece, Gap) else CHANNEL_OFF
-            yield Gap(self.segment, start, self.stop - start, cause)
+            yield Gap(self.segment, start, self.stop - start, piece.cause)
 
     def finish(self) -> Iterator[Piece]:
         return iter(())
+
+
+class _Off(_Narrowed):
+    """One segment that has none of the chosen channels."""
+
+    _given = 0
+
+    def feed(self, piece: Piece) -> Iterator[Piece]:
+        self._given += piece.stop - piece.start
+        length = math.ceil(self._given * self.segment.stream.rate_hz / self.source.stream.rate_hz - 1e-6)
+        start, self.stop = self.stop, self.segment.start + length
+        if self.stop > start:
+            cause = piece.cause if isinstance(piece, Gap) else CHANNEL_OFF
+            yield Gap(self.segment, start, self.stop - start, cause)
 
 
 class _Resampled(_Narrowed):

@@ -111,7 +111,11 @@ class Runner:
             self._follow(recorder, last_record(self._plan, place))
         else:
             self._shift_s = self._clock() - self._began_at - place.done_s - max(0.0, self._wall() - place.at)
-        skipped = Skipped(self._plan, place, -self._shift_s)
+        # A real rig's time has run on while its recording was being reopened.
+        now_s = 0.0 if self._simulated else self._clock() - self._began_at
+        if recorder is not None:
+            now_s = min(now_s, self._planned_stop_s - 1e-6)
+        skipped = Skipped(self._plan, place, now_s - self._shift_s)
         self._next, self._news.rows_before = len(skipped.moves), place.rows
         self._first = None if recorder else skipped.rest_of_record()
         if (move := skipped.latest("set")) is not None:

@@ -8,10 +8,12 @@ import pytest
 
 from implantlab import open_recording
 from implantlab.protocol.models import Rule
+from implantlab.recording import compress
+from implantlab.recording.resuming import ResumingWriter
 from implantlab.signals import Block
 from server.rigs.state import Admit, Ask, EndSession, Happened, Holder, Tick
 from server.worker import messages as m
-from tests.server.rigs.world import RATE_HZ, World
+from tests.server.rigs.world import RATE_HZ, World, sawtooth
 
 WHEN = {"kind": "level", "above": 0}
 
@@ -331,3 +333,31 @@ def test_an_excerpts_end_is_not_told_of_as_the_end_of_the_session_beside_it(benc
     excerpt.join()
     bench.wait(0.1)
     assert (lines[-1].message, lines[-1].session) == ("An excerpt was completed.", excerpt.session)
+
+
+def test_what_falls_due_while_a_slow_disk_reopens_the_session_is_not_done_late(bench, monkeypatch):
+    def slowly(writer, *arguments, reopen=ResumingWriter._open):
+        bench.now += 4
+        reopen(writer, *arguments)
+
+    monkeypatch.setattr(ResumingWriter, "_open", slowly)
+    bench.run([{"record": {"steps": [pulses(5), {"wait_s": 1}]}}])
+    bench.wait(2.5)
+    bench.outage(0)
+    bench.wait(5)
+    assert bench.stimuli == pytest.approx([2, 8, 10], abs=0.25)
+    assert bench.missed() == [("stimulate", 4), ("stimulate", 6)]
+
+
+def test_a_session_goes_on_though_what_it_had_was_compressed_meanwhile(bench, monkeypatch):
+    monkeypatch.setattr("implantlab.recording.compression._LEAST_BYTES", 1)
+    bench.record()
+    bench.wait(20)
+    bench.outage(1)
+    compress(bench.folder / "s")
+    assert not (bench.folder / "s" / "0000.samples").exists()
+    bench.until_back()
+    bench.wait(1)
+    first, gap, *_ = (recording := bench.stop()).read("potential")
+    assert (first.counts[:, 0] == sawtooth(0, first.stop)).all()
+    assert (gap.start, gap.cause, recording.verify()) == (first.stop, "rig crashed", [])

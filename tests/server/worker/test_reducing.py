@@ -102,6 +102,16 @@ def test_a_choice_follows_its_channels_when_the_settings_change():
     assert (third.cause, third.length) == ("channel off", 10)
 
 
+def test_a_choice_that_is_off_keeps_its_rate_and_brings_in_no_other_channel():
+    """An export has every segment's channels, at the highest rate among them."""
+    blocks = in_blocks(Segment(0, stream()), np.zeros((9766, 2), np.float32))
+    gaps = reduced(blocks, channels=["c"], rate_hz=100)
+    assert {(gap.cause, gap.stream.rate_hz, gap.stream.channels[0].name) for gap in gaps} == {
+        ("channel off", 100, "c")
+    }
+    assert sum(gap.length for gap in gaps) == gaps[-1].stop == 100
+
+
 @pytest.mark.parametrize(
     ("store", "words"),
     [
