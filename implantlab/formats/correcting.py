@@ -80,6 +80,8 @@ def choose_signals(recording: FileRecording, corrections: Corrections) -> None:
     recording.tracks, recording.order = tracks, [moved[place] for place in kept]
     if positions := recording.details.get("positions_um"):
         recording.details["positions_um"] = {corrections.names.get(k, k): v for k, v in positions.items()}
+    for note in recording.details.get("channels", ()):
+        note["channel"] = corrections.names.get(note["channel"], note["channel"])
     if corrections.leave_out:
         recording.notices.append(f"Signals left out as asked: {listed(corrections.leave_out)}.")
 

@@ -183,6 +183,11 @@ class Excerpt:
             "software": recording.software_version,
             "state": recording.state,
             "details": self.details,
+            "bad_channels": [
+                {"stream": stream, "channel": name, "bad": True, "reason": facts.reason}
+                for (stream, name), facts in self._facts.items()
+                if facts.bad
+            ],
             "settings": [
                 {"time_s": max(0.0, time_s - shift_s), "settings": each} for time_s, each in self.settings
             ],

@@ -12,6 +12,7 @@ from implantlab.formats.tracks import Source, Track
 from implantlab.formats.units import UNSTATED
 from implantlab.recording import RecordingInfo
 from implantlab.recording.base import BaseRecording
+from implantlab.recording.channel_setup import ChannelSetup
 from implantlab.recording.channels import unique_names
 from implantlab.recording.writer import software_version
 from implantlab.signals import Event
@@ -193,6 +194,8 @@ class FileRecording(BaseRecording):
         self.start_is_local = False
         known = description.get("details") or {}
         self.details |= valid_details(known.get("subject"), known.get("positions_um"))
+        if (setup := ChannelSetup.stored({"channels": description.get("bad_channels")})) and setup.channels:
+            self.details |= setup.model_dump(mode="json", include={"channels"})
         self.settings = [(float(each["time_s"]), dict(each["settings"])) for each in description["settings"]]
         self.event_list = [
             Event(

@@ -155,6 +155,7 @@ class Uploads:
             duration_s=recording.duration_s,
             size_bytes=recording.size_bytes,
             subject=recording.details.get("subject"),
+            channels=recording.details.get("channels"),
             created_at=started_at.timestamp() if started_at else self._context.clock(),
         )
         index(session, caller.name)

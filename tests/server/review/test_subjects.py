@@ -174,6 +174,12 @@ def test_exports_carry_the_subject_the_names_the_flags_and_the_montages(lab, des
         assert list(table.iloc[0][["location", "imp", "ap_mm", "material"]]) == ["CA1", 5e4, -3.6, "PtIr"]
         assert '"bipolar"' in nwb.data_collection
 
+    again = upload(
+        eve, (tmp_path / "export.nwb").read_bytes(), "again.nwb", corrections='{"names": {"c": "d"}}'
+    )
+    (flag,) = eve.ok("POST", f"/files/{again.json()['id']}/session")["channels"]
+    assert flag == session["channels"][1] | {"channel": "d"}
+
     with zipfile.ZipFile(fetched("bids")[0]) as bids:
         texts = {
             name.rpartition("_")[2]: bids.read(name).decode() for name in bids.namelist() if "tsv" in name
