@@ -63,7 +63,7 @@ def test_stimuli_are_blanked_in_every_pass_and_the_detection_says_so(lab, ada, m
 def test_it_survives_a_restart_also_with_a_damaged_checkpoint_or_an_upgrade(lab, ada, monkeypatch):
     session = Written(lab, ada)
     for seed in range(3):
-        session.add(eeg(100, [(60, 20)], seed=seed)).lose(5)
+        session.add(eeg(100, [(60, 20)] + [(20, 10)] * (not seed), seed=seed)).lose(5)
     session.end()
     with monkeypatch.context() as patch:
         # The server gets no further than one pass, of one block.
@@ -72,7 +72,7 @@ def test_it_survives_a_restart_also_with_a_damaged_checkpoint_or_an_upgrade(lab,
         routes = [start(ada, session.id) for _ in range(3)]
         _, damaged, older = checkpoints = [lab.data_dir / "checkpoints" / route[-16:] for route in routes]
         until(lambda: all(each.exists() for each in checkpoints))
-        (first,) = events(ada, routes[2])
+        first, _ = events(ada, routes[2])
         judge(ada, routes[2], first)
         damaged.write_bytes(damaged.read_bytes()[:100])
         with lab.lab.context.db.write() as tx:
@@ -81,8 +81,8 @@ def test_it_survives_a_restart_also_with_a_damaged_checkpoint_or_an_upgrade(lab,
     lab.start()
     for route in routes:
         found, detection = events(ada, finished(ada, route)), ada.ok("GET", route)
-        assert [each["time_s"] for each in found] == pytest.approx([60, 165, 270], abs=1.5)
-        assert [each["verdict"] for each in found] == ["accepted", None, None]
+        assert [each["time_s"] for each in found] == pytest.approx([20, 60, 165, 270], abs=1.5)
+        assert [each["verdict"] for each in found] == ["accepted", None, None, None]
         assert detection["recorded_s"] == pytest.approx(300)
         assert detection["software_version"] == ada.ok("GET", "/lab")["version"]
     until(lambda: not any(each.exists() for each in checkpoints))
