@@ -2,7 +2,6 @@
 
 import statistics
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -60,15 +59,17 @@ def _job_costs(lab: ProcessLab) -> Iterator[dict[str, float]]:
 
 def run(plan: Plan) -> Iterator[Row]:
     hours = plan.size(24, 1)
-    with (
-        ProcessLab(plan.folder, seizure_study.lab_file(plan.folder), IMPLANTLAB_IDLE_STOP_S=1) as lab,
-        chromium() as browser,
-    ):
+    with ProcessLab(plan.folder, seizure_study.lab_file(plan.folder)) as lab:
         ada = lab.person("ada", password=PASSWORD)
         sessions = seizure_study.record(ada, RATES_PER_HOUR, hours * 3600, timeout_s=3600, **DISTRACTIONS)
+    yield from study(plan, sessions, hours)
+
+
+def study(plan: Plan, sessions: dict[str, str], hours: int) -> Iterator[Row]:
+    # With no rig running and nothing more to compress, the server's only children are the detections.
+    with ProcessLab(plan.folder, IMPLANTLAB_COMPRESS="false") as lab, chromium() as browser:
+        ada = lab.person("ada")
         seizures = {session: seizure_study.truth(ada, session) for session in sessions.values()}
-        while lab.workers():  # A rig's process would add its CPU time to the jobs' when it ends.
-            time.sleep(0.2)
         with Tab(browser, lab.url, viewport={"width": 1440, "height": 900}) as tab:
             tab.context.add_init_script(_TIME_KEYS)
             tab.sign_in("ada")
@@ -84,9 +85,7 @@ def run(plan: Plan) -> Iterator[Row]:
         raise Failed(f"Only {len(waits_ms)} of {candidates} candidates were timed.")
 
     what = f"Stored detection of {hours} h of 4 channels at 500 S/s"
-    yield at_most(
-        f"{what}: CPU time", (each["cpu_s"] for each in costs), 20 * hours / 24 + plan.size(0, 2), "s"
-    )
+    yield at_most(f"{what}: CPU time", (each["cpu_s"] for each in costs), plan.size(20, 3), "s")
     yield median_row("Its most memory", (each["peak_mb"] for each in costs), "MB")
     yield at_most(
         f"From a key to the next of {candidates} candidates: median", [statistics.median(waits_ms)], 100, "ms"
