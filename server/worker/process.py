@@ -110,9 +110,6 @@ class _Process:
                 opened.enter_context(rig_lock(locks_dir, start.rig).acquire(timeout=LOCK_WAIT_S))
             except Timeout:
                 raise Conflict("An earlier process still holds this rig. End it, then start again.") from None
-        # Except in an outage, a simulator loses nothing by being late. Real rigs and the server come first.
-        if driver.simulated and start.outage is None:
-            _give_way()
         worker = Worker(
             self._order,
             driver,
@@ -124,8 +121,8 @@ class _Process:
         if locks_dir is not None and worker.rig.has_outputs:
             with suppress(OSError):
                 open_marker(locks_dir, start.rig).touch()
-        if driver.simulated and start.outage is not None:
-            _give_way()
+        if driver.simulated:
+            _give_way()  # From here on it loses nothing by being late. Real rigs and the server come first.
         if worker.runner is not None and worker.runner.fast:
             _give_way()  # It takes a whole core, and rigs that run in real time come first.
         return worker
