@@ -101,15 +101,23 @@ class Winer7Driver(Driver[Winer7Settings]):
         return settings.potential.stream(), radios.WINER_HOUSEKEEPING
 
     def figures(self, settings: Winer7Settings) -> Sequence[Figure]:
-        link, figures = settings.link, settings.potential.figures()
+        link, potential = settings.link, settings.potential
+        figures = potential.figures()
+        # A pulse has two edges, and the jitter of each counts as noise at the electrode.
+        volts_per_s = math.sqrt(2) * potential.stream().channels[0].scale / winer7.TICK_S
+        place = [figure.stage for figure in figures].index("Receiver")
+        figures.insert(
+            place, Figure("Charge sampler", "Noise", volts_per_s * radios.COMPARATOR_JITTER_S, "V")
+        )
         if link.mode == "wireless":
             ratio = radios.winer_signal(link.distance_cm) / (1 + radios.winer_interference(link))
             figures.append(Figure("Link", "Signal to noise", 10 * math.log10(ratio), "dB"))
+            figures.append(Figure("Link", "Noise", volts_per_s * radios.winer_jitter_s(ratio), "V"))
         return [
             *stimulating_figures(settings.electrodes),
             *figures,
-            Figure("Power", "Drawn", winer7.POWER_W, "W"),
-            Figure("Power", "Each channel", winer7.CHANNEL_POWER_W, "W"),
+            Figure("Power", "Drawn", potential.power_w, "W"),
+            Figure("Power", "Each channel", potential.channel_power_w, "W"),
         ]
 
     def check(self, settings: Winer7Settings, files: Files) -> None:

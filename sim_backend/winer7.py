@@ -23,16 +23,16 @@ from sim_backend.circuits.charge_sampling import (
     multiplex,
 )
 from sim_backend.circuits.stimulator import Stimulator, within_compliance
-from sim_backend.links import cage
-from sim_backend.links.radios import WINER_BANDWIDTH_HZ, WINER_HOUSEKEEPING
+from sim_backend.links import cage, downlink
+from sim_backend.links.radios import COMPARATOR_JITTER_S, WINER_HOUSEKEEPING, winer_jitter_s
 from sim_backend.seeds import generator
 from sim_backend.settings import Winer7Settings
 from sim_backend.sources.settings import Brain
 from sim_backend.twin import Transmission, Twin, TwinDevice
 
 BROWN_OUT = "brown-out: the coupling is too weak"
+UNSET = "the settings have not reached the implant"
 
-_COMPARATOR_JITTER_S = 0.93e-9  # of each edge, rms; calibrated with the radio's share
 _MAX_OVERSAMPLING = 8
 _TICKS_AT_ONCE = 4  # keeps the arrays in the processor's cache
 
@@ -54,6 +54,10 @@ class Winer7Twin(Twin[Winer7Settings]):
         self._cage = cage.Cage(self._seed)
         self._ticks = 0
         self._powered = True
+        self._downlink_rng = generator(self._seed, "downlink")
+        # What the chip holds. A brown-out clears it.
+        self._register: int | None = self.settings.potential.register()
+        self._waiting = False
         self._unreported: deque[cage.CageState] = deque(maxlen=1024)
         # From the burst that holds `_frame` on: each one's edge jitter in ticks, and any cause of loss.
         self._bursts: deque[tuple[float, str]] = deque()
@@ -74,6 +78,27 @@ class Winer7Twin(Twin[Winer7Settings]):
             lna_design(settings.potential, sampled_at_hz=grid_hz, electrode_v2_per_hz=noise), grid_hz
         )
         self._sampler.tune(settings.potential, oversampling=self._oversampling, mode=settings.link.mode)
+        if not self._ticks:
+            self._register = settings.potential.register()
+        elif self._powered and not self._write_register(self.now_s):
+            self._bursts = deque((jitter, lost or UNSET) for jitter, lost in self._bursts)
+
+    def _write_register(self, time_s: float) -> bool:
+        """Send the settings if the chip lacks them, and say whether it now has them.
+
+        Until it has, its pulses would be read with the wrong gain, so they count as lost.
+        """
+        link, wanted = self._link, self.settings.potential.register()
+        margin = downlink.margin(self._cage.field_v, link.ask_depth_percent)
+        if self._register != wanted and (
+            link.power == "battery" or downlink.arrives(margin, self._downlink_rng)
+        ):
+            self._register = wanted
+        if self._waiting != (waiting := self._register != wanted):
+            label = "settings delayed" if waiting else "settings received"
+            self._events.append(Event(time_s, label, "device", data={"downlink_margin": margin}))
+            self._waiting = waiting
+        return not waiting
 
     def act(self, parameters: Settings) -> None:
         if not isinstance(parameters, Stimulate):
@@ -118,17 +143,20 @@ class Winer7Twin(Twin[Winer7Settings]):
     def _tick(self) -> None:
         link, time_s = self._link, self._start_s + self._ticks * cage.TICK_S
         self._ticks += 1
-        state = self._cage.step(time_s, link)
+        state = self._cage.step(time_s, link, self.settings.potential)
         self._unreported.append(state)
         if state.powered != self._powered:
             label = "power restored" if state.powered else "brown-out"
             self._events.append(Event(time_s, label, "device", data={"supply_v": state.supply}))
             self._powered = state.powered
+        if not state.powered:
+            self._register = None
+        unset = UNSET if state.powered and not self._write_register(time_s) else ""
         by_radio = state.powered and link.mode == "wireless"
-        radio_s = 1 / (WINER_BANDWIDTH_HZ * math.sqrt(2 * state.signal_to_noise)) if by_radio else 0.0
-        jitter = math.hypot(_COMPARATOR_JITTER_S, radio_s) / TICK_S
+        radio_s = winer_jitter_s(state.signal_to_noise) if by_radio else 0.0
+        jitter = math.hypot(COMPARATOR_JITTER_S, radio_s) / TICK_S
         for chance in self._dropout_rng.random(cage.TICK_FRAMES // cage.BURST_FRAMES).tolist():
-            lost = "" if chance >= state.dropout_rate else NO_SIGNAL if state.powered else BROWN_OUT
+            lost = unset if chance >= state.dropout_rate else NO_SIGNAL if state.powered else BROWN_OUT
             self._bursts.append((jitter, lost))
 
     def _widths(self, frames: int) -> NDArray[np.int32]:

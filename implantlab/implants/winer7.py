@@ -1,5 +1,6 @@
 """WINeR-7: eight channels sent as pulse widths (Lee, Lee, Kiani, Mahmoudi, Gross, Ghovanloo 2016)."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from typing import Any, Self
@@ -20,7 +21,10 @@ LNA_NOISE_V = 2.9e-6
 SAMPLING_CAPACITOR_F = 10e-12
 FULL_SCALE_V = 1.8  # across the two capacitors, either way: each swings over the whole 1.8 V supply
 POWER_W = 51.4e-3
-CHANNEL_POWER_W = 19.3e-6
+CHANNEL_POWER_W = 19.3e-6  # taken to hold at the widest band, with no power scheduling
+# Assumed: the amplifier's part of that power, and the part of a frame for which scheduling wakes it.
+_AMPLIFIER_SHARE = 0.5
+_AWAKE_SHARE = 5 / 12
 
 # A frame is a preamble of four time bins and then a bin for each channel. The 16-bit time-to-digital
 # converter spans one bin.
@@ -38,6 +42,7 @@ STEPS: dict[str, Sequence[float]] = {
     "charge_us": (2.7, 5.2, 7.6, 10.1, 12.5, 15),
     "artifact_rejection": (False, True),
     "charge_balancing": (False, True),
+    "power_scheduling": (False, True),
 }
 
 
@@ -75,6 +80,11 @@ class WinerPotential(Settings):
         title="Charge balancing",
         description="While artifact rejection has them disconnected, short the electrodes to the reference.",
     )
+    power_scheduling: bool = setting(
+        False,
+        title="Power scheduling",
+        description="Each amplifier sleeps at its lowest bias until its sample is near. The band narrows.",
+    )
 
     @model_validator(mode="after")
     def _on_the_steps(self) -> Self:
@@ -91,9 +101,39 @@ class WinerPotential(Settings):
         return LNA_GAIN * self.gm_us * 1e-6 * self.charge_us * 1e-6 / SAMPLING_CAPACITOR_F
 
     @property
+    def _phases(self) -> tuple[tuple[float, float], ...]:
+        """An amplifier's frame, up to its sample: each part's share, and the corner that its bias gives."""
+        if not self.power_scheduling:
+            return ((1.0, self.lowpass_hz),)
+        return (1 - _AWAKE_SHARE, STEPS["lowpass_hz"][0]), (_AWAKE_SHARE, self.lowpass_hz)
+
+    @property
+    def corner_hz(self) -> float:
+        """The fixed pole that gives a tone at `lowpass_hz` the size that the switched one gives it."""
+        if not self.power_scheduling:
+            return self.lowpass_hz
+        response, kept = 0j, 1 + 0j
+        for share, pole_hz in self._phases:
+            decay = cmath.exp(-2 * math.pi * complex(pole_hz, self.lowpass_hz) * share / RATE_HZ)
+            response = response * decay + (1 - decay) / complex(1, self.lowpass_hz / pole_hz)
+            kept *= decay
+        return self.lowpass_hz / math.sqrt(abs((1 - kept) / response) ** 2 - 1)
+
+    @property
+    def channel_power_w(self) -> float:
+        """In weak inversion, an amplifier's current is proportional to its corner."""
+        bias = sum(share * pole_hz for share, pole_hz in self._phases) / STEPS["lowpass_hz"][-1]
+        return CHANNEL_POWER_W * (1 - _AMPLIFIER_SHARE * (1 - bias))
+
+    @property
+    def power_w(self) -> float:
+        """The whole headstage's."""
+        return POWER_W - INPUTS * (CHANNEL_POWER_W - self.channel_power_w)
+
+    @property
     def noise_v(self) -> float:
         """The amplifier's own noise, rms at its input: the published figure, scaled as if it were white."""
-        return LNA_NOISE_V * math.sqrt((self.lowpass_hz - self.highpass_hz) / STEPS["lowpass_hz"][-1])
+        return LNA_NOISE_V * math.sqrt((self.corner_hz - self.highpass_hz) / STEPS["lowpass_hz"][-1])
 
     def register(self) -> int:
         """The 32-bit settings register, in this project's own layout (docs/telemetry.md)."""
@@ -121,7 +161,7 @@ class WinerPotential(Settings):
         return [
             Figure("Amplifier", "Gain", 40.0, "dB"),
             Figure("Amplifier", "High-pass", self.highpass_hz, "Hz"),
-            Figure("Amplifier", "Low-pass", self.lowpass_hz, "Hz"),
+            Figure("Amplifier", "Low-pass", self.corner_hz, "Hz"),
             Figure("Amplifier", "Noise", self.noise_v, "V"),
             Figure("Charge sampler", "Total gain", self.gain, "V/V"),
             Figure("Charge sampler", "Range (±)", FULL_SCALE_V / self.gain, "V"),

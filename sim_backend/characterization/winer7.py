@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -33,13 +32,19 @@ from sim_backend.characterization.results import (
     near,
     near_db,
 )
+from sim_backend.characterization.winer7_blocks import (
+    BATTERY,
+    band_noise_uv,
+    downlink,
+    noise_by_block,
+    power_scheduling,
+)
 from sim_backend.circuits.charge_sampling import lna_design
 from sim_backend.links import cage
 from sim_backend.links.radios import WINER_HOUSEKEEPING, WinerLink
 from sim_backend.settings import Winer7Settings
 from sim_backend.winer7 import Winer7Twin
 
-_BATTERY = {"power": "battery", "distance_cm": 150, "rat_moves": False}
 _LEAST_GAIN = {"gm_us": 7.43, "charge_us": 2.7}
 
 
@@ -127,7 +132,7 @@ def _charge_sampling(seed: int) -> Findings:
     ):
         peak_v = FULL_SCALE_V / 3 / paper
         trace = Probe(
-            "winer7", seed, source=sine(peak_v * 1e6, 217), potential=potential, link=_BATTERY
+            "winer7", seed, source=sine(peak_v * 1e6, 217), potential=potential, link=BATTERY
         ).record(0.5)
         ticks = bench.tone_amplitude(trace.values.mean(axis=1) / trace.step, trace.rate_hz, 217)
         note = (
@@ -146,7 +151,7 @@ def _charge_sampling(seed: int) -> Findings:
             note=note,
             repeats=paper != 200,
         )
-    twin = Winer7Twin(merge(Winer7Settings(), {"source": GROUNDED, "link": _BATTERY}), seed=seed)
+    twin = Winer7Twin(merge(Winer7Settings(), {"source": GROUNDED, "link": BATTERY}), seed=seed)
     rises, falls = twin.transmit(0.05)[0].telemetry
     preambles = rises[falls - rises > 0.9 * BIN_TICKS]
     yield Result(
@@ -169,7 +174,7 @@ def _charge_sampling(seed: int) -> Findings:
 
 def _past_the_amplifier(seed: int, volts: Floats, mode: str) -> Trace:
     """Force a voltage on every amplifier's output, and read it at the receiver."""
-    settings = merge(Winer7Settings(), {"potential": _LEAST_GAIN, "link": _BATTERY | {"mode": mode}})
+    settings = merge(Winer7Settings(), {"potential": _LEAST_GAIN, "link": BATTERY | {"mode": mode}})
     timeline, forced = Timeline(), np.broadcast_to(volts, (INPUTS, len(volts)))
     timeline.open(settings.potential.stream())
     receiver = PulseReceiver(timeline, origin=0)
@@ -227,10 +232,10 @@ def _tone(seed: int) -> Findings:
 def _noise(seed: int) -> Findings:
     distances_cm, noise_uv = [30, 60, 90, 120, 150, 210, 360], {}
     for power in ("battery", "inductive"):
-        link = _BATTERY | {"power": power}
+        link = BATTERY | {"power": power}
         probe = Probe("winer7", seed, source=GROUNDED, potential={"highpass_hz": 10}, link=link)
         traces = [probe.set(link={"distance_cm": cm}).record(0.5, settle_s=0.06) for cm in distances_cm]
-        noise_uv[power] = np.array([_band_noise_uv(trace) for trace in traces])
+        noise_uv[power] = np.array([band_noise_uv(trace) for trace in traces])
     battery, inductive = noise_uv.values()
     condition = "grounded inputs, a band of 10 Hz to 8 kHz, summed from 1 Hz to 10 kHz"
     best_cm, at_120_uv = distances_cm[inductive.argmin()], inductive[distances_cm.index(120)]
@@ -260,45 +265,10 @@ def _noise(seed: int) -> Findings:
     yield Plot("Noise against distance", "Distance (cm)", "Noise, 1 Hz to 10 kHz (µVrms)", curves)
 
 
-def _noise_by_block(seed: int) -> Findings:
-    """The view of the paper's figure 14a: each set-up adds one block's noise to that of the last."""
-    grounded: dict[str, Any] = {"source": GROUNDED, "potential": {"highpass_hz": 10}}
-    densities, noise_uv = {}, []
-    alone = Analyser.of(lna_design(WinerPotential(highpass_hz=10)), seed)
-    densities["Amplifier"] = alone.noise(alone.gain(300), 1e4)
-    for label, link in (
-        ("With the sampler, wired", _BATTERY | {"mode": "wired"}),
-        ("With the radio", _BATTERY | {"distance_cm": 120}),
-        ("With inductive power", _BATTERY | {"distance_cm": 120, "power": "inductive"}),
-    ):
-        trace = Probe("winer7", seed, **grounded, link=link).record(1, settle_s=0.06)
-        densities[label] = bench.noise_density(trace.first, trace.rate_hz, resolution_hz=10)
-        noise_uv.append(_band_noise_uv(trace))
-    far = Probe("winer7", seed, **grounded, link=_BATTERY | {"distance_cm": 360}).record(0.5, settle_s=0.06)
-    share = 100 * (1 - (noise_uv[0] / _band_noise_uv(far)) ** 2)
-    note = "The paper says that the receiver's noise dominates, most of all far away."
-    yield Result(
-        "The radio's share of the noise power",
-        at_least(50),
-        share,
-        "%",
-        "check",
-        "IV-D",
-        "on battery at 360 cm",
-        note=note,
-    )
-    yield noise_plot(densities)
-
-
-def _band_noise_uv(trace: Trace) -> float:
-    arrived = trace.values[np.isfinite(trace.first)]
-    return 1e6 * float(np.mean([bench.band_noise(column, trace.rate_hz, 1, 1e4) for column in arrived.T]))
-
-
 def _stimulated(seed: int, after_s: float, *, rejection: bool) -> Trace:
     """A test tone with one pulse in it, on a clock that starts at the pulse."""
     potential = {"highpass_hz": 400, "artifact_rejection": rejection}
-    probe = Probe("winer7", seed, source=sine(1000, 1000), potential=potential, link=_BATTERY)
+    probe = Probe("winer7", seed, source=sine(1000, 1000), potential=potential, link=BATTERY)
     probe.run(0.02)
     items = probe.run(after_s)
     probe.act("stimulate", current_ua=840)
@@ -374,6 +344,9 @@ def _home_cage(seed: int) -> Findings:
     )
     lost = round(100 * link.channel("dropout_rate").mean(), 6)
     yield Result("Samples lost in three minutes", at_most(0.1), lost, "%", "check", "V", condition)
+    least = link.channel("downlink_margin").min()
+    note = "The step in the coil's envelope over the least that is seen. It is lowest as the rat rears."
+    yield Result("Least downlink margin", at_least(2), least, "×", "check", "II-B", condition, note=note)
     curves = [
         Curve("Rectifier", link.times_s, supply_v),
         Curve("Supercapacitors", link.times_s, link.channel("supercapacitors")),
@@ -396,12 +369,13 @@ SUITE = Suite(
         "Static linearity": _static_linearity,
         "Tone test": _tone,
         "Noise against distance": _noise,
-        "Noise by block": _noise_by_block,
+        "Noise by block": noise_by_block,
+        "Power scheduling": power_scheduling,
+        "Downlink": downlink,
         "Stimulus artifact": _artifact,
         "Home cage": _home_cage,
     },
     given=(
-        "19.3 µW a channel",
         "the radio's 909 and 921 MHz and its 18 MHz receiver",
         "the cage's size",
         "the two 200 mF supercapacitors",

@@ -63,7 +63,7 @@ def lna_design(
     return AmplifierDesign(
         gains=tuple((LNA_GAIN * _MISMATCH).tolist()),
         highpass_hz=settings.highpass_hz,
-        lowpass_hz=settings.lowpass_hz,
+        lowpass_hz=settings.corner_hz,
         white_v2_per_hz=_WHITE_V2_PER_HZ * folded,
         flicker_v2=_WHITE_V2_PER_HZ * _FLICKER_CORNER_HZ,
         swing_v=_LNA_SWING_V,
@@ -80,10 +80,10 @@ def _window_weight(settings: WinerPotential, rate_hz: float) -> float:
 
 def _folding(settings: WinerPotential, rate_hz: float) -> float:
     """White noise's variance after the analog pole and window, over that after their sampled forms."""
-    x = 2 * math.pi * settings.lowpass_hz * settings.charge_us * 1e-6
-    analog = math.pi / 2 * settings.lowpass_hz * 2 * (x + math.expm1(-x)) / x**2
+    x = 2 * math.pi * settings.corner_hz * settings.charge_us * 1e-6
+    analog = math.pi / 2 * settings.corner_hz * 2 * (x + math.expm1(-x)) / x**2
     pole, weight = Lowpass(1), _window_weight(settings, rate_hz)
-    pole.tune(settings.lowpass_hz, rate_hz)
+    pole.tune(settings.corner_hz, rate_hz)
     response = np.convolve(pole.process(np.eye(1, 256))[0], (weight, 1 - 2 * weight, weight))
     return analog / (rate_hz / 2 * float(np.square(response).sum()))
 

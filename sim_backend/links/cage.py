@@ -6,8 +6,8 @@ The paper names these parts and few of their values. docs/implants/winer7.md say
 import math
 from typing import NamedTuple
 
-from implantlab.implants.winer7 import POWER_W, RATE_HZ
-from sim_backend.links import radios
+from implantlab.implants.winer7 import POWER_W, RATE_HZ, WinerPotential
+from sim_backend.links import downlink, radios
 from sim_backend.links.radios import WinerLink
 from sim_backend.seeds import generator
 from sim_backend.sources.behaviour import walk_near
@@ -19,7 +19,9 @@ BURST_FRAMES = TICK_FRAMES // 6  # a receiver that slips stays out of lock for a
 CAGE_M = (0.30, 0.28, 0.18)
 RECTIFIER_V = 4.5
 _SUPERCAPACITORS_F = 0.2 / 2  # one on each rail, so in series across the supply
-_LOAD_A = POWER_W / RECTIFIER_V
+_LOAD_A = POWER_W / RECTIFIER_V  # a drive of 1 holds the rectifier at this load
+
+_WIDEST = WinerPotential()
 
 _HEAD_M = 0.06
 _REARED_M = 0.15
@@ -63,6 +65,8 @@ class CageState(NamedTuple):
     y: float
     height: float
     clamp_heat: float
+    channel_power: float
+    downlink_margin: float
     powered: bool
 
 
@@ -112,16 +116,20 @@ class Cage:
         self._drive, self._trim = 1.0, 0.0
         self._stored_v = RECTIFIER_V
         self._powered = True
+        self.field_v = 0.0
+        """The open voltage of the headstage's coil in the latest tick, if the cage is on."""
 
-    def step(self, time_s: float, link: WinerLink) -> CageState:
+    def step(self, time_s: float, link: WinerLink, chip: WinerPotential = _WIDEST) -> CageState:
         """The state for the tick that begins at `time_s`."""
         rat = self._rat
         rat.step(time_s, moves=link.rat_moves)
+        load_a = chip.power_w / RECTIFIER_V
+        tuning = self._tune(link) if link.power == "inductive" else 1.0
+        self.field_v = (RECTIFIER_V + _SOURCE_OHM * _LOAD_A) * self._drive * self._coupling() * tuning
         if link.power == "battery":
             supply_v, received_w, clamp_w, tuning, self._powered = RECTIFIER_V, 0.0, 0.0, 0.0, True
         else:
-            tuning = self._tune(link)
-            supply_v, received_w, clamp_w = self._rectify(link, self._coupling() * tuning)
+            supply_v, received_w, clamp_w = self._rectify(link, load_a)
 
         signal, antenna = self._stronger_antenna(link)
         snr = signal / (1 + radios.winer_interference(link))
@@ -138,7 +146,7 @@ class Cage:
         return CageState(
             supply=supply_v,
             received_power=received_w,
-            power_drawn=supply_v * _LOAD_A * on,
+            power_drawn=supply_v * load_a * on,
             supercapacitors=self._stored_v * (inductive and link.supercapacitors),
             drive=self._drive * inductive,
             tuning=tuning,
@@ -151,6 +159,8 @@ class Cage:
             y=rat.y,
             height=rat.height,
             clamp_heat=clamp_w,
+            channel_power=chip.channel_power_w * on,
+            downlink_margin=downlink.margin(self.field_v, link.ask_depth_percent) * inductive,
             powered=on,
         )
 
@@ -171,14 +181,14 @@ class Cage:
             self._trim += math.copysign(_TUNING_STEP, detuning - self._trim)
         return 1 / math.hypot(1, detuning - self._trim)
 
-    def _rectify(self, link: WinerLink, coupling: float) -> tuple[float, float, float]:
+    def _rectify(self, link: WinerLink, chip_a: float) -> tuple[float, float, float]:
         """The supply, the power that the field gives, and the part of it that the clamp burns."""
-        open_v = (RECTIFIER_V + _SOURCE_OHM * _LOAD_A) * self._drive * coupling
-        field_v = max(open_v - _SOURCE_OHM * _LOAD_A, 0.0)
+        open_v = self.field_v
+        field_v = max(open_v - _SOURCE_OHM * chip_a, 0.0)
         backup_v = self._stored_v - _DIODE_V if link.supercapacitors else 0.0
         self._powered = max(field_v, backup_v) >= _BROWN_OUT_V if self._powered else field_v >= _RESTART_V
 
-        load_a = _LOAD_A * self._powered
+        load_a = chip_a * self._powered
         supply_v, stored_a = open_v - _SOURCE_OHM * load_a, 0.0
         if supply_v < backup_v:
             supply_v, stored_a = backup_v, max(open_v - backup_v, 0.0) / _SOURCE_OHM - load_a

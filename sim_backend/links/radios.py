@@ -18,6 +18,7 @@ _FM_TRANSMIT_DBM = -18
 # Calibrated: to the SNDR at 150 cm on battery, and to the noise being least at 120 cm in the powered cage.
 _WINER_SNR_AT_1_M = 560.0
 _WINER_BEST_CM = 120.0
+COMPARATOR_JITTER_S = 0.93e-9  # of each edge, rms; calibrated with the radio's share
 # Assumed.
 _WINER_NOISE_FIGURE = 10.0
 _FM_NOISE_FIGURE = 10 ** (5 / 10)
@@ -50,6 +51,8 @@ WINER_HOUSEKEEPING = Stream(
         ("y", "m"),
         ("height", "m"),
         ("clamp_heat", "W"),
+        ("channel_power", "W"),
+        ("downlink_margin", "1"),
     ),
     dtype="float32",
 )
@@ -96,6 +99,14 @@ class WinerLink(Settings):
     )
     supercapacitors: bool = setting(
         True, title="Supercapacitors", description="Two of 200 mF, which bridge weak coupling."
+    )
+    ask_depth_percent: float = setting(
+        30,
+        title="Downlink depth",
+        description="How far the cage dips its field to send settings. At 5%, a rearing rat misses them.",
+        unit="%",
+        ge=0,
+        le=100,
     )
 
 
@@ -174,6 +185,11 @@ def winer_signal(distance_cm: float, antenna_gain: float = 1.0) -> float:
 
 def winer_received_w(signal: float) -> float:
     return signal * _THERMAL_W_PER_HZ * WINER_BANDWIDTH_HZ * _WINER_NOISE_FIGURE
+
+
+def winer_jitter_s(signal_to_noise: float) -> float:
+    """What the receiver's noise adds to each edge, rms."""
+    return 1 / (WINER_BANDWIDTH_HZ * math.sqrt(2 * signal_to_noise))
 
 
 def winer_interference(link: WinerLink) -> float:
