@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import Field
 
 from implantlab.device import Driver
+from implantlab.implants.described import is_chip_file
 from implantlab.implants.registry import DRIVERS_GROUP, find_implant, implant_names
 from implantlab.settings import Settings, validate
 from server.alert_options import AlertOptions
@@ -28,6 +29,7 @@ BUILT_IN = {
     COMBINED: "hw_backend.combined:CombinedDriver",
 }
 """The drivers that have no entry point."""
+_WITH_CHIPS = ("serial", "nidaq")
 RIG_ID = r"^[a-z0-9][a-z0-9_-]{0,47}$"
 
 
@@ -85,6 +87,30 @@ def load_driver(name: str, options: Mapping[str, Any]) -> Driver[Any]:
     return driver
 
 
+def chip_text(driver: Driver[Any]) -> str | None:
+    """The contents of the chip file of a twin or of a real rig, if it has one."""
+    options = dict(driver.options)
+    return options.get("text") if isinstance(driver, driver_class(TWIN)) else options.get("chip_text")
+
+
+def _read_chip_files(driver: Any, options: Any, folder: Path) -> None:
+    """Put the text of each chip file beside its name, so that no other process or host needs the file."""
+    if not isinstance(options, dict):
+        return
+    if driver == COMBINED and isinstance(devices := options.get("devices"), list):
+        for device in (each for each in devices if isinstance(each, dict)):
+            _read_chip_files(device.get("driver"), device.get("options"), folder)
+    key, text_key = ("file", "text") if driver == TWIN else ("chip", "chip_text")
+    if isinstance(file := options.get(key), str) and (
+        driver == TWIN or (driver in _WITH_CHIPS and is_chip_file(file))
+    ):
+        from sim_backend.chip.files import parse_chip, read_text
+
+        if text_key not in options:
+            options[text_key] = read_text(folder / Path(file).expanduser())
+            parse_chip(options[text_key], file)
+
+
 def read_lab_file(path: Path | None) -> LabFile:
     """Raises `Invalid`, naming the key at fault. A driver that is merely absent is no fault of the file."""
     if path is None:
@@ -104,10 +130,7 @@ def read_lab_file(path: Path | None) -> LabFile:
             raise Invalid(f"{path}: rigs.{number}.id is {rig.id!r}, which another rig has. Choose another.")
         taken.add(rig.id)
         try:
-            if rig.driver == TWIN and isinstance(file := rig.options.get("file"), str):
-                from sim_backend.chip.files import read_text
-
-                rig.options.setdefault("text", read_text(path.parent / Path(file).expanduser()))
+            _read_chip_files(rig.driver, rig.options, path.parent)
             load_driver(rig.driver, rig.options)
         except ValueError as error:
             raise Invalid(f"{path}: in rigs.{number}.options (rig {rig.id!r}), {error}") from None

@@ -25,6 +25,14 @@ def electrode_figures(settings: Sourced) -> list[Figure]:
     return settings.electrodes.figures() if isinstance(settings.source, Brain) else []
 
 
+def with_needed_range(settings: Sourced, stream: Stream, figures: Sequence[Figure]) -> list[Figure]:
+    """Beside the converter's range, the one that the source needs, if that is more."""
+    place = [(figure.stage, figure.name) for figure in figures].index(("Converter", "Range (±)")) + 1
+    needed_v = settings.range_lacking_v(stream)
+    warning = [Figure("Converter", "Theta clips unless (±)", needed_v, "V")] if needed_v else []
+    return [*figures[:place], *warning, *figures[place:]]
+
+
 def twin_options(context: DeviceContext) -> dict[str, Any]:
     return {"seed": context.seed, "files": context.files, "start_s": context.start_s}
 
@@ -46,7 +54,7 @@ class MultimodalDriver(Driver[MultimodalSettings]):
             sensitivity = settings.chemistry.sensitivity_a_per_um(settings.chemical.holding_mv)
             place = [figure.stage for figure in figures].index("Potentiostat")
             figures.insert(place, Figure("Potentiostat", "Current for 1 µM", sensitivity, "A"))
-        return figures
+        return with_needed_range(settings, settings.streams()[0], figures)
 
     def check(self, settings: MultimodalSettings, files: Files) -> None:
         check_source(settings.source, files, 1)
@@ -72,7 +80,8 @@ class Array16Driver(Driver[Array16Settings]):
 
     def figures(self, settings: Array16Settings) -> Sequence[Figure]:
         coils = inductive.coil_figures(settings.link, inductive.ARRAY16_READER, settings.power_w)
-        return [*electrode_figures(settings), *settings.figures(), *coils]
+        figures = [*electrode_figures(settings), *settings.figures(), *coils]
+        return with_needed_range(settings, settings.streams()[0], figures)
 
     def check(self, settings: Array16Settings, files: Files) -> None:
         check_source(settings.source, files, len(settings.potential.channels))

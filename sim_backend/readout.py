@@ -69,6 +69,7 @@ class ReadoutTwin(Twin[ChipT]):
     """Wired, its telemetry is `Lines`. Wireless, it is framed bits with the streams interleaved."""
 
     _reader: inductive.Reader
+    _widening = "Raise potential.full_scale_mv to {span_mv:g} times potential.gain"
 
     def _build(self) -> None:
         self.registers: dict[str, Register] = {}
@@ -77,6 +78,7 @@ class ReadoutTwin(Twin[ChipT]):
             s.name: generator(self._seed, f"{s.name} errors") for s in self.settings.streams()
         }
         self._alive_from_s = -math.inf
+        self._warned_for: Stream | None = None
         self.configure(self.settings)
 
     @abstractmethod
@@ -112,6 +114,17 @@ class ReadoutTwin(Twin[ChipT]):
             register.errors = BitErrors(self._errors_rng[stream.name], self.link.bit_error_rate)
         self._tune()
         self._follow_supply()
+        self._warn_of_clipping(streams[0])
+
+    def _warn_of_clipping(self, stream: Stream) -> None:
+        needed_v = self.settings.range_lacking_v(stream)
+        if needed_v and stream != self._warned_for:
+            notice = (
+                f"Hippocampal theta reaches ±{1e3 * needed_v:g} mV, beyond the converter's range, so it will "
+                f"clip. {self._widening.format(span_mv=2e3 * needed_v)}."
+            )
+            self._events.append(Event(self.now_s, "theta will clip", "device", data={"notice": notice}))
+        self._warned_for = stream if needed_v else None
 
     def _next_start_s(self, name: str) -> float:
         """Now, abandoning the conversion under way; but never before that one's sample would have fallen."""

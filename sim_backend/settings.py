@@ -1,5 +1,6 @@
 """Each simulated rig's settings: the chip's own, with a source before it and a link after it."""
 
+import math
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -14,6 +15,7 @@ from implantlab.signals import Stream
 from sim_backend.links.inductive import Coils
 from sim_backend.links.radios import FmLink, WinerLink
 from sim_backend.sources.settings import (
+    HIPPOCAMPUS_PEAK_V,
     Beaker,
     Brain,
     ConstantCurrent,
@@ -49,6 +51,13 @@ class Sourced(Settings):
     @property
     def _inputs_in_use(self) -> int:
         return self.inputs
+
+    def range_lacking_v(self, stream: Stream) -> float | None:
+        """The range that the source needs, if the stream's is less."""
+        source, limits = self.source, stream.limits or (-math.inf, math.inf)
+        theta = isinstance(source, Brain) and source.site == "hippocampus" and not source.asleep
+        range_v = -limits[0] * stream.channels[0].scale
+        return HIPPOCAMPUS_PEAK_V if theta and range_v < 0.999 * HIPPOCAMPUS_PEAK_V else None
 
     @model_validator(mode="after")
     def _drives_real_inputs(self) -> Self:

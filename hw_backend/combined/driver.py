@@ -36,10 +36,12 @@ class CombinedOptions(Settings):
         for number, entry in enumerate(self.devices):
             if entry.id in [earlier.id for earlier in self.devices[:number]]:
                 yield f"{number}.id", f"is {entry.id!r}, like an earlier one. Choose another."
+            # Only lab.toml's reader may open a file, and it leaves the text.
+            unread = entry.driver == "twin" and entry.options.get("text") is None
             if (
-                entry.driver in ("combined", "twin")
-                or "CombinedDriver" in entry.driver
-                or "TwinDriver" in entry.driver
+                unread
+                or entry.driver == "combined"
+                or any(kind in entry.driver for kind in ("CombinedDriver", "TwinDriver"))
             ):
                 yield f"{number}.driver", f"is {entry.driver!r}, which cannot be part of a combined rig."
             if entry.sync and not self.devices[0].sync:

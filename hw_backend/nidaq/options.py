@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from hw_backend.chips import ChipOptions
 from hw_backend.stimulus import StimulusLimits
 from hw_backend.units import UnitName
 from implantlab.formats.units import stated_unit
 from implantlab.implants import AnalogTelemetry, BareTelemetry, FramedTelemetry, Implant
-from implantlab.implants.registry import find_implant, names_sending
+from implantlab.implants.registry import names_sending
 from implantlab.implants.telemetry import Telemetry
 from implantlab.settings import SettingError, Settings
 from implantlab.signals import Channel
@@ -211,7 +212,7 @@ class Stimulator(StimulusLimits):
         return self
 
 
-class NidaqOptions(Settings):
+class NidaqOptions(ChipOptions):
     chip: Chip | None = None
     input: Analog | Framed | Bare = Field(discriminator="kind")
     outputs: tuple[Output, ...] = Field((), max_length=64)
@@ -226,7 +227,7 @@ class NidaqOptions(Settings):
 
     @property
     def implant(self) -> Implant | None:
-        return None if self.chip is None else find_implant(self.chip)
+        return None if self.chip is None else self._implant_of(self.chip)
 
     @property
     def telemetry(self) -> Sequence[Telemetry]:

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field, model_validator
 
+from hw_backend.chips import ChipOptions
 from hw_backend.stimulus import StimulusLimits
 from implantlab.implants import FramedTelemetry, Implant, PulseTelemetry
-from implantlab.implants.registry import find_implant, implants, names_sending
+from implantlab.implants.registry import implants, names_sending
 from implantlab.settings import SettingError, Settings
 
 HOLDING_SETTING = "chemical.holding_mv"
@@ -45,7 +46,7 @@ class Holding(Settings):
             )
 
 
-class SerialOptions(Settings):
+class SerialOptions(ChipOptions):
     chip: Chip
     port: str = Field(min_length=1, max_length=1024)
     baud: int | None = Field(None, ge=300, le=1_000_000_000)
@@ -56,7 +57,7 @@ class SerialOptions(Settings):
 
     @property
     def implant(self) -> Implant:
-        return find_implant(self.chip)
+        return self._implant_of(self.chip)
 
     @property
     def times_pulses(self) -> bool:

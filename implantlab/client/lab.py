@@ -73,9 +73,14 @@ class Client:
     def rig(self, id: str) -> Rig:
         return Rig(self._lab, self._lab.request("GET", route("rigs", id))["id"])
 
-    def create_rig(self, model: str, *, name: str | None = None) -> Rig:
-        """A private simulated rig."""
-        return Rig(self._lab, self._lab.request("POST", "/rigs", {"model": model, "name": name})["id"])
+    def create_rig(self, model: str | os.PathLike[str], *, name: str | None = None) -> Rig:
+        """A private simulated rig. `model` is a model's name, or the path of a chip's .toml file."""
+        body = {"model": os.fspath(model), "name": name}
+        if Path(model).suffix.lower() == ".toml":
+            content = Path(model).expanduser().read_bytes()
+            utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+            body |= {"model": "twin", "chip": content.decode("utf-16" if utf16 else "utf-8-sig")}
+        return Rig(self._lab, self._lab.request("POST", "/rigs", body)["id"])
 
     def session(self, id: str) -> Session:
         return Session(self._lab, self._lab.request("GET", route("sessions", id)))

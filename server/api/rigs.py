@@ -7,11 +7,12 @@ from fastapi import Body as Json
 from fastapi.responses import HTMLResponse
 from pydantic import Field
 
+from implantlab.implants.described import MAX_BYTES
 from server.api.common import Admin, Body, Name, Reply, TheLab, Who
 from server.api.rig_view import Lease, Rig, lease_view, rig_view
 from server.api.safety import HOLDER
-from server.drivers import MODELS
-from server.errors import Conflict
+from server.drivers import MODELS, TWIN, chip_text
+from server.errors import Conflict, NotFound
 
 router = APIRouter(prefix="/rigs", tags=["rigs"])
 
@@ -30,8 +31,13 @@ _YEAR_S = 366 * 86400
 
 
 class NewRig(Body):
-    model: Literal[MODELS]  # type: ignore[valid-type]
+    model: Literal[(*MODELS, TWIN)]  # type: ignore[valid-type]
     name: Name | None = None
+    chip: str | None = Field(None, max_length=MAX_BYTES, description="For `twin`, the text of a chip file.")
+
+
+class ChipFile(Reply):
+    text: str
 
 
 class RigChange(Body):
@@ -68,7 +74,7 @@ def list_rigs(lab: TheLab, caller: Who) -> list[Rig]:
 @router.post("", status_code=201)
 def create_rig(body: NewRig, lab: TheLab, caller: Who) -> Rig:
     """A private simulated rig, which only its owner and admins see."""
-    return rig_view(lab, lab.rigs.create(caller, body.model, body.name), caller)
+    return rig_view(lab, lab.rigs.create(caller, body.model, body.name, body.chip), caller)
 
 
 @router.get("/{id}")
@@ -88,6 +94,7 @@ def change_rig(id: str, body: RigChange, lab: TheLab, caller: Who) -> Rig:
 def delete_rig(id: str, lab: TheLab, caller: Who) -> None:
     """Private rigs only. The rig's sessions stay."""
     lab.commands.delete(caller, id)
+    lab.rigs.forget(id)
 
 
 @router.get("/{id}/schema")
@@ -96,6 +103,14 @@ def get_rig_schema(id: str, lab: TheLab, caller: Who) -> RigSchema:
     driver = lab.rigs.driver(lab.rigs.get(caller, id))
     actions = {name: model.model_json_schema() for name, model in driver.actions.items()}
     return RigSchema(settings=driver.settings_model.model_json_schema(), actions=actions)
+
+
+@router.get("/{id}/chip")
+def get_chip(id: str, lab: TheLab, caller: Who) -> ChipFile:
+    """The chip file of a twin or of a real rig that has one."""
+    if (text := chip_text(lab.rigs.driver(lab.rigs.get(caller, id)))) is None:
+        raise NotFound(f"The chip of {id} does not come from a file.")
+    return ChipFile(text=text)
 
 
 @router.get("/{id}/characterization", response_class=HTMLResponse)

@@ -4,7 +4,7 @@ import json
 import sys
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NoReturn
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
@@ -28,6 +28,13 @@ def characterize(
     current_ua: Annotated[
         float | None, typer.Option(min=1e-6, max=1e6, help="One amplifier's, for the NEF of --rig.")
     ] = None,
+    tone_hz: Annotated[
+        float | None,
+        typer.Option(min=1, help="Of the tone for the distortion of --rig. By default mid-band."),
+    ] = None,
+    tone_uv: Annotated[
+        float | None, typer.Option(min=0.1, max=1e6, help="That tone's peak. By default half the range.")
+    ] = None,
 ) -> None:
     """Run the bench tests on the twins, or on a rig. Exits with 1 if a figure is missed."""
     from implantlab.implants.registry import names_with_bench_tests
@@ -41,12 +48,19 @@ def characterize(
             find_suite(each)
     except ValueError as error:
         _refuse(str(error))
+    if not rig and (tone_hz or tone_uv):
+        _refuse("--tone-hz and --tone-uv are for --rig. The papers' tests use the papers' tones.")
     if out is not None and out.suffix.lower() not in (".html", ".htm"):
         _refuse(f"The report is HTML, and {out} is not named so. End the name with .html.")
     if out is not None and not out.parent.is_dir():
         _refuse(f"Cannot write {out}: there is no folder {out.parent}. Create it, or choose another.")
 
-    reports = [_measure_rig(rig, url, ca_file, model, current_ua, seed)] if rig else _measure(models, seed)
+    if rig:
+        reports = [
+            _measure_rig(rig, url, ca_file, (tone_hz, tone_uv), twin=model, current_ua=current_ua, seed=seed)
+        ]
+    else:
+        reports = _measure(models, seed)
     passed = not any(report.misses for report in reports)
     if as_json:
         document = {"seed": seed, "passed": passed, "models": [report.to_json() for report in reports]}
@@ -91,9 +105,10 @@ def _measure(models: tuple[str, ...], seed: int) -> list["Report"]:
 
 
 def _measure_rig(
-    rig: str, url: str | None, ca_file: Path | None, twin: str | None, current_ua: float | None, seed: int
+    rig: str, url: str | None, ca_file: Path | None, tone: tuple[float | None, float | None], **options: Any
 ) -> "Report":
     from implantlab.client import Client, LabError
+    from sim_backend.characterization.any_chip import Tone
     from sim_backend.characterization.live import characterize_rig
 
     def ask(instruction: str) -> None:
@@ -105,6 +120,8 @@ def _measure_rig(
 
     try:
         with Client(url, ca_file=ca_file) as lab:
-            return characterize_rig(lab, rig, ask=ask, twin=twin, current_ua=current_ua, seed=seed)
+            return characterize_rig(
+                lab, rig, ask=ask, say=partial(typer.echo, err=True), tone=Tone(*tone), **options
+            )
     except (LabError, ValueError) as error:
         _refuse(str(error))

@@ -40,7 +40,7 @@ def fit(
     unit: Annotated[str | None, typer.Option(help="For files that state no unit, such as uV.")] = None,
 ) -> None:
     """Write the file of a chip's twin, from recordings of the chip."""
-    from sim_backend.chip import is_chip_file
+    from implantlab.implants.described import is_chip_file
     from sim_backend.chip.fitting import fit_files
 
     if not is_chip_file(out.name):

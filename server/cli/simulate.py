@@ -54,11 +54,11 @@ def simulate(
 ) -> None:
     """Simulate an implant at full speed, with no server."""
     from implantlab.formats import export, format_of
+    from implantlab.implants.described import is_chip_file
     from implantlab.recording import open_recording
     from implantlab.settings import merge
     from server.drivers import MODELS, TWIN, load_driver
     from server.worker.offline import record_offline
-    from sim_backend.chip import is_chip_file
 
     model, options = (TWIN, {"file": model}) if is_chip_file(model) else (model, {})
     if model not in MODELS and not options:

@@ -131,7 +131,8 @@ class Rig(Row):
     """In a cluster, the server or agent that is running it."""
     offered_by: Mapped[str | None]
     offer: Mapped[dict[str, Any] | None]
-    """In a cluster, the host whose lab.toml declares it, and that declaration."""
+    """In a cluster, the host whose lab.toml declares it, and that declaration. A private rig whose chip
+    came as a file has only the declaration."""
     created_at: Mapped[float]
     user: Mapped[User | None] = _user()
 

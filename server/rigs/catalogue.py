@@ -14,12 +14,33 @@ from server.context import Caller, Context
 from server.db import Tx
 from server.db.models import Rig
 from server.drivers import MODELS, TWIN, DeclaredRig, LabFile, load_driver
-from server.errors import Conflict, Forbidden, NotFound, Unavailable
+from server.errors import Conflict, Forbidden, Invalid, NotFound, Unavailable
 from server.rigs.controller import Controllers
 from server.rigs.state import EpochRaised, SettingsChanged
 from server.worker import messages as m
 
 log = logging.getLogger(__name__)
+
+MAX_PRIVATE_RATE = 500_000
+"""Samples a second over all the channels of a member's own chip: twice the fastest built-in twin."""
+
+
+def _own_chip(rig_id: str, model: str, text: str | None) -> tuple[dict[str, Any], str]:
+    """The declaration of a private rig from a chip file, and the chip's name."""
+    from sim_backend.chip.files import ChipFileError, parse_chip
+
+    if model != TWIN or text is None:
+        raise Invalid(f'The model "{TWIN}" needs chip, the text of a chip file, and no other model takes it.')
+    try:
+        chip = parse_chip(text, "The chip's file")
+    except ChipFileError as error:
+        raise Invalid(str(error)) from None
+    if (rate := chip.channels * chip.converter.rate_hz) > MAX_PRIVATE_RATE:
+        raise Invalid(
+            f"This chip takes {rate:,.0f} samples a second in all, and a private rig at most "
+            f"{MAX_PRIVATE_RATE:,}. Give it fewer channels, or ask an admin to add it to lab.toml."
+        )
+    return {"id": rig_id, "driver": TWIN, "options": {"file": "chip.toml", "text": text}}, chip.name
 
 
 class Rigs:
@@ -159,20 +180,24 @@ class Rigs:
             )
             return model()
 
-    def create(self, caller: Caller, model: str, name: str | None) -> Rig:
-        """A private copy of one of the simulated rigs."""
-        limit = self._context.config.private_rigs
+    def create(self, caller: Caller, model: str, name: str | None, chip: str | None = None) -> Rig:
+        """A private copy of one of the simulated rigs, or a twin of the chip file whose text is `chip`."""
+        limit, rig_id = self._context.config.private_rigs, f"{model}-{secrets.token_hex(4)}"
+        declared, title = (
+            _own_chip(rig_id, model, chip) if model == TWIN or chip is not None else (None, model)
+        )
         with self._context.db.write() as tx:
             if (
                 tx.scalar(select(func.count()).where(Rig.user_id == caller.id)) or 0
             ) >= limit and not caller.admin:
                 raise Conflict(f"A member has at most {limit} private rigs. Delete one first.", limit=limit)
             rig = Rig(
-                id=f"{model}-{secrets.token_hex(4)}",
-                name=name or f"{model} ({caller.name})",
+                id=rig_id,
+                name=name or f"{title} ({caller.name})",
                 driver=model,
                 user_id=caller.id,
                 settings={},
+                offer=declared,
                 created_at=self._context.clock(),
             )
             tx.add(rig)
@@ -192,6 +217,10 @@ class Rigs:
             for key, value in changes.items():
                 setattr(rig, key, value)
             self._context.audit(tx, caller.name, "rig.change", rig.id, **changes)
+
+    def forget(self, rig_id: str) -> None:
+        """A private rig has been deleted."""
+        self._drivers.pop(rig_id, None)
 
     def _store(self, rig_id: str, **values: Any) -> None:
         change = update(Rig).where(Rig.id == rig_id).values(values)
@@ -220,6 +249,6 @@ class Rigs:
             except (LookupError, SettingError) as error:
                 self._drivers[declared.id] = (
                     declared,
-                    f"On the server: {error}" if rig.offer else str(error),
+                    f"On the server: {error}" if rig.offered_by else str(error),
                 )
         return self._drivers[declared.id][1]

@@ -12,6 +12,8 @@ from server.errors import NotFound
 from server.jobs import Jobs
 from server.jobs.tasks import measure_report
 
+_KEPT_CHIPS = 16  # Members can bring any number of chip files.
+
 
 class Reports:
     def __init__(self, jobs: Jobs) -> None:
@@ -25,6 +27,9 @@ class Reports:
         options = dict(driver.options)
         key = (options["file"], options["text"]) if rig.driver == TWIN else (rig.driver, None)
         with self._measuring[rig.driver]:
-            if key not in self._pages:
-                self._pages[key] = self._jobs.run(partial(measure_report, *key))
-        return self._pages[key]
+            if (page := self._pages.get(key)) is None:
+                page = self._pages[key] = self._jobs.run(partial(measure_report, *key))
+            if rig.driver == TWIN:
+                for old in [each for each in list(self._pages) if each[1] is not None][:-_KEPT_CHIPS]:
+                    del self._pages[old]
+        return page

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 
+from implantlab.implants.described import is_chip_file
 from implantlab.implants.registry import find_implant, implant_names, names_with_bench_tests
 from sim_backend.characterization.results import Plot, Report, Result, Section, Suite, Table
-from sim_backend.chip import is_chip_file
 
 __all__ = [
     "Progress",

@@ -90,12 +90,14 @@ class Analyser:
     def noise(self, gain: float, top_hz: float, *, bottom_hz: float = math.inf) -> tuple[Floats, Floats]:
         """Frequencies, and the output's power density over the midband gain.
 
-        It takes two spans, and a third if those do not reach down to `bottom_hz`.
+        It takes two spans or, to reach down to `bottom_hz`, one for every two decades.
         """
         slow_hz = max(1e3, self._slowest_hz)
         rates_hz = [slow_hz, max(2.5 * top_hz, slow_hz)]
-        if _SPAN_POINTS * bottom_hz < slow_hz:
-            rates_hz.insert(0, _SPAN_POINTS * bottom_hz)
+        if (lowest_hz := _SPAN_POINTS * bottom_hz) < math.inf:
+            lowest_hz = min(lowest_hz, rates_hz[-1])
+            count = 1 + math.ceil(math.log(rates_hz[-1] / lowest_hz, 100))
+            rates_hz = np.geomspace(lowest_hz, rates_hz[-1], count).tolist()
         joins_hz, spans = [0, *(rate_hz / 20 for rate_hz in rates_hz[:-1]), math.inf], []
         for rate_hz, (low_hz, high_hz) in zip(rates_hz, pairwise(joins_hz), strict=True):
             volts = self._build(rate_hz).process(Drive(np.zeros((1, 400_000))))[0] / gain

@@ -1,12 +1,13 @@
 """Bench tests that need nothing but a chip's output, so that a real rig and a twin take them alike."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from implantlab.analysis import bench
+from implantlab.device import Figure
 from implantlab.protocol.meters import Span, meter
 from implantlab.protocol.models import Measure
 from implantlab.settings import validate
@@ -18,7 +19,9 @@ Readings = Sequence[Mapping[str, Any]]
 """The values of each set-up's `measure` step."""
 
 LEAST_RATE_HZ = 50
-_TONE_UV = 500.0  # the 1 mVpp of the 2009 paper
+_USUAL_UV = 500.0  # the 1 mVpp of the 2009 paper
+_LARGEST_UV = 10_000.0
+_FASTEST_HZ = 20_000
 _SETTLE_S = 3.0
 _MOST_SAMPLES = 400_000
 # These are of the amplifier, where a paper gives no figure for the whole channel.
@@ -42,6 +45,7 @@ class SetUp(NamedTuple):
     source: dict[str, Any]
     duration_s: float
     values: dict[str, dict[str, Any]]
+    settle_s: float
 
     @property
     def instruction(self) -> str:
@@ -52,37 +56,90 @@ class SetUp(NamedTuple):
 
     def steps(self, *, set_source: bool) -> list[dict[str, Any]]:
         measure = {"name": self.instruction, "duration_s": self.duration_s, "values": self.values}
-        return [*[{"set": {"source": self.source}}] * set_source, {"wait_s": _SETTLE_S}, {"measure": measure}]
+        return [
+            *[{"set": {"source": self.source}}] * set_source,
+            {"wait_s": self.settle_s},
+            {"measure": measure},
+        ]
 
 
-def set_ups(stream: Stream) -> list[SetUp]:
-    """Noise, distortion and then a sweep, for the first channel of a stream."""
+class Tone(NamedTuple):
+    """The tone for distortion. What is None is chosen to suit the chip."""
+
+    frequency_hz: float | None = None
+    peak_uv: float | None = None
+
+
+def stated_band(figures: Iterable[Figure]) -> tuple[float | None, float]:
+    """The narrowest corners in a rig's signal chain. With a low-pass alone the chip is DC-coupled: 0."""
+    corners: dict[str, list[float]] = {"High-pass": [], "Low-pass": []}
+    for figure in figures:
+        corners.get(figure.name, []).append(figure.value)
+    lows, highs = corners.values()
+    return max(lows, default=0.0 if highs else None), min(highs, default=math.inf)
+
+
+def _prime_below(hz: float) -> int:
+    """A prime shares no harmonic with the mains or with a round sample rate."""
+    primes = (n for n in range(int(hz), 2, -1) if all(n % d for d in range(2, math.isqrt(n) + 1)))
+    return next(primes, 3)
+
+
+def set_ups(stream: Stream, figures: Iterable[Figure] = (), tone: Tone = Tone()) -> list[SetUp]:  # noqa: B008
+    """Noise, distortion and then a sweep, for the first channel of a stream, within its `figures`' band."""
     channel, rate_hz = stream.channels[0], stream.rate_hz
     if channel.unit != "V" or rate_hz < LEAST_RATE_HZ:
         raise ValueError(
             f"The bench tests need volts at {LEAST_RATE_HZ} S/s or more, and {stream.name} has "
             f"{channel.unit} at {rate_hz:g} S/s. Choose another rig, or sample faster."
         )
+    stated_hz, lowpass_hz = stated_band(figures)
+    highpass_hz, top_hz = stated_hz or 0.0, min(0.4 * rate_hz, _FASTEST_HZ)
     range_uv = math.inf if stream.limits is None else 1e6 * abs(stream.limits[1] * channel.scale)
-    peak_uv, long_s = float(f"{min(_TONE_UV, range_uv / 2):.2g}"), min(16.0, _MOST_SAMPLES / rate_hz)
+    if not 1 <= (tone.frequency_hz or 1) <= top_hz or (tone.peak_uv or 0) > range_uv:
+        raise ValueError(
+            f"The tone must lie from 1 to {top_hz:.5g} Hz, and within the rig's range of {range_uv:.5g} µV. "
+            "Change it, or leave it out."
+        )
+    half_uv = _USUAL_UV if range_uv == math.inf else min(range_uv / 2, _LARGEST_UV)
+    # The sweep stays small, so that compression does not bend it, unless the steps are coarse.
+    sweep_uv = float(f"{min(half_uv, max(_USUAL_UV, half_uv / 5)):.2g}")
+    middle_hz = min(math.sqrt(max(highpass_hz, 10) * min(lowpass_hz, top_hz)), lowpass_hz, rate_hz / 14)
+    tone_hz = tone.frequency_hz or _prime_below(min(max(middle_hz, highpass_hz), top_hz))
+    # A coupling capacitor takes some time constants to forget the last set-up.
+    settle_s = _SETTLE_S if stated_hz is None else min(_SETTLE_S, max(1.5 / (stated_hz or math.inf), 0.5))
+
+    long_s, flat_hz = min(16.0, _MOST_SAMPLES / rate_hz), min(max(100, 10 * highpass_hz), rate_hz / 5)
     noise: dict[str, dict[str, Any]] = {
         "rms": {"kind": "rms"},
-        "density": {"kind": "noise_density", "low_hz": 5, "high_hz": min(100, rate_hz / 5)},
+        "density": {
+            "kind": "noise_density",
+            "low_hz": max(5, min(2 * highpass_hz, flat_hz / 2)),
+            "high_hz": flat_hz,
+        },
     }
     purity = {kind: {"kind": kind} for kind in ("thd", "sndr", "enob")}
-    found = [SetUp(GROUNDED, long_s, noise), SetUp(sine(peak_uv, min(37, rate_hz // 14)), long_s / 2, purity)]
-    for hz in np.geomspace(0.5, min(0.4 * rate_hz, 20_000), 7).tolist():
-        window_s, hz = (8.0, round(2 * hz) / 2) if hz < 5 else (1.0, round(hz))
-        tone = {"kind": "tone", "frequency_hz": hz, "window_s": window_s}
-        found.append(SetUp(sine(peak_uv, hz), 2 * window_s, {"amplitude": tone}))
+    large = sine(tone.peak_uv or float(f"{half_uv:.2g}"), tone_hz)
+    found = [
+        SetUp(GROUNDED, long_s, noise, settle_s),
+        SetUp(large, min(long_s / 2, max(2, 100 / tone_hz)), purity, settle_s),
+    ]
+    for hz in np.geomspace(max(0.5, highpass_hz / 4), min(top_hz, max(3 * lowpass_hz, 10)), 7).tolist():
+        window_s, hz = (4.0, round(2 * hz) / 2) if hz < 5 else (1.0, round(hz))
+        amplitude = {"kind": "tone", "frequency_hz": hz, "window_s": window_s}
+        if found[-1].values != {"amplitude": amplitude}:
+            found.append(SetUp(sine(sweep_uv, hz), window_s, {"amplitude": amplitude}, settle_s))
     return found
 
 
-def read_twin(probe: Probe, plan: Sequence[SetUp]) -> Readings:
+def read_twin(
+    probe: Probe, plan: Sequence[SetUp], begins: Callable[[SetUp], None] = lambda _: None
+) -> Readings:
     """By the meters of a run's `measure` step."""
     readings = []
     for set_up in plan:
-        probe.set(source=set_up.source).run(_SETTLE_S)
+        begins(set_up)
+        probe.set(source=set_up.source).run(set_up.settle_s)
         span = Span(probe.now_s, set_up.duration_s, probe.streams)
         step = validate(Measure, {"duration_s": set_up.duration_s, "values": set_up.values})
         meters = {name: meter(quantity, span) for name, quantity in step.values.items()}
@@ -100,6 +157,17 @@ def _sweep(plan: Sequence[SetUp], readings: Readings) -> tuple[list[float], list
     return [s["frequency_hz"] for s, _ in tones], [1e6 * found / s["amplitude_uv"] for s, found in tones]
 
 
+def _upper_corner_hz(band: bench.Band, hz: Sequence[float], gains: Sequence[float]) -> float:
+    """The fitted pole or, for a filter that is not one pole, where the sweep falls by 3 dB."""
+    fitted = [
+        band.gain / math.hypot(1, band.highpass_hz / f) / math.hypot(1, f / band.lowpass_hz) for f in hz
+    ]
+    level = max(gains) / math.sqrt(2)
+    if np.allclose(fitted, gains, rtol=0, atol=0.1 * max(gains)) or gains[-1] >= level:
+        return band.lowpass_hz
+    return bench.falls_to_hz(hz, np.maximum(gains, 1e-9), level)
+
+
 def figures(plan: Sequence[SetUp], readings: Readings, current_ua: float | None) -> dict[str, float]:
     """A corner far beyond the sweep is left out, and so is NEF without a current."""
     (quiet, tone, *_), (hz, gains) = readings, _sweep(plan, readings)
@@ -111,12 +179,13 @@ def figures(plan: Sequence[SetUp], readings: Readings, current_ua: float | None)
     if len(near) < 3:
         return found
     band = bench.fit_band([hz[index] for index in near], [gains[index] for index in near])
-    if band.highpass_hz > hz[0] / 5:
+    # A ripple in the passband also fits as a high-pass, but does not go on falling.
+    if band.highpass_hz > hz[0] / 5 and gains[0] < 0.99 * gains[1]:
         found["Lower corner"] = band.highpass_hz
     if band.lowpass_hz < 3 * hz[-1]:
-        found["Upper corner"] = band.lowpass_hz
+        found["Upper corner"] = upper_hz = _upper_corner_hz(band, hz, gains)
         if current_ua:
-            found["NEF"] = bench.noise_efficiency_factor(quiet["rms"], current_ua * 1e-6, band.lowpass_hz)
+            found["NEF"] = bench.noise_efficiency_factor(quiet["rms"], current_ua * 1e-6, upper_hz)
     return found
 
 

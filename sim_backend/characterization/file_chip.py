@@ -34,12 +34,12 @@ def _amplifier(chip: Chip, seed: int) -> Findings:
 
 def _channel(driver: TwinDriver, seed: int) -> Findings:
     probe = Probe(driver, seed, potential={"channels": [0]}, link=WIRED)
-    plan = any_chip.set_ups(probe.streams[0])
+    plan = any_chip.set_ups(probe.streams[0], driver.figures(probe.settings))
     try:
         readings = {"This twin": any_chip.read_twin(probe, plan)}
     except AnalysisError as error:
         step_uv, peak_uv = 1e6 * probe.streams[0].channels[0].scale, plan[1].source["amplitude_uv"]
-        note = f"The tones are {peak_uv:g} µV peak, and a step of the converter is {step_uv:.4g} µV."
+        note = f"The largest tone is {peak_uv:g} µV peak, and a step of the converter is {step_uv:.4g} µV."
         yield Table(["Not measured"], [[str(error)]], note)
         return
     yield from any_chip.comparison(plan, readings, driver.chip.amplifier.current_ua)

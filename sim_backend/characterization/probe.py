@@ -8,12 +8,12 @@ import numpy as np
 
 from implantlab.analysis import bench
 from implantlab.device import DeviceContext, Driver, Files, Signal
+from implantlab.implants.described import is_chip_file
 from implantlab.implants.registry import find_implant
 from implantlab.settings import merge, validate
 from implantlab.signals import Block, Event, Floats, Item, Stream, clip
 from implantlab.timeline import Timeline
 from sim_backend.characterization.results import Curve
-from sim_backend.chip import is_chip_file
 
 GROUNDED = {"kind": "grounded"}
 WIRED = {"mode": "wired"}

@@ -1,5 +1,1 @@
 """A chip described in a file, built from the same parts as the ΔΣ twins. See docs/your-chip.md."""
-
-
-def is_chip_file(model: str) -> bool:
-    return model.lower().endswith(".toml")

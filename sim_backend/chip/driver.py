@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from implantlab.device import Device, DeviceContext, Driver, Figure, Files
-from implantlab.implants.delta_sigma import converter_figures
+from implantlab.implants.described import MAX_BYTES
 from implantlab.settings import SettingError, Settings, setting
 from implantlab.signals import Stream
 from sim_backend.actions import BRAIN_ACTIONS
-from sim_backend.chip.files import MAX_BYTES, ChipFileError, parse_chip, read_text
-from sim_backend.chip.settings import FileChipSettings, settings_of
-from sim_backend.drivers import check_source, electrode_figures, twin_options
+from sim_backend.chip.files import ChipFileError, parse_chip, read_text
+from sim_backend.chip.settings import FileChipSettings, twin_settings_of
+from sim_backend.drivers import check_source, electrode_figures, twin_options, with_needed_range
 from sim_backend.links import inductive
 
 
@@ -41,22 +41,17 @@ class TwinDriver(Driver[FileChipSettings]):
             self.chip = parse_chip(text, options.file)
         except ChipFileError as error:
             raise SettingError(str(error), field="file", value=options.file) from None
-        self.settings_model = settings_of(self.chip)
+        self.settings_model = twin_settings_of(self.chip)
         vars(self)["title"] = self.chip.name
 
     def streams(self, settings: FileChipSettings) -> tuple[Stream, ...]:
         return (*settings.streams(), inductive.HOUSEKEEPING)
 
     def figures(self, settings: FileChipSettings) -> Sequence[Figure]:
-        amplifier, link = self.chip.amplifier, settings.link
+        link = settings.link
         return [
             *electrode_figures(settings),
-            Figure("Amplifier", "Gain", amplifier.gain_db, "dB"),
-            Figure("Amplifier", "High-pass", amplifier.highpass_hz, "Hz"),
-            Figure("Amplifier", "Low-pass", amplifier.lowpass_hz, "Hz"),
-            Figure("Amplifier", "Noise", amplifier.noise_uv * 1e-6, "V"),
-            *converter_figures("Converter", *settings.streams()),
-            *link.figures(settings.streams()),
+            *with_needed_range(settings, settings.streams()[0], settings.figures()),
             Figure("Power", "Drawn", settings.power_w, "W"),
             *inductive.coil_figures(link, link.reader, settings.power_w),
         ]

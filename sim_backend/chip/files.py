@@ -9,10 +9,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from implantlab.implants.described import MAX_BYTES
 from implantlab.settings import explain, whole_numbers
 from sim_backend.chip.description import Chip
-
-MAX_BYTES = 100_000
 
 
 class ChipFileError(ValueError):

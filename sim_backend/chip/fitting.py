@@ -11,8 +11,8 @@ from scipy.ndimage import binary_dilation, median_filter
 from scipy.optimize import nnls
 
 from implantlab.analysis import bench
+from implantlab.implants.described import noise_bandwidth_hz
 from implantlab.signals import Floats
-from sim_backend.chip.description import noise_bandwidth_hz
 from sim_backend.chip.files import parse_chip, write_toml
 from sim_backend.chip.recordings import FitError, Take, read_take
 
@@ -22,6 +22,7 @@ _MOST_THD = 0.1
 _NOTED_THD = 0.02
 _LEAST_SNDR_DB = -3.0
 _SEEN_WITHIN = 5.0  # a corner this many times beyond the last tone moves it by 2%
+_CLOSE_CORNERS = 2.0
 _FOLDS = 40
 _LOWEST_LINE_HZ = 40.0
 _AROUND_A_LINE = 21  # points of the spectrum
@@ -175,9 +176,14 @@ def _band(tones: Sequence[Tone], rate_hz: float, notes: list[str]) -> bench.Band
         notes.append(
             f"The low-pass corner is only known to lie above {highest_hz:.4g} Hz. Add a faster tone."
         )
-    return bench.Band(
-        band.gain, max(band.highpass_hz, lowest_hz / 10, 1e-3), min(band.lowpass_hz, 2 * highest_hz)
-    )
+    if band.lowpass_hz < _CLOSE_CORNERS * band.highpass_hz:
+        notes.append(
+            "The corners are so close that tones hardly tell them, or the gain, apart. The twin has the "
+            "chip's response, but each of the three may be off by more than 10%."
+        )
+    highpass_hz = min(max(band.highpass_hz, lowest_hz / 10, 1e-3), band.lowpass_hz / 1.005)
+    lowpass_hz = max(min(band.lowpass_hz, 2 * highest_hz), 1.01 * highpass_hz)
+    return bench.Band(band.gain, highpass_hz, lowpass_hz)
 
 
 def _power_gain(hz: Floats, band: bench.Band) -> Floats:

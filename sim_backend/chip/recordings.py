@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from implantlab.formats import open_file
+from implantlab.implants.described import MAX_CHANNELS
 from implantlab.signals import Floats
-from sim_backend.chip.description import MAX_CHANNELS
 
 _MAX_VALUES = 16_000_000
 _MAX_SAMPLES = 2_000_000

@@ -32,6 +32,8 @@ def chip_amplifier(chip: Chip) -> AmplifierDesign:
 
 
 class FileChipTwin(ReadoutTwin[FileChipSettings]):
+    _widening = "Raise converter.range_v in the chip's file, or lower its gain"
+
     def __init__(self, settings: FileChipSettings, **options: Any) -> None:
         self.inputs = settings.inputs
         super().__init__(settings, **options)

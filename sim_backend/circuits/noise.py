@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.linalg import toeplitz
 
+from implantlab.implants.described import FLICKER_FLOOR_HZ
 from implantlab.signals import Floats
 from sim_backend.circuits.filters import Pole
 
-_LOWEST_POLE_HZ = 0.05
 _POLE_RATIO = 10.0
 _RUN = 32
 
@@ -72,8 +72,8 @@ def _flicker_filter(corner_hz: float, rate_hz: float) -> tuple[float, Floats, Fl
     The gain is `1 + sum(weight / (f² + pole²))`, whose zeros are the eigenvalues found below.
     It is given in partial fractions, `gain + sum(residue / (z - pole))`.
     """
-    top_hz = max(min(rate_hz, 30 * corner_hz), 2 * _LOWEST_POLE_HZ)
-    poles_hz = _LOWEST_POLE_HZ * _POLE_RATIO ** np.arange(math.log(top_hz / _LOWEST_POLE_HZ, _POLE_RATIO))
+    top_hz = max(min(rate_hz, 30 * corner_hz), 2 * FLICKER_FLOOR_HZ)
+    poles_hz = FLICKER_FLOOR_HZ * _POLE_RATIO ** np.arange(math.log(top_hz / FLICKER_FLOOR_HZ, _POLE_RATIO))
     roots = np.sqrt(corner_hz * poles_hz * 2 / math.pi * math.log(_POLE_RATIO))
     zeros_hz = np.sqrt(np.linalg.eigvalsh(np.diag(poles_hz**2) + np.outer(roots, roots)))
     zeros, poles = (np.exp(-2 * np.arcsinh(math.pi * hz / rate_hz)) for hz in (zeros_hz, poles_hz))

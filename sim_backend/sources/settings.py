@@ -11,6 +11,8 @@ from implantlab.settings import Settings, setting
 from sim_backend.sources.episodes import MAX_PER_MIN
 
 Site = Literal["scalp", "cortex", "hippocampus"]
+HIPPOCAMPUS_PEAK_V = 2e-3
+"""What theta reaches, with gamma and the background on top."""
 AnalyteName = Literal["dopamine", "glutamate", "nitric_oxide"]
 
 

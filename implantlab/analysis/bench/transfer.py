@@ -37,7 +37,11 @@ def fit_band(frequencies_hz: ArrayLike, gains: ArrayLike) -> Band:
     terms = np.column_stack((np.ones_like(hz), hz**-2, hz**2)) * gain[:, None] ** 2
     sizes = terms.max(axis=0)
     flat, low, high = (nnls(terms / sizes, np.ones_like(hz))[0] / sizes).tolist()
-    middle = (flat + math.sqrt(max(flat**2 - 4 * low * high, 0.0))) / 2
+    if flat**2 < 4 * low * high:
+        # The peak is sharper than two real poles can make it. The nearest pair coincides, at the same height.
+        corner_hz = (low / high) ** 0.25
+        return Band(2 / math.sqrt(flat + 2 * math.sqrt(low * high)), corner_hz, corner_hz)
+    middle = (flat + math.sqrt(flat**2 - 4 * low * high)) / 2
     if not middle:
         raise ValueError("The sweep shows no passband. Extend it to where the gain is flat.")
     return Band(middle**-0.5, math.sqrt(low / middle), math.sqrt(middle / high) if high else math.inf)

@@ -51,11 +51,14 @@ class Spool:
         """Make the command one for this machine. No path, driver or output limit is the lab's."""
         command = dispatch.order.command
         if isinstance(command, m.Start):
-            if (rig := self._declared.get(dispatch.rig)) is None and command.driver not in MODELS:
+            # A private rig's chip comes as text, so no file of this machine is read for it.
+            text = command.options.get("text") if command.driver == TWIN else None
+            own = {"file": "chip.toml", "text": text} if isinstance(text, str) else {}
+            if (rig := self._declared.get(dispatch.rig)) is None and command.driver not in MODELS and not own:
                 raise NotFound(f"The rig {dispatch.rig} is no longer in its agent's lab.toml.")
             command.rig, command.files_dir = dispatch.rig, self._uploads
             command.recordings_dir = self._recordings
-            command.driver, command.options = (rig.driver, rig.options) if rig else (command.driver, {})
+            command.driver, command.options = (rig.driver, rig.options) if rig else (command.driver, own)
             command.lsl_outlet = rig is not None and rig.lsl_outlet
             command.simulated = command.driver in (*MODELS, TWIN)
         for upload in dispatch.files:

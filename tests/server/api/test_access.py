@@ -51,6 +51,7 @@ ROUTES = {
     "PATCH /rigs/{id}": (OWNER, {"name": "renamed"}),
     "GET /rigs/{id}/schema": OWNER,
     "GET /rigs/{id}/characterization": OWNER,
+    "GET /rigs/{id}/chip": OWNER,
     "PATCH /rigs/{id}/settings": (HOLDER, {}),
     "POST /rigs/{id}/settings/load": (HOLDER, {}),
     "POST /rigs/{id}/start": HOLDER,

@@ -1,3 +1,4 @@
+import { useState } from "preact/hooks";
 import { api } from "../api/client";
 import { labStatus, mayChange, useMe } from "../api/lab";
 import { useQuery } from "../api/query";
@@ -12,15 +13,23 @@ import { Empty, Facts, Loaded, Origin, Page, State } from "../ui/parts";
 import { ReportLink } from "./characterization";
 import { LatestSessions } from "./sessions/list";
 
-function newRig(rigs: Rig[]): void {
+const OWN_CHIP = "twin";
+
+function NewRig({ rigs }: { rigs: Rig[] }) {
+  const [model, setModel] = useState("");
   const { models = [], limits = {} } = labStatus.value ?? {};
   const title = (model: string) => rigs.find((rig) => rig.model === model)?.title ?? model;
-  const create = async (entries: Entries) => {
-    const model = entries.text("model") as Schemas["NewRig"]["model"];
-    go(["rigs", (await api("post", "/rigs", {}, { model, name: entries.text("name") || null })).id]);
+  const create = async (entries: Entries, form: HTMLFormElement) => {
+    const file = new FormData(form).get("chip");
+    const body = {
+      model: entries.text("model") as Schemas["NewRig"]["model"],
+      name: entries.text("name") || null,
+      // One character over the lab's limit is enough for it to refuse a wrong file.
+      chip: file instanceof File ? (await file.slice(0, 1e6).text()).slice(0, 100_001) : null,
+    };
+    go(["rigs", (await api("post", "/rigs", {}, body)).id]);
   };
-  openDialog(
-    "New private rig",
+  return (
     <Form submit="Create rig" onSubmit={create}>
       <p class="muted">
         A simulated rig with no queue, which only you and the admins see. You can have {limits.private_rigs}.
@@ -28,10 +37,17 @@ function newRig(rigs: Rig[]): void {
       <Field
         label="Model"
         name="model"
-        options={models.map((model) => [model, `${model}: ${title(model)}`])}
+        options={[
+          ...models.map((model) => [model, `${model}: ${title(model)}`] as const),
+          [OWN_CHIP, "Your own chip, from a file"],
+        ]}
+        onChoose={setModel}
       />
+      {model === OWN_CHIP && (
+        <Field label="Chip file" name="chip" type="file" help="A .toml file, as implantlab fit writes." required />
+      )}
       <Field label="Name" name="name" placeholder="Optional" />
-    </Form>,
+    </Form>
   );
 }
 
@@ -117,7 +133,7 @@ export function LabPage() {
       "Other people's private rigs": rigs.filter((rig) => rig.owner && rig.owner !== me.name),
     }).filter(([, some]) => some.length);
   const add = me.role !== "viewer" && (
-    <Button icon="plus" onClick={() => newRig(query.data ?? [])}>
+    <Button icon="plus" onClick={() => openDialog("New private rig", <NewRig rigs={query.data ?? []} />)}>
       New private rig
     </Button>
   );

@@ -95,7 +95,7 @@ interface FieldProps
   extends Pick<InputHTMLAttributes, "min" | "max" | "step" | "autocomplete" | "maxLength"> {
   label: string;
   name: string;
-  type?: "text" | "password" | "number" | "date" | "datetime-local" | "lines";
+  type?: "text" | "password" | "number" | "date" | "datetime-local" | "lines" | "file";
   initial?: string | number | null;
   options?: Options;
   /** Hears of each choice among `options`. */
