@@ -33,6 +33,15 @@ class Rig:
         """All that `GET /rigs/{id}` says."""
         return dict(self._lab.request("GET", self._route))
 
+    def chip_file(self) -> str | None:
+        """The text of the file that describes the rig's chip, if one does."""
+        try:
+            return str(self._lab.request("GET", f"{self._route}/chip")["text"])
+        except LabError as error:
+            if error.status != 404:
+                raise
+        return None
+
     @property
     def state(self) -> str:
         return str(self.info()["state"])

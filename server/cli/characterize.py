@@ -50,10 +50,8 @@ def characterize(
         _refuse(str(error))
     if not rig and (tone_hz or tone_uv):
         _refuse("--tone-hz and --tone-uv are for --rig. The papers' tests use the papers' tones.")
-    if out is not None and out.suffix.lower() not in (".html", ".htm"):
-        _refuse(f"The report is HTML, and {out} is not named so. End the name with .html.")
-    if out is not None and not out.parent.is_dir():
-        _refuse(f"Cannot write {out}: there is no folder {out.parent}. Create it, or choose another.")
+    if out is not None:
+        _check_place(out)
 
     if rig:
         reports = [
@@ -78,6 +76,13 @@ def characterize(
         typer.echo(f"Wrote {out}", err=True)
     if not passed:
         raise typer.Exit(1)
+
+
+def _check_place(out: Path) -> None:
+    if out.suffix.lower() not in (".html", ".htm"):
+        _refuse(f"The report is HTML, and {out} is not named so. End the name with .html.")
+    if not out.parent.is_dir():
+        _refuse(f"Cannot write {out}: there is no folder {out.parent}. Create it, or choose another.")
 
 
 def _refuse(message: str) -> NoReturn:

@@ -90,6 +90,10 @@ def simulate(
                 progress=progress,
             )
         with progress_bar(f"Writing {out.name}") as progress:
-            notices = export(open_recording(work), out, file_format, progress=progress)
-    for notice in notices:
+            recording = open_recording(work)
+            warnings = [
+                event.data["notice"] for event in recording.events().values() if "notice" in event.data
+            ]
+            notices = export(recording, out, file_format, progress=progress)
+    for notice in (*warnings, *notices):
         print(notice, file=sys.stderr)

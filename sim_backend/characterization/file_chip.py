@@ -39,7 +39,7 @@ def _channel(driver: TwinDriver, seed: int) -> Findings:
         readings = {"This twin": any_chip.read_twin(probe, plan)}
     except AnalysisError as error:
         step_uv, peak_uv = 1e6 * probe.streams[0].channels[0].scale, plan[1].source["amplitude_uv"]
-        note = f"The largest tone is {peak_uv:g} µV peak, and a step of the converter is {step_uv:.4g} µV."
+        note = f"The largest tone is {peak_uv:g} µV peak, and a step of the converter is {step_uv:.5g} µV."
         yield Table(["Not measured"], [[str(error)]], note)
         return
     yield from any_chip.comparison(plan, readings, driver.chip.amplifier.current_ua)

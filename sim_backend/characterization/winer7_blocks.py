@@ -71,8 +71,8 @@ def noise_by_block(seed: int) -> Findings:
 def power_scheduling(seed: int) -> Findings:
     power_uw, gains = {}, {}
     for scheduled in (False, True):
-        chip = {"potential": {"power_scheduling": scheduled}, "link": BATTERY}
-        items = Probe("winer7", seed, source=sine(1000, 8000), **chip).run(0.06)
+        chip = {"power_scheduling": scheduled}
+        items = Probe("winer7", seed, source=sine(1000, 8000), potential=chip, link=BATTERY).run(0.06)
         trace = Trace.of(items, "potential")
         power_uw[scheduled] = 1e6 * Trace.of(items, "link").channel("channel_power").mean()
         gains[scheduled] = bench.tone_amplitude(trace.first[100:], trace.rate_hz, 8000)

@@ -1,6 +1,7 @@
 """Breaks each physical parameter of the twins in turn, to see which rows of the table notice.
 
 `python -m tests.sim_backend.mutation` takes some minutes, and writes docs/implants/parameters.md.
+Given implants' names, it repeats only their tests, and takes the rest from that page.
 A parameter is any number in a constant of the modules below. It is changed in the source as that is imported,
 so all that is derived from it follows.
 """
@@ -8,6 +9,7 @@ so all that is derived from it follows.
 import ast
 import importlib
 import math
+import re
 import sys
 import time
 import warnings
@@ -213,16 +215,29 @@ def _carriers(parameter):
     return names
 
 
-def run():
+def _known(models):
+    """From the page: the other implants' rows that each parameter fails, and all that no row notices."""
+    text, rows = PAGE.read_text(encoding="utf-8"), {}
+    for name, model, row in re.findall(r"(?m)^\| `(\S+)` \| \S+ \| `(\w+)`: (.+) \|$", text):
+        rows.setdefault(name, {})[model, row] = None
+    for model, row, name in re.findall(r"(?m)^\| `(\w+)` \| ([^|]+) \| `(\S+)` \|$", text):
+        rows.setdefault(name, {})[model, row] = None
+    kept = {name: {row: None for row in each if row[0] not in models} for name, each in rows.items()}
+    return kept, set(re.findall(r"(?m)^\| `(\S+)` \| \S+ \|$", text))
+
+
+def run(models=tuple(BUILT_IN)):
     """The rows that each parameter was seen to fail, and the counted rows that none failed.
 
     Once a parameter has failed a row, it is tried only on tests with a counted row that has yet to fail.
     """
     tests, failed = _survey(), {}
-    standing = {row for test in tests for row in test.counted}
+    kept, free = _known(models)
+    standing = {row for test in tests for row in test.counted}.difference(*kept.values())
     for parameter in parameters():
-        names, rows = _carriers(parameter), failed.setdefault(parameter, {})
-        reached = [test for test in tests if test.names & names]
+        names, rows = _carriers(parameter), failed.setdefault(parameter, kept.get(parameter.name, {}))
+        tried = rows or parameter.name in free
+        reached = [test for test in tests if test.names & names and (test.model in models or not tried)]
         unfinished = False
         for factor in (*_FACTORS, *_GENTLER_FACTORS):
             wanted = [test for test in reached if not rows or test.counted & standing]
@@ -256,6 +271,6 @@ def page(failed, counted):
 
 
 if __name__ == "__main__":
-    failed, standing, counted = run()
+    failed, standing, counted = run(sys.argv[1:] or tuple(BUILT_IN))
     PAGE.write_text("".join(f"{line}\n" for line in page(failed, counted)), encoding="utf-8")
     sys.exit(f"No mutation fails these rows: {sorted(standing)}" if standing else 0)
