@@ -124,11 +124,13 @@ def set_ups(stream: Stream, figures: Iterable[Figure] = (), tone: Tone = Tone())
         SetUp(GROUNDED, long_s, noise, settle_s),
         SetUp(large, min(long_s / 2, max(2, 100 / tone_hz)), purity, settle_s),
     ]
-    for hz in np.geomspace(max(0.5, highpass_hz / 4), min(top_hz, max(3 * lowpass_hz, 10)), 7).tolist():
+    sweep = np.geomspace(max(0.5, highpass_hz / 4), min(top_hz, max(3 * lowpass_hz, 10)), 7).tolist()
+    # A steep filter falls between two tones of the sweep, so two more stand about its stated corner.
+    for hz in sorted(sweep + [hz for hz in (0.7 * lowpass_hz, 1.4 * lowpass_hz) if sweep[0] < hz < top_hz]):
         window_s, hz = (4.0, round(2 * hz) / 2) if hz < 5 else (1.0, round(hz))
         amplitude = {"kind": "tone", "frequency_hz": hz, "window_s": window_s}
         if found[-1].values != {"amplitude": amplitude}:
-            found.append(SetUp(sine(sweep_uv, hz), window_s, {"amplitude": amplitude}, settle_s))
+            found.append(SetUp(sine(sweep_uv, hz), 1.25 * window_s, {"amplitude": amplitude}, settle_s))
     return found
 
 

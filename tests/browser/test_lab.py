@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from playwright.sync_api import expect
@@ -153,3 +154,15 @@ def test_hosts_are_listed_and_a_page_keeps_its_data_through_a_fail_over(tab):
     tab.sees("Another server is taking over. What you see may be out of date.")
     expect(tab.link("winer7")).to_be_visible()
     expect(tab.page.get_by_role("alert")).to_have_count(0)
+
+
+def test_a_private_rig_is_made_from_a_chip_file(tab):
+    tab.open("").click("New private rig")
+    tab.field("Model").select_option("twin")
+    tab.field("Chip file").set_input_files(Path(__file__).parents[2] / "examples" / "chip" / "chip.toml")
+    tab.enter("Name", "My chip")
+    expect(tab.page.get_by_role("heading", level=1)).to_have_text("My chip")
+    tab.link("Lab").click()
+    tab.click("Delete My chip")
+    tab.click("Delete rig")
+    expect(tab.page.get_by_text("Your private rigs")).to_be_hidden()

@@ -14,7 +14,7 @@ from server.cli.fit import fit
 from server.cli.simulate import simulate
 from server.errors import Invalid
 from sim_backend.characterization import characterize
-from sim_backend.characterization.probe import GROUNDED, WIRED, Probe, Trace, sine
+from sim_backend.characterization.probe import GROUNDED, WIRED, Probe, Trace, load_twin, sine
 from sim_backend.chip.files import ChipFileError, parse_chip, read_chip
 from sim_backend.chip.fitting import fit_files
 from sim_backend.chip.recordings import FitError
@@ -216,11 +216,41 @@ def test_a_fit_that_is_in_doubt_says_why(tmp_path):
         from_a_bench(tmp_path, unit="uV")
 
 
-def test_the_bench_tests_count_the_slowest_noise_of_a_slow_chip(tmp_path):
-    assert not characterize(variant(tmp_path, highpass_hz=0.01, lowpass_hz=10, rate_hz=40)).misses
+@pytest.mark.parametrize(("low", "high", "flicker"), [(0.01, 10, 100), (0.001, 1, 100), (0.001, 1e6, 1e5)])
+def test_the_bench_tests_count_the_noise_of_any_band(tmp_path, low, high, flicker):
+    chip = variant(tmp_path, highpass_hz=low, lowpass_hz=high, flicker_corner_hz=flicker, rate_hz=40)
+    assert not characterize(chip).misses
+
+
+@pytest.mark.parametrize("sharpness", [1, 1.1])
+def test_close_corners_keep_their_order(tmp_path, sharpness):
+    def saved(hz):
+        gain = 200 * np.sinc(hz / 1000) * (hz / np.hypot(hz, 40) / np.hypot(1, hz / 42)) ** sharpness
+        volts = 500e-6 * gain * np.sin(2 * np.pi * hz * np.arange(4000) / 1000)
+        np.save(tmp_path / f"{hz}.npy", volts + np.random.default_rng(0).normal(0, 1e-4, 4000))
+        return tmp_path / f"{hz}.npy"
+
+    tones = [(saved(hz), 500) for hz in (11, 41, 90, 170)]
+    found = fit_files(saved(0), tones, name="x", rate_hz=1000, unit="V")
+    amplifier = parse_chip(found.toml(), "found").amplifier
+    assert (amplifier.highpass_hz, amplifier.lowpass_hz) == pytest.approx((40, 42), rel=0.1)
+    assert "The corners are so close" in found.toml()
 
 
 def test_a_converter_too_coarse_for_the_tones_still_gets_its_report(tmp_path):
-    report = characterize(variant(tmp_path, bits=4, noise_lsb=0, range_v=5, channels=1))
+    report = characterize(variant(tmp_path, bits=4, noise_lsb=0, range_v=50, channels=1))
     assert len(report.results) == 4
-    assert "a step of the converter is 3132 µV" in report.tables[0].note
+    assert "a step of the converter is 31324 µV" in report.tables[0].note
+
+
+def test_theta_that_will_clip_is_announced_with_a_remedy_that_works(tmp_path, capsys):
+    rat = {"source": {"kind": "brain", "site": "hippocampus"}}
+    simulate("array16", 0.1, tmp_path / "rat.npz", json.dumps(rat))
+    assert "so it will clip. Raise potential.full_scale_mv to 4 " in capsys.readouterr().err
+    for full_scale_mv, clips in ((2.13, True), (4, False)):
+        probe = Probe("multimodal", 0, **rat, potential={"full_scale_mv": full_scale_mv})
+        trace = probe.record(60)
+        assert (np.mean(np.abs(trace.first / trace.step) >= 511) > 1e-3) == clips
+        assert [event.label for event in probe.events].count("theta will clip") == clips
+        names = [figure.name for figure in load_twin("multimodal").figures(probe.settings)]
+        assert ("Theta clips unless (±)" in names) == clips

@@ -182,3 +182,15 @@ def test_a_heavier_load_browns_out_a_chip_at_the_edge_of_its_range():
     assert probe.record(0.5).lost == 0
     assert probe.set(potential={"bias_ua": 8}).record(0.5).lost == 1
     assert times_of(probe, "brown-out") == [0.5]
+
+
+def test_close_coils_are_noisier_by_the_current_that_the_clamp_burns():
+    def noise_and_heat(mm):
+        link = {"mode": "wireless", "separation_mm": mm}
+        items = Probe("array16", 0, source=GROUNDED, potential={"channels": [0, 1]}, link=link).run(4)
+        return Trace.of(items, "potential").noise_lsb, Trace.of(items, "link").channel("clamp_heat")[0]
+
+    noise_lsb, heat_w = np.array([noise_and_heat(mm) for mm in (2, 10, 25, 40)]).T
+    assert noise_lsb == pytest.approx([5.8, 3.6, 2.3, 2.1], rel=0.05)
+    assert heat_w == pytest.approx([0.277, 0.084, 0.010, 0], abs=1e-3)
+    assert np.corrcoef(noise_lsb**2, heat_w)[0, 1] > 0.999

@@ -44,7 +44,13 @@ function NewRig({ rigs }: { rigs: Rig[] }) {
         onChoose={setModel}
       />
       {model === OWN_CHIP && (
-        <Field label="Chip file" name="chip" type="file" help="A .toml file, as implantlab fit writes." required />
+        <Field
+          label="Chip file"
+          name="chip"
+          type="file"
+          help="A .toml file, as implantlab fit writes."
+          required
+        />
       )}
       <Field label="Name" name="name" placeholder="Optional" />
     </Form>
