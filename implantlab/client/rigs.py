@@ -35,12 +35,8 @@ class Rig:
 
     def chip_file(self) -> str | None:
         """The text of the file that describes the rig's chip, if one does."""
-        try:
-            return str(self._lab.request("GET", f"{self._route}/chip")["text"])
-        except LabError as error:
-            if error.status != 404:
-                raise
-        return None
+        text: str | None = self._lab.request("GET", f"{self._route}/chip")["text"]
+        return text
 
     @property
     def state(self) -> str:

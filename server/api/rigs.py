@@ -12,7 +12,7 @@ from server.api.common import Admin, Body, Name, Reply, TheLab, Who
 from server.api.rig_view import Lease, Rig, lease_view, rig_view
 from server.api.safety import HOLDER
 from server.drivers import MODELS, TWIN, chip_text
-from server.errors import Conflict, NotFound
+from server.errors import Conflict
 
 router = APIRouter(prefix="/rigs", tags=["rigs"])
 
@@ -37,7 +37,7 @@ class NewRig(Body):
 
 
 class ChipFile(Reply):
-    text: str
+    text: str | None
 
 
 class RigChange(Body):
@@ -107,10 +107,8 @@ def get_rig_schema(id: str, lab: TheLab, caller: Who) -> RigSchema:
 
 @router.get("/{id}/chip")
 def get_chip(id: str, lab: TheLab, caller: Who) -> ChipFile:
-    """The chip file of a twin or of a real rig that has one."""
-    if (text := chip_text(lab.rigs.driver(lab.rigs.get(caller, id)))) is None:
-        raise NotFound(f"The chip of {id} does not come from a file.")
-    return ChipFile(text=text)
+    """The file that describes the rig's chip. `text` is null if none does."""
+    return ChipFile(text=chip_text(lab.rigs.driver(lab.rigs.get(caller, id))))
 
 
 @router.get("/{id}/characterization", response_class=HTMLResponse)

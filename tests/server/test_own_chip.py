@@ -49,7 +49,7 @@ def test_a_simulated_rig_is_measured_in_one_run_and_agrees_with_its_twin(ada):
     with ada.script() as lab:
         said = []
         report = live.characterize_rig(lab, "mine", ask=pytest.fail, say=said.append, current_ua=1.5)
-        assert said[0] == "Its twin 1/11: Connect the input to the reference"
+        assert said[0] == "Its twin 1/10: Connect the input to the reference"
         assert [run.info["name"] for run in lab.runs(rig="mine")] == ["Bench tests"]
     (table,) = report.tables
     assert table.columns[2:4] == ["This rig", "Its twin"]
