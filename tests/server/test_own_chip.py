@@ -2,12 +2,16 @@
 
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 from scipy.signal import cheby1, freqs
 
-from server.drivers import read_lab_file
-from server.errors import Invalid
+from server.drivers import LabFile, read_lab_file
+from server.errors import Invalid, NotFound
+from server.hosts.nats.spool import Spool
+from server.worker import messages as m
 from sim_backend.characterization import any_chip, live
 from sim_backend.characterization.probe import GROUNDED, Probe
 from tests.labs import ThreadLab
@@ -138,3 +142,16 @@ def test_a_steep_filter_with_ripple_gets_its_true_corner_and_no_high_pass():
     found = any_chip.figures(plan, readings + [{"amplitude": 1.5e-3 * gain} for gain in gains], None)
     assert "Lower corner" not in found
     assert found["Upper corner"] == pytest.approx(139, rel=0.1)
+
+
+def test_an_agent_runs_a_private_chip_from_its_text_and_opens_no_file_for_it(tmp_path):
+    def prepared(options):
+        start = m.Start.model_construct(rig="twin-1", driver="twin", options=options)
+        order = m.Order.model_construct(id=1, command=start)
+        spool.prepare(SimpleNamespace(rig="twin-1", order=order, files=[]))
+        return start.options
+
+    spool = Spool(tmp_path, LabFile(), Mock(), "agent.one")
+    assert prepared({"file": str(EXAMPLE), "text": TEXT}) == {"file": "chip.toml", "text": TEXT}
+    with pytest.raises(NotFound):
+        prepared({"file": str(EXAMPLE)})
