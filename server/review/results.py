@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from sqlalchemy import Row, select
 
+from implantlab.analysis.inputs import listed
+from implantlab.recording.channel_setup import ChannelSetup
 from server.context import Caller, Context, visible
 from server.db import Tx
 from server.db.models import Detection, Session
@@ -74,19 +76,29 @@ class Results:
         doubts: dict[str, list[Row[Any]]] = defaultdict(list)
         ends_at: dict[tuple[object, ...], float] = defaultdict(lambda: -math.inf)
         simulated = False
+        pooled: dict[str | None, list[Row[Any]]] = defaultdict(list)
+        labels: set[str] = set()
         with self._context.db.read() as tx:
             for session in _sessions(tx, caller, question):
                 key, subject = subject_key(session), session.subject or {}
                 if (session.options or {}).get("excerpt"):
                     doubts["excerpt"] += [session] * _may_count(session, question)
                     continue
-                if (detection := _chosen(tx, caller, session, question.kind)) is None:
+                searches = _searches(tx, caller, session, question.kind)
+                if (detection := next(iter(searches), None)) is None:
                     doubts["not searched"] += [session] * bool(key and _may_count(session, question))
                     continue
                 origin_at = detection.origin_at
                 doubts["no start"] += [session] * (origin_at is None)
                 if origin_at is None and question.is_dated:
                     continue
+                if not _may_count(session, question, origin_at):
+                    continue
+                pooled[subject.get("group")] += [session] * bool(key)
+                labels |= _labels(tx, detection) if question.label else set()
+                doubts["narrower"] += [session] * any(_searched_more(each, detection) for each in searches)
+                doubts["marked bad"] += [session] * _marked_bad_since(session, detection)
+                doubts["two periods"] += [session] * (len(set(question.tags) & set(session.tags)) > 1)
                 doubts["notices"] += [session] * bool(detection.notices)
                 doubts["unfinished"] += [session] * (detection.state != "complete")
                 if origin_at is not None and key:
@@ -123,13 +135,18 @@ class Results:
                 for day in sorted(tally.days)
                 for seconds, events in [tally.days[day].tolist()]
             ],
-            "notices": list(_notices(doubts, sum(tally.unreviewed for _, tally in rows), question)),
+            "notices": [
+                *_notices(doubts, sum(tally.unreviewed for _, tally in rows), question),
+                *_mixtures(pooled),
+                *_unmatched(question, [names for names, _ in rows], labels),
+            ],
         }
 
 
 def _sessions(tx: Tx, caller: Caller, question: Question) -> list[Row[Any]]:
     columns = (Session.id, Session.name, Session.user_id, Session.subject_id, Session.subject, Session.tags)
     query = select(*columns, Session.created_at, Session.duration_s, Session.simulated, Session.options)
+    query = query.add_columns(Session.channels, Session.montages)
     query = query.where(visible(Session, caller), Session.deleted_at.is_(None), Session.duration_s > 0)
     searched = select(Detection.id).where(Detection.session_id == Session.id, Detection.kind == question.kind)
     query = query.where(searched.exists() | Session.subject.is_not(None))
@@ -143,36 +160,56 @@ def _sessions(tx: Tx, caller: Caller, question: Question) -> list[Row[Any]]:
     return [each for each in rows if not question.tags or set(question.tags) & set(each.tags)]
 
 
-def _may_count(session: Row[Any], question: Question) -> bool:
-    spans = question.spans(session.tags, session.created_at)
+def _may_count(session: Row[Any], question: Question, origin_at: float | None = None) -> bool:
+    spans = question.spans(session.tags, session.created_at if origin_at is None else origin_at)
     return any(max(0.0, start_s) < min(stop_s, session.duration_s) for _, start_s, stop_s in spans)
 
 
-def _chosen(tx: Tx, caller: Caller, session: Row[Any], kind: str) -> Detection | None:
-    """The newest complete one, or else the furthest. Only its owner can place a blind one."""
+def _searches(tx: Tx, caller: Caller, session: Row[Any], kind: str) -> list[Detection]:
+    """The newest complete one first, or else the furthest. Only its owner can place a blind one."""
     query = select(Detection).where(
         Detection.session_id == session.id, Detection.kind == kind, Detection.done_s > 0
     )
     query = query if caller.admin or session.user_id == caller.id else query.where(~Detection.blind)
-    return max(
+    return sorted(
         tx.scalars(query),
         key=lambda each: (math.inf if each.state == "complete" else each.done_s, each.created_at),
-        default=None,
+        reverse=True,
     )
+
+
+def _searched_more(other: Detection, chosen: Detection) -> bool:
+    """An accepted seizure counts whichever detection found it, but other events go by their channel."""
+    known = {*chosen.channels, *chosen.source.get("bad", ())}
+    return chosen.kind != SEIZURES and (other.stream != chosen.stream or not known >= set(other.channels))
+
+
+def _marked_bad_since(session: Row[Any], detection: Detection) -> bool:
+    setup = ChannelSetup.stored({"channels": session.channels, "montages": session.montages})
+    marked = setup.bad(detection.stream) - set(detection.source.get("bad", ())) if setup else set()
+    return bool(marked) and (
+        detection.source["reference"] in ("average", "median", *marked)
+        or not marked.isdisjoint(detection.channels)
+    )
+
+
+def _labels(tx: Tx, detection: Detection) -> set[str]:
+    events = events_of(detection)
+    return set(tx.scalars(select(events.c.label).distinct()))
 
 
 def _observed(tx: Tx, detection: Detection, question: Question) -> Observed:
     events = events_of(detection)
-    query = select(events.c.time_s, events.c.duration_s, events.c.verdict).order_by(events.c.time_s)
+    wanted = events.c.label != ARTIFACT if question.label is None else events.c.label == question.label
+    # A candidate that nobody has looked at may yet get the label that is asked for.
+    waiting = events.c.verdict.is_(None) & (events.c.label != ARTIFACT)
+    query = select(events.c.time_s, events.c.duration_s, events.c.verdict, wanted).order_by(events.c.time_s)
     query = query.where(events.c.time_s < detection.done_s, events.c.verdict.is_distinct_from("rejected"))
-    query = query.where(
-        events.c.label != ARTIFACT if question.label is None else events.c.label == question.label
-    )
     counted: list[list[float]] = []
     unreviewed_s = []
-    for time_s, duration_s, verdict in tx.execute(query):
+    for time_s, duration_s, verdict, labelled in tx.execute(query.where(wanted | waiting)):
         unreviewed_s += [time_s] * (verdict is None)
-        if verdict is None and not question.count_unreviewed:
+        if not labelled or (verdict is None and not question.count_unreviewed):
             continue
         if detection.kind == SEIZURES and counted and time_s < sum(counted[-1]):
             counted[-1][1] = max(counted[-1][1], time_s + duration_s - counted[-1][0])
@@ -202,9 +239,34 @@ def _groups(rows: Sequence[tuple[dict[str, Any], Tally]], periods: Sequence[str]
             }
 
 
+def _mixtures(pooled: dict[str | None, list[Row[Any]]]) -> Iterator[str]:
+    """A group is only a name, which anyone who shares a session may also have used."""
+    for group, sessions in pooled.items():
+        which = "The row with no group" if group is None else f"The group {group!r}"
+        if (owners := len({each.user_id for each in sessions})) > 1:
+            yield f"{which} pools the sessions of {owners} people. Choose subjects to keep them apart."
+        if len({each.simulated for each in sessions}) > 1:
+            yield f"{which} pools simulated sessions with real ones."
+
+
+def _unmatched(question: Question, rows: Sequence[dict[str, Any]], labels: set[str]) -> Iterator[str]:
+    """A misspelt word would otherwise give a rate of zero, or a table that lacks a row."""
+    if labels and question.label not in labels:
+        yield f"No event is labelled {question.label!r}. The labels are {listed(sorted(labels))}."
+    for what, asked, column in (
+        ("tag", question.tags, "period"),
+        ("subject_id", question.subject_ids, "subject_id"),
+        ("group", [] if question.group is None else [question.group], "group"),
+    ):
+        if missing := sorted(set(asked) - {row[column] for row in rows}):
+            yield f"No session that counts has the {what} {listed([repr(each) for each in missing])}."
+
+
 def _notices(doubts: dict[str, list[Row[Any]]], unreviewed: int, question: Question) -> Iterator[str]:
     if unreviewed:
         fate = "counted as events" if question.count_unreviewed else "not counted, so rates may be too low"
+        if question.count_unreviewed and question.label:
+            fate = f"counted only if they are labelled {question.label!r} already"
         yield f"{unreviewed:,} candidate(s) have no verdict yet. They are {fate}."
     unplaced = (
         "are left out" if question.is_dated else "are in the totals, but in no day, hour or light phase"
@@ -212,6 +274,9 @@ def _notices(doubts: dict[str, list[Row[Any]]], unreviewed: int, question: Quest
     for doubt, words in {
         "not searched": f"have not been searched for {question.kind}, and their hours do not count",
         "unfinished": "count only as far as their detection has got",
+        "narrower": "count only the channels of their newest detection, although another searched others",
+        "marked bad": "were searched on a channel that has been marked bad since, and need a new detection",
+        "two periods": "have several of the tags, and count in each of those periods",
         "notices": "have a detection with notices, which its details show",
         "excerpt": "are left out as a rule's excerpts, which hold only the moments at which it fired",
         "no start": f"do not tell when they began, and {unplaced}",

@@ -12,9 +12,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from implantlab.analysis.bad_channels import Screened, about_montage
+from implantlab.analysis.conditioning import check_conditioning
 from implantlab.analysis.counting import Counting
 from implantlab.analysis.definition import Analysis, Span
 from implantlab.analysis.inputs import listed
@@ -24,6 +23,7 @@ from implantlab.recording import Recording, open_recording
 from implantlab.settings import validate
 from implantlab.signals import Block, Event, Gap, Stream
 from server.jobs import Progress
+from server.review.coverage import Coverage
 from server.review.features import features_of
 
 SEIZURES = "seizures"
@@ -36,8 +36,6 @@ _WIDER = 4
 """Its windows may hold so many times the values of an analysis that a request waits for."""
 _NOTED_S = 5.0
 """An event may be written this long after its samples, and is needed this long before them."""
-_STRETCH_S = 60.0
-"""Gaps within so long are not listed one by one."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +86,11 @@ class Scan(Counting):
         self._needed = [whole.channels[at].name for at in self.readers[0].needed]
         self._known = {channel.name for channel in whole.channels}
         self.done_s = 0.0
-        self.coverage: list[list[float]] = []
+        self.coverage = Coverage(tissue=options["kind"] == SEIZURES)
+        self._whole = whole
+        self._refusals: dict[float, str | None] = {}
+        """For each rate that the stream has had, why it cannot be searched."""
+        self._skipped_s = 0.0
         self.found: list[Event] = []
         self._noted: dict[str, float] = {}
 
@@ -100,8 +102,21 @@ class Scan(Counting):
 
     def feed(self, trace: Trace) -> None:
         super().feed(trace)
-        if not np.isnan(trace.values[0]).all():
-            cover(self.coverage, trace.segment.time_of(trace.start), trace.segment.time_of(trace.stop))
+        self.coverage.add(trace)
+
+    def _search(self, block: Block) -> None:
+        """A part whose rate is too low for these options must not keep the rest from being searched."""
+        if (rate_hz := block.stream.rate_hz) not in self._refusals:
+            self._refusals[rate_hz] = None
+            try:
+                self.check(check_conditioning(self.span.source, replace(self._whole, rate_hz=rate_hz)))
+            except AnalysisError as error:
+                self._refusals[rate_hz] = str(error)
+        if self._refusals[rate_hz]:
+            self._skipped_s += len(block.counts) / rate_hz
+        else:
+            self.coverage.see(block)
+            self.readers[0].feed(block)
 
     def take(self, detection: Event) -> None:
         if detection.label == "seizure end":
@@ -128,7 +143,7 @@ class Scan(Counting):
                 self.note(waiting[1])
                 waiting = next(coming, None)
             if isinstance(item, Block):
-                self.readers[0].feed(item)
+                self._search(item)
                 self._noted = {
                     key: at_s for key, at_s in self._noted.items() if at_s >= self.done_s - _NOTED_S
                 }
@@ -142,7 +157,10 @@ class Scan(Counting):
         later = [f"{listed(new)} came on after the detection began. Start another to search them."] * bool(
             new
         )
-        return self.notices() + about_montage(self.stream, recording) + later
+        reasons = [each for each in self._refusals.values() if each]
+        skipped = [f"{self._skipped_s:,.0f} s were not searched. {each}" for each in reasons[:1]]
+        montage = about_montage(self.stream, recording)
+        return self.notices() + self.coverage.notices() + skipped + montage + later
 
     def _unnoted(self, recording: Recording) -> Iterator[tuple[str, Event]]:
         """The rig's events, such as stimuli, that the detector has yet to be told of."""
@@ -159,21 +177,6 @@ def _small(items: Iterator[Block | Gap]) -> Iterator[Block | Gap]:
             step = max(1, _BLOCK_VALUES // item.counts.shape[1])
             for at in range(0, len(item.counts), step):
                 yield Block(item.segment, item.start + at, item.counts[at : at + step])
-
-
-def cover(coverage: list[list[float]], start_s: float, stop_s: float) -> None:
-    """Add a run of samples. The total stays exact, and the list has at most two stretches a minute."""
-    if coverage:
-        first_s, last_s, recorded_s = coverage[-1]
-        unbroken = abs(start_s - last_s) < 1e-6 and abs(last_s - first_s - recorded_s) < 1e-6
-        if unbroken or stop_s - first_s <= _STRETCH_S:
-            coverage[-1] = [
-                first_s,
-                stop_s,
-                (stop_s - first_s) if unbroken else recorded_s + stop_s - start_s,
-            ]
-            return
-    coverage.append([start_s, stop_s, stop_s - start_s])
 
 
 def scan(order: Order, progress: Progress) -> Pass:
@@ -202,7 +205,8 @@ def scan(order: Order, progress: Progress) -> Pass:
                 }
             )
     state.found = []
-    return Pass(candidates, state.done_s, state.coverage, state.doubts(recording), caught_up, _saved(state))
+    stretches = state.coverage.stretches
+    return Pass(candidates, state.done_s, stretches, state.doubts(recording), caught_up, _saved(state))
 
 
 def _positions(recording: Recording, stream: str) -> dict[str, int]:

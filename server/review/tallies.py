@@ -84,8 +84,9 @@ class Tally:
             return
         events = session.events[(session.events[:, 0] >= start_s) & (session.events[:, 0] < stop_s)]
         unreviewed = int(((session.unreviewed_s >= start_s) & (session.unreviewed_s < stop_s)).sum())
-        start_s, stop_s = max(start_s, 0.0), min(stop_s, session.coverage[-1][1])
-        if stop_s <= start_s:
+        start_s = max(start_s, 0.0)
+        stop_s = max(start_s, min(stop_s, session.coverage[-1][1]))
+        if stop_s == start_s and not len(events):
             return
         self.sessions += 1
         self.unreviewed += unreviewed
