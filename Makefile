@@ -20,7 +20,7 @@ test: .venv/installed-dev web
 	"$(BIN)/python" -m tests.browser.install
 	@# The tests start hundreds of processes, each of which would compile these where Python caches nothing.
 	@"$(BIN)/python" -m compileall -q implantlab server sim_backend hw_backend
-	"$(BIN)/python" $(PYTEST) --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	"$(BIN)/python" $(PYTEST) --numprocesses 4 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/installed-dev web/node_modules/.package-lock.json
 	"$(BIN)/ruff" check .

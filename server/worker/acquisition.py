@@ -371,6 +371,7 @@ class Acquisition:
     def close(self) -> None:
         """Free the device. A session still open is cut off here."""
         self._connection.close()
+        self._report_measured(self._timeline.drain())  # It may have been a run's last step.
         if self._outlet is not None:
             self._outlet.close()
         if self.resumable:
@@ -420,6 +421,9 @@ class Acquisition:
         for listener in self.listeners:
             listener(items)
         self._publish(items)
+        self._report_measured(items)
+
+    def _report_measured(self, items: Sequence[Item]) -> None:
         for event in (item for item in items if isinstance(item, Event)):
             if (news := measured(event, simulated=self._driver.simulated)) is not None:
                 self._report(news)

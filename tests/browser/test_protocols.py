@@ -34,7 +34,7 @@ def test_an_example_runs_at_one_click_and_gives_a_table_a_plot_and_a_session_to_
     tab.panel("Analysis")
     tab.field("Kind of analysis").select_option("Calibration")
     tab.click("Analyse")
-    expect(tab.page.get_by_role("row", name="Sensitivity")).to_contain_text(
+    expect(tab.page.get_by_role("table").filter(has_text="Sensitivity")).to_contain_text(
         re.compile(r"(9[5-9]|10[0-4])[.\d]* pA/µM")
     )
     tab.panel("Settings")

@@ -51,6 +51,7 @@ BOTH_SIGNALS = recorded(
         "fine_r": {"kind": "correlation", **ALPHA, "step_s": 0.25, "max_lag_s": 5},
         "seizures": detections("seizures"),
         "steps": detections("transients", {"baseline_s": 4}, stream="chemical"),
+        "peaks": detections("phase", ALPHA),
         "alpha": detections("band_level", {**ALPHA, "above": 15e-6}),
     },
     [wait(7.3), act("add_bolus"), wait(6), act("add_bolus")],

@@ -165,8 +165,15 @@ def test_a_killed_workers_outputs_are_safe_when_it_is_reported_and_its_rules_kee
     assert ("ended unexpectedly" in caller.next(m.Died).cause, switches.output) == (True, "safe")
 
     caller.ask(caller.start(rules=[RULE, RULE | {"name": "new", "action": None}], record=caller.record()))
-    until(lambda: open_recording(caller.folder / "s").events())
-    assert [event.label for event in open_recording(caller.folder / "s").events().values()] == ["new"]
+
+    def firings():
+        return [
+            each.label
+            for each in open_recording(caller.folder / "s").events().values()
+            if each.kind == "rule"
+        ]
+
+    assert until(firings) == ["new"]
     assert switches.output == "safe"
 
 
