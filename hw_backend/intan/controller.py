@@ -34,7 +34,7 @@ class Controller:
 
     def identify(self) -> None:
         self.kind, rate = self.commands.get("Type", "SampleRateHertz")
-        self.rate_hz = float(rate)
+        self.rate_hz = 10_000 / 3 if rate == "3333" else float(rate)  # The one rate that RHX rounds.
         first = 0 if self.kind == "ControllerRecordUSB2" else 1
         self.lines = range(first, first + 16)
 
@@ -71,7 +71,7 @@ class Controller:
         except Refused:
             return False
 
-    def connect(self) -> None:
+    def connect(self) -> socket.socket:
         commands, host, port = self.commands, self._options.host, self._options.waveform_port
         if commands.find(_STATUS) == "Connected":
             commands.do("execute DisconnectTCPWaveformDataOutput")
@@ -90,14 +90,16 @@ class Controller:
             ) from error
         self._waveforms.setblocking(False)
         wait_until(lambda: commands.find(_STATUS) != "Pending", "taken the waveform connection")
+        return self._waveforms
 
     def start(self) -> None:
         """Join a run that somebody has begun, or else begin one."""
-        if self._waveforms is not None and self.commands.run_mode() == "stop":
+        if self.commands.run_mode() == "stop":
+            waveforms = self._waveforms or self.connect()
             with suppress(Refused):  # By default it gathers ten blocks, which a closed loop would wait for.
                 self.commands.do("set TCPNumberDataBlocksPerWrite 1")
             self._started = True
-            self.commands.start(self._waveforms)
+            self.commands.start(waveforms)
 
     def stop(self) -> None:
         if self.commands.run_mode() != "stop":

@@ -186,13 +186,19 @@ class IntanDevice(Device[Settings]):
         train = rhs.rounded(asked)
         self._take_in()
         if not rhs.is_loaded(train):
+            rhs.check_present(train)
             self._refuse_to_interrupt()
             self._stop("stimulus upload")
             rhs.load(train)
             self._start()
+            if self._controller.commands.run_mode() == "stop":
+                raise ActionError(
+                    "RHX is not running, so it passes no train. Close any dialog that it shows."
+                )
         if not isinstance(asked, LoadStimulus):
+            rhs.check_ready(self._present_s)
             event = trains.admit(train, self._present_s)
-            rhs.trigger()
+            rhs.trigger(event.time_s + event.duration_s)
             self._timeline.mark(event)
 
     def _refuse_to_interrupt(self) -> None:

@@ -14,6 +14,9 @@ from implantlab.implants.stimulation import Stimulate
 _STEPS = 255
 _MOST_ROUNDING = 0.1
 _UPLOAD_S = 10.0
+_REFRACTORY_US = 1000.0
+_BEFORE = ("PreStimAmpSettleMicroseconds", "PostTriggerDelayMicroseconds")
+_AFTER = ("PostStimAmpSettleMicroseconds", "PostStimChargeRecovOffMicroseconds")
 
 
 class LoadStimulus(Stimulate):
@@ -25,18 +28,24 @@ class LoadStimulus(Stimulate):
 class Rhs:
     def __init__(self, controller: Controller, wiring: Stimulator) -> None:
         self._controller, self._commands, self._wiring = controller, controller.commands, wiring
-        if controller.kind != "ControllerStimRecord":
+        if not controller.kind.startswith("ControllerStimRecord"):  # Older versions of RHX add "USB2".
             raise DeviceError(
                 f"stimulator is given, but RHX runs a {controller.kind}, which has none. "
                 "Leave it out of lab.toml."
             )
-        self._present = controller.amplifier_channels()
-        if missing := [name for name in wiring.channels if name not in self._present]:
+        present = controller.amplifier_channels()
+        if missing := [name for name in wiring.channels if name not in present]:
             raise DeviceError(f"stimulator.channels has {missing[0]}, which RHX lacks. Correct lab.toml.")
         self._step_ua = float(self._commands.get("StimStepSizeMicroAmps")[0])
         self.armed = bool(self._enabled(wiring.channels))
         """Whether a channel of the rig's would answer the trigger key. A killed process leaves one so."""
         self.loaded: Stimulate | None = None
+        self.ends_s = -math.inf
+        """When the last train ends."""
+        self._unknown = set(wiring.channels)
+        """The chip may have these armed: RHX shows what was set, and not what was uploaded."""
+        self._timing: dict[str, str] = {}
+        self._refractory_us = _REFRACTORY_US
 
     def rounded(self, train: Stimulate) -> Stimulate:
         """What the chip can pass: never more current, longer phases or a faster train than was asked."""
@@ -63,6 +72,18 @@ class Rhs:
             return False
         return self._holds(train) and self._commands.run_mode() != "stop"
 
+    def check_present(self, train: Stimulate) -> None:
+        if (channel := self._wiring.channels[train.electrode]) not in self._controller.amplifier_channels():
+            raise ActionError(f"RHX no longer has {channel}. Plug its headstage in, and press Rescan Ports.")
+
+    def check_ready(self, now_s: float) -> None:
+        """Until its refractory period is over, the controller ignores a trigger without a word."""
+        if now_s < self.ends_s + self._refractory_us / 1e6:
+            raise ActionError(
+                f"The amplifier is settling for {self._refractory_us / 1000:g} ms after the last train. "
+                "Try again, or shorten its amp settle and charge recovery in RHX."
+            )
+
     def load(self, train: Stimulate) -> None:
         """Stop the controller first.
 
@@ -70,26 +91,40 @@ class Rhs:
         """
         channel = self._wiring.channels[train.electrode]
         self.loaded, self.armed = None, True
-        others = [name for name in self._enabled(self._present) if name != channel]
-        self._disable(others)
+        self._disarm([name for name in self._controller.amplifier_channels() if name != channel])
+        self._unknown.add(channel)
+        self._read_timing(channel)
         self._commands.do(*(f"set {name} {value}" for name, value in self._parameters(train).items()))
         if not self._holds(train):
             raise DeviceError(f"RHX has not taken the stimulus for {channel}. Check that channel in RHX.")
-        for name in (*others, channel):
-            self._upload(name)
+        self._upload(channel)
         self.loaded = train
 
-    def trigger(self) -> None:
+    def trigger(self, ends_s: float) -> None:
+        self.ends_s = ends_s
         self._commands.do("execute ManualStimTriggerPulse f1")
 
     def disarm(self) -> None:
         """Stop the controller first, which also ends a train."""
         self.loaded = None
-        enabled = self._enabled(self._wiring.channels)
-        self._disable(enabled)
-        for name in enabled:
+        self._disarm(
+            [name for name in self._controller.amplifier_channels() if name in self._wiring.channels]
+        )
+        self.armed, self.ends_s = False, -math.inf
+
+    def _disarm(self, channels: list[str]) -> None:
+        enabled = self._enabled(channels)
+        for name in (*enabled, *sorted(self._unknown.intersection(channels).difference(enabled))):
+            self._commands.do(f"set {name}.StimEnabled False")
             self._upload(name)
-        self.armed = False
+            self._unknown.discard(name)
+
+    def _read_timing(self, channel: str) -> None:
+        """A delay that somebody left would make the train late. Their settling must end within the period."""
+        found = {name: self._commands.find(f"{channel}.{name}") for name in (*_BEFORE, *_AFTER)}
+        self._refractory_us = max(_REFRACTORY_US, *(float(found[name] or 0) for name in _AFTER))
+        self._timing = {name: "0" for name in _BEFORE if found[name] is not None}
+        self._timing["RefractoryPeriodMicroseconds"] = f"{self._refractory_us:.7g}"
 
     def _parameters(self, train: Stimulate) -> dict[str, str]:
         values = {
@@ -106,8 +141,7 @@ class Rhs:
         if train.pulses > 1:
             values["NumberOfStimPulses"] = str(train.pulses)
             values["PulseTrainPeriodMicroseconds"] = f"{1e6 / train.frequency_hz:.7g}"
-        # A long refractory period, left by somebody else, would swallow triggers without a word.
-        values |= {"RefractoryPeriodMicroseconds": "1000", "StimEnabled": "True"}
+        values |= self._timing | {"StimEnabled": "True"}
         return {f"{self._wiring.channels[train.electrode]}.{name}": value for name, value in values.items()}
 
     def _holds(self, train: Stimulate) -> bool:
@@ -121,9 +155,6 @@ class Rhs:
         names = list(channels)
         values = self._commands.get(*(f"{name}.StimEnabled" for name in names))
         return [name for name, value in zip(names, values, strict=True) if value.lower() == "true"]
-
-    def _disable(self, channels: Iterable[str]) -> None:
-        self._commands.do(*(f"set {name}.StimEnabled False" for name in channels))
 
     def _upload(self, channel: str) -> None:
         commands = self._commands

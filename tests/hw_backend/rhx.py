@@ -27,6 +27,10 @@ STIMULUS = {
     "secondphasedurationmicroseconds": "100",
     "pulsetrainperiodmicroseconds": "10000",
     "refractoryperiodmicroseconds": "1000",
+    "posttriggerdelaymicroseconds": "0",
+    "prestimampsettlemicroseconds": "0",
+    "poststimampsettlemicroseconds": "1000",
+    "poststimchargerecovoffmicroseconds": "0",
 }
 
 

@@ -208,6 +208,62 @@ def test_a_train_that_was_changed_by_hand_is_uploaded_again(rhx):
     assert rhx.trains[0][1]["firstphaseamplitudemicroamps"] == "100"
 
 
+def test_a_delay_that_somebody_left_is_cleared_and_their_settling_is_waited_for(rhx):
+    left = {"posttriggerdelay": "300000", "prestimampsettle": "500", "poststimampsettle": "400000"}
+    rhx.values |= {f"a-001.{name}microseconds": value for name, value in left.items()}
+    with opened(rhx, stimulator=STIMULATOR) as rig:
+        rig.act("load_stimulus", current_ua=100)
+        rig.step()
+        rig.act("stimulate", current_ua=100)
+        device = rig.connection._device
+        with pytest.raises(ActionError, match="settling"):
+            device._rhs.check_ready(device._rhs.ends_s + 0.39)
+        device._rhs.check_ready(device._rhs.ends_s + 0.41)
+    names = ("posttriggerdelay", "prestimampsettle", "poststimampsettle", "refractoryperiod")
+    assert [rhx.trains[0][1][f"{name}microseconds"] for name in names] == ["0", "0", "400000", "400000"]
+
+
+def test_what_the_chip_holds_is_disarmed_though_rhx_shows_it_as_disabled(rhx):
+    rhx.uploaded["a-003"] = {"stimenabled": "True", "source": "KeyPressF1"}
+    with opened(rhx, stimulator=STIMULATOR) as rig:
+        rig.act("stimulate", **TRAIN)
+        assert [channel for channel, _ in rhx.trains] == ["a-001"]
+        rhx.values["a-001.stimenabled"] = "False"
+        rig.make_safe()
+        assert not rhx.armed
+
+
+def test_a_train_is_disarmed_though_another_of_the_stimulators_channels_has_gone(rhx):
+    with opened(rhx, stimulator=STIMULATOR, channels=["A-000"]) as rig:
+        rig.act("load_stimulus", **TRAIN)
+        rhx.values = {name: value for name, value in rhx.values.items() if not name.startswith("a-003")}
+        rhx.values["a.numberamplifierchannels"] = "3"
+        with pytest.raises(ActionError, match="A-003"):
+            rig.act("stimulate", **TRAIN, electrode=1)
+        rig.make_safe()
+        assert (rhx.armed, rhx.mode) == ([], "Run")
+
+
+def test_a_stimulus_is_logged_only_if_the_controller_was_running_to_pass_it(rhx):
+    with opened(rhx, stimulator=STIMULATOR) as rig:
+        rhx.drop_waveforms()
+        rig.act("stimulate", **TRAIN)
+        assert len(rhx.trains) == 1
+        rig.make_safe()
+        rhx.run = lambda: rhx._waveforms.sendall(b"\0")  # It takes the command, and stays stopped.
+        with pytest.raises(ActionError, match="not running"):
+            rig.act("stimulate", **TRAIN)
+    assert len(rig.items.events("stimulus")) == len(rhx.trains) == 1
+
+
+def test_the_names_that_rhx_gives_an_older_rhs_and_a_third_of_ten_kilohertz_are_understood():
+    with Rhx("ControllerStimRecordUSB2") as rhx, opened(rhx, stimulator=STIMULATOR) as rig:
+        rig.act("stimulate", **TRAIN)
+        assert len(rhx.trains) == 1
+    with Rhx("ControllerRecordUSB3", rate_hz=3333) as rhx, opened(rhx) as rig:
+        assert rig.items.blocks()[0].stream.rate_hz == 10_000 / 3
+
+
 def test_a_channel_that_a_killed_process_left_armed_is_disarmed_on_opening(rhx):
     rhx.values["a-001.stimenabled"], rhx.uploaded["a-001"], rhx.mode = "True", {"stimenabled": "True"}, "Run"
     with opened(rhx, stimulator=STIMULATOR):
