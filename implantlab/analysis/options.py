@@ -47,7 +47,7 @@ class Conditioning(Settings):
 
     @property
     def left_out(self) -> tuple[str, ...]:
-        """The channels that count in no average or median. Only a recording knows of any."""
+        """The channels that count in no average or median. Only a screened input knows of any."""
         return ()
 
     @model_validator(mode="after")

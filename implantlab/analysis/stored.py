@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from implantlab.analysis.bad_channels import about_montage, without_bad
+from implantlab.analysis.bad_channels import about_bad, about_montage, without_bad
 from implantlab.analysis.conditioning import filters
 from implantlab.analysis.definition import Analysis, Computation, Span
 from implantlab.analysis.filtering import settling_s
-from implantlab.analysis.inputs import Reader, listed
+from implantlab.analysis.inputs import Reader
 from implantlab.analysis.options import Input
 from implantlab.analysis.registry import analyses
 from implantlab.analysis.traces import MAX_WINDOW_VALUES, AnalysisError
@@ -73,12 +73,7 @@ def _about_bad(recording: Recording, readers: list[Reader]) -> list[str]:
         used.add(names[reference] if isinstance(reference, int) else reference or "")
         for name in recording.channel_setup.bad(stream):
             read[stream, name] = read.get((stream, name), False) or name in used
-    sentences = {False: "Left out as marked bad: {}.", True: "Analysed although marked bad: {}."}
-    return [
-        sentence.format(listed(names))
-        for was_read, sentence in sentences.items()
-        if (names := sorted(name for (_, name), used in read.items() if used == was_read))
-    ]
+    return about_bad([(name, used) for (_, name), used in read.items()])
 
 
 def _margin_s(reader: Reader) -> float:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from implantlab.analysis import AnalysisError
+from implantlab.analysis.bad_channels import Marked, about_bad, without_marked
 from implantlab.analysis.conditioning import filters
 from implantlab.analysis.definition import Analysis, Figure, Span
 from implantlab.analysis.detection import declaration_of
@@ -69,7 +70,9 @@ class _AnalysisMeter(Meter):
         return values
 
     def notices(self) -> list[str]:
-        return self._computation.notices()
+        span, notices = self._computation.span, self._computation.notices()
+        read = {channel.name for channel in span.stream.channels} | {span.source.reference}
+        return about_bad({name: name in read for name in span.source.left_out}.items()) + notices
 
 
 class _FiringsMeter(Meter):
@@ -86,17 +89,18 @@ class _FiringsMeter(Meter):
         return [self._count, self._latency_s]
 
 
-def meter(quantity: Quantity, span: Span) -> Meter:
+def meter(quantity: Quantity, span: Span, bad: Marked | None = None) -> Meter:
     if isinstance(quantity, Firings):
         return _FiringsMeter(quantity)
+    source = without_marked(quantity, span.streams, bad or {})
     if isinstance(quantity, Detections):
         analysis, kind = declaration_of(quantity.of)
         options = _options(analysis, quantity.of)
-        return _AnalysisMeter(analysis, options, kind.figures, replace(span, source=quantity))
+        return _AnalysisMeter(analysis, options, kind.figures, replace(span, source=source))
     if len(quantity.channels or ()) > 1:
         raise AnalysisError("This quantity is one channel's. Give each channel a value of its own.")
     measured = _measured(quantity)
-    span = replace(span, source=quantity.model_copy(update={"channels": quantity.channels or (0,)}))
+    span = replace(span, source=source.model_copy(update={"channels": (source.channels or (0,))[:1]}))
     analysis = measured.analysis
     gauge = _AnalysisMeter(analysis, _options(analysis, quantity), measured.measure.figures, span)
     gauge.own_events = measured.measure.own_events

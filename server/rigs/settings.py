@@ -8,11 +8,15 @@ from typing import Any
 
 from sqlalchemy import select
 
+from implantlab.analysis import AnalysisError
+from implantlab.analysis.bad_channels import Marked, without_marked
+from implantlab.analysis.inputs import listed
 from implantlab.protocol.checks import check_excerpts, check_rules
 from implantlab.protocol.models import Rule
 from implantlab.settings import SettingError, Settings, changes, replays
+from implantlab.signals import Stream
 from server.context import Caller, Context, find
-from server.db.models import Lease, Rig, Upload, User
+from server.db.models import Lease, Rig, RigSetup, Upload, User
 from server.errors import Conflict, NotFound, Problem
 from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
@@ -54,9 +58,21 @@ class RigSettings:
         if changed := changes(before.model_dump(mode="json"), values):
             self._context.audit_later(caller.name, "rig.settings", rig.id, changes=changed)
 
-    def set_rules(self, rig: Rig, hold: Hold, rules: Sequence[Rule]) -> None:
+    def bad_channels(self, user_id: int, rig_id: str) -> dict[str, list[str]]:
+        """By stream, those that this person has marked on the rig."""
+        own = select(RigSetup.channels).where(RigSetup.user_id == user_id, RigSetup.rig_id == rig_id)
+        bad: dict[str, list[str]] = {}
+        for (notes,) in self._context.db.rows(own):
+            for note in filter(lambda note: note["bad"], notes):
+                bad.setdefault(note["stream"], []).append(note["channel"])
+        return bad
+
+    def set_rules(self, caller: Caller, rig: Rig, hold: Hold, rules: Sequence[Rule]) -> None:
+        bad = self.bad_channels(caller.id, rig.id) if rules else {}
         with self._editing[rig.id]:
-            check_rules(self._rigs.driver(rig), rules, self._rigs.streams(rig))
+            check_rules(self._rigs.driver(rig), rules, streams := self._rigs.streams(rig))
+            if streams:
+                rules = [_on_good_channels(at, rule, streams, bad) for at, rule in enumerate(rules)]
             check_excerpts(rules, self._context.config.pre_trigger_s)
             self._controllers[rig.id].ask(hold, m.SetRules(rules=tuple(rules)))
 
@@ -103,3 +119,18 @@ class RigSettings:
                     controller.tell(StopRig())
                     controller.wait()
                     controller.ask(None, rest)
+
+
+def _on_good_channels(at: int, rule: Rule, streams: Sequence[Stream], bad: Marked) -> Rule:
+    """A holder's rule outlives its worker, so it has to name what it listens to."""
+    try:
+        source = without_marked(rule, streams, bad)
+    except AnalysisError as error:
+        raise SettingError(str(error), field=f"{at}.channels") from None
+    if source.left_out and rule.reference in ("average", "median"):
+        raise SettingError(
+            f"The {rule.reference} reference would take in {listed(source.left_out)}, which you have marked "
+            "bad. Give a good channel as the reference, or arm the rule in a protocol.",
+            field=f"{at}.reference",
+        )
+    return rule.model_copy(update={"channels": source.channels}) if source.left_out else rule

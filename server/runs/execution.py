@@ -130,9 +130,10 @@ class Execution:
         checked, controller = self.runs.check(_owner(run), source, rig.id), self.controllers[rig.id]
         controller.tell(StopRig(holder.lease))
         controller.wait()
+        bad = self.settings.bad_channels(run.user_id, rig.id)
         begun = {"state": "running", "started_at": self.context.clock(), "settings": checked.settings}
         if resume := checked.parsed.protocol.resume:
-            begun["resumption"] = {"files": checked.files, "place": {"at": time.time()}}
+            begun["resumption"] = {"files": checked.files, "bad": bad, "place": {"at": time.time()}}
         with (
             self.runs.storage.reserving_run(run.id, run.user_id, checked.stretches, done_s=run.done_s),
             self.context.db.write() as tx,
@@ -140,7 +141,7 @@ class Execution:
             change = update(Run).where(Run.id == run.id, Run.state == "queued").returning(Run.id)
             if tx.scalar(change.values(**begun, software_version=version("implantlab"))):
                 self.context.audit(tx, None, "run.start", run.id, rig=rig.id)
-        order = m.RunOrder(id=run.id, protocol=source, files=checked.files, resume=resume)
+        order = m.RunOrder(id=run.id, protocol=source, files=checked.files, bad=bad, resume=resume)
         self.settings.start(
             rig, controller.hold(holder.lease), seed=run.seed, settings=checked.settings, run=order
         )
@@ -221,7 +222,8 @@ def resumed_order(run: Run) -> m.RunOrder | None:
     if run.resumption is None:
         return None
     source, kept = run.protocol if run.source is None else run.source, run.resumption
-    return m.RunOrder(id=run.id, protocol=source, files=kept["files"], resume=True, place=kept["place"])
+    own = {"files": kept["files"], "bad": kept.get("bad", {}), "place": kept["place"]}
+    return m.RunOrder(id=run.id, protocol=source, resume=True, **own)
 
 
 def _over(lease: str, state: m.RunEnd, reason: str, by: str | None = None) -> Revoke:

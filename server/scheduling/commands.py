@@ -93,7 +93,7 @@ class Commands:
 
     def set_rules(self, caller: Caller, rig_id: str, rules: Sequence[Rule]) -> None:
         """Replace the closed-loop rules. They hold until the rig changes hands."""
-        self.settings.set_rules(*self._held(caller, rig_id), rules)
+        self.settings.set_rules(caller, *self._held(caller, rig_id), rules)
         described = [rule.model_dump(mode="json") for rule in rules]
         self.context.audit_later(caller.name, "rig.rules", rig_id, rules=described)
 

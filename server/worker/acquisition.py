@@ -8,6 +8,7 @@ from dataclasses import asdict, replace
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
+from implantlab.analysis.bad_channels import Marked
 from implantlab.device import Device, DeviceError, Driver, Files
 from implantlab.implants.impedance import MeasureImpedance
 from implantlab.protocol.models import Rule
@@ -221,8 +222,8 @@ class Acquisition:
             self._report(MeasuringBegun())
         self._log(name, "action", _plain(parameters))
 
-    def set_rules(self, rules: Sequence[Rule]) -> None:
-        self.rules.replace(rules, self.streams)
+    def set_rules(self, rules: Sequence[Rule], bad: Marked | None = None) -> None:
+        self.rules.replace(rules, self.streams, bad)
         if rules:
             self.drive_outputs()
 

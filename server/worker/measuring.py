@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from implantlab.analysis import AnalysisError
+from implantlab.analysis.bad_channels import Marked
 from implantlab.protocol.meters import Span, column_units, meter
 from implantlab.protocol.planning import Move, cell
 from implantlab.signals import Block, Event, Item, clip
@@ -14,10 +15,10 @@ from server.worker.messages import Cell
 class Measuring:
     """`session` is the id and the origin of the session that it lies in. Raises `AnalysisError`."""
 
-    def __init__(self, move: Move, span: Span, session: tuple[str, float] | None) -> None:
+    def __init__(self, move: Move, span: Span, session: tuple[str, float] | None, bad: Marked) -> None:
         self.stop_s = span.start_s + span.duration_s
         self.start_s = span.start_s
-        self._meters = {name: meter(quantity, span) for name, quantity in move.subject.values.items()}
+        self._meters = {name: meter(quantity, span, bad) for name, quantity in move.subject.values.items()}
         self._faults: dict[str, str] = {}
         self.units = dict.fromkeys(move.swept, "")
         for name, gauge in self._meters.items():

@@ -70,6 +70,8 @@ class RunOrder(BaseModel):
     protocol: str | dict[str, Any]
     files: list[str] = []
     """The uploads that it replays."""
+    bad: dict[str, list[str]] = {}
+    """By stream, the channels that its owner had marked bad on the rig when it began."""
     resume: bool = False
     place: Place | None = None
     """Set if it has been under way before."""

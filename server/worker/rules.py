@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from implantlab.analysis import AnalysisError, Conditioner, detector
+from implantlab.analysis.bad_channels import Marked, without_marked
 from implantlab.analysis.conditioning import check_conditioning
 from implantlab.analysis.detection import check_detection
 from implantlab.analysis.stimuli import is_stimulus
@@ -24,8 +25,8 @@ _EARLY_S = 0.005
 
 
 class _Armed:
-    def __init__(self, rule: Rule, streams: Sequence[Stream], stimuli: Sequence[Event]) -> None:
-        self._stimuli = stimuli
+    def __init__(self, rule: Rule, streams: Sequence[Stream], stimuli: Sequence[Event], bad: Marked) -> None:
+        self._stimuli, self._bad = stimuli, bad
         stream = stream_named(streams, rule.stream)
         self.rule, self.stream = rule, stream.name
         self.held_back = 0
@@ -35,9 +36,10 @@ class _Armed:
         self._listen_to(stream)
 
     def _listen_to(self, stream: Stream) -> None:
-        check_detection(self.rule.when, check_conditioning(self.rule, stream))
+        source = without_marked(self.rule, [stream], self._bad)
+        check_detection(self.rule.when, check_conditioning(source, stream))
         self._form = stream
-        self.conditioner, self.detector = Conditioner(self.rule), detector(self.rule.when)
+        self.conditioner, self.detector = Conditioner(source), detector(self.rule.when)
         self._segment: Segment | None = None
         self._heard_as: Segment | None = None
         self._shift_s = 0.0  # The rig's time less the detector's.
@@ -107,12 +109,12 @@ class Rules:
     def armed(self) -> tuple[Rule, ...]:
         return tuple(armed.rule for armed in self._armed)
 
-    def replace(self, rules: Sequence[Rule], streams: Sequence[Stream]) -> None:
+    def replace(self, rules: Sequence[Rule], streams: Sequence[Stream], bad: Marked | None = None) -> None:
         """A rule that is unchanged keeps what its detector has learned. Raises `AnalysisError`."""
         self._arm(
             [
                 next((old for old in self._armed if old.rule == rule), None)
-                or _Armed(rule, streams, self._stimuli)
+                or _Armed(rule, streams, self._stimuli, bad or {})
                 for rule in rules
             ]
         )

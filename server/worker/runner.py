@@ -50,7 +50,7 @@ class Runner:
     ) -> None:
         self._run, self._parsed, self._plan, self._rig = order.id, parsed, plan, acquisition
         self._simulated, self._clock, self._report = simulated, clock, report
-        self._wall, self._resume = wall, order.resume
+        self._wall, self._resume, self._bad = wall, order.resume, order.bad
         self.fast = simulated and parsed.protocol.pace == "fast"
         self._began_at, self._reported_at = clock(), -math.inf
         self._next = 0
@@ -134,7 +134,7 @@ class Runner:
             self.end("failed", "The rest of it fell in an outage. What was recorded and measured is kept.")
             return
         back, off = skipped.rules()
-        self._rig.set_rules(back)
+        self._rig.set_rules(back, self._bad)
         self._news.missed += [
             m.Missed(at_s=skipped.at_s, step=None, what=f"rule {rule.name}") for rule in off
         ]
@@ -222,7 +222,7 @@ class Runner:
                 self._rig.act(name, parameters)
                 self._note(Event(self._rig.time_s, name, "action", data=parameters))
             case "rules":
-                self._rig.set_rules(move.subject)
+                self._rig.set_rules(move.subject, self._bad)
             case "record":
                 return self._begin_session(move)
             case "end_record":
@@ -232,7 +232,8 @@ class Runner:
                     self._recorder if self._recorder and time_s > self._recorder.origin_s - 1e-6 else None
                 )
                 session = (within.session, within.origin_s) if within else None
-                self._open.append(Measuring(move, Span(time_s, move.duration_s, self._rig.streams), session))
+                span = Span(time_s, move.duration_s, self._rig.streams)
+                self._open.append(Measuring(move, span, session, self._bad))
                 self._measuring.append(self._open[-1])
             case "end_measure" if self._open:
                 self._open.pop()
