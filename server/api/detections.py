@@ -108,10 +108,11 @@ def _view(lab: Lab, row: models.Detection, caller: Caller) -> StoredDetection:
         "started_at": row.origin_at,
         "created_at": row.created_at,
     }
+    # A montage may be named after its subject.
+    stream = "a hidden stream" if row.blind else row.stream
     own = (
         "id",
         "kind",
-        "stream",
         "channels",
         "software_version",
         "state",
@@ -124,7 +125,8 @@ def _view(lab: Lab, row: models.Detection, caller: Caller) -> StoredDetection:
             **{key: getattr(row, key) for key in own},
             **(dict.fromkeys(telling) | {"name": f"Blind {row.id[:6]}"} if row.blind else telling),
             "owner": session.owner,
-            "notices": row.notices,
+            "stream": stream,
+            "notices": [each.replace(repr(row.stream), repr(stream)) for each in row.notices],
             # The cause of a failure may have the session's id.
             "reason": None if row.blind and not may_change(caller, row) else row.reason,
             "simulated": session.simulated,

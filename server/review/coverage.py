@@ -27,19 +27,20 @@ class Coverage:
         self._tissue = tissue
         self._flat: list[tuple[int, int]] = []
         """The latest block's ranges of indices that do not count."""
-        self._last: tuple[int, Any, int] | None = None
+        self._last: tuple[int, Any, int] = (-1, None, 0)
         """The index that follows that block, its last row, and how often that row had been repeated."""
-        self._flat_s = 0.0
+        self._flat_s = self._unread_s = 0.0
         self._off_s: dict[str, float] = defaultdict(float)
 
     def see(self, block: Block) -> None:
+        self._unread_s += len(block.counts) / block.stream.rate_hz
         if not self._tissue:
             return
         counts = block.counts
         # One channel rules out nearly every sample, at a fraction of the cost of all.
         same = np.flatnonzero(counts[1:, 0] == counts[:-1, 0]) + 1
         same = same[(counts[same] == counts[same - 1]).all(axis=1)]
-        index, row, before = self._last or (None, None, 0)
+        index, row, before = self._last
         if index == block.start and np.array_equal(row, counts[0]):
             same = np.concatenate([[0], same])
         starts, stops = same[np.diff(same, prepend=-2) > 1], same[np.diff(same, append=-2) != 1] + 1
@@ -55,6 +56,7 @@ class Coverage:
 
     def add(self, trace: Trace) -> None:
         off, rate_hz, at = np.isnan(trace.values[0]), trace.stream.rate_hz, trace.start
+        self._unread_s -= len(trace.values) / rate_hz
         for column in np.flatnonzero(off).tolist():
             self._off_s[trace.stream.channels[column].name] += len(trace.values) / rate_hz
         if off.all():
@@ -71,9 +73,16 @@ class Coverage:
             notices.append(
                 f"Every channel was flat for {self._flat_s:,.0f} s, which do not count as recorded."
             )
+        if self._unread_s >= 1:
+            notices.append(
+                f"{self._unread_s:,.0f} s were not searched on any channel, since one has no numbers there. "
+                "Leave that one out to search the others."
+            )
         if self._off_s:
             names, most_s = listed(list(self._off_s)), max(self._off_s.values())
-            notices.append(f"{names} could not be searched for up to {most_s:,.0f} s, while switched off.")
+            notices.append(
+                f"{names} could not be searched for up to {most_s:,.0f} s, while it or its reference was off."
+            )
         return notices
 
     def _cover(self, start_s: float, stop_s: float) -> None:

@@ -145,8 +145,8 @@ class Results:
 
 def _sessions(tx: Tx, caller: Caller, question: Question) -> list[Row[Any]]:
     columns = (Session.id, Session.name, Session.user_id, Session.subject_id, Session.subject, Session.tags)
-    query = select(*columns, Session.created_at, Session.duration_s, Session.simulated, Session.options)
-    query = query.add_columns(Session.channels, Session.montages)
+    about = (Session.created_at, Session.duration_s, Session.simulated, Session.options)
+    query: Any = select(*columns, *about, Session.channels, Session.montages)
     query = query.where(visible(Session, caller), Session.deleted_at.is_(None), Session.duration_s > 0)
     searched = select(Detection.id).where(Detection.session_id == Session.id, Detection.kind == question.kind)
     query = query.where(searched.exists() | Session.subject.is_not(None))

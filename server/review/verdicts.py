@@ -1,5 +1,6 @@
 """A detection's events: its candidates, as people have judged, moved and added to them."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
@@ -29,7 +30,7 @@ from server.db.models import Candidate, Detection, Verdict, new_id
 from server.errors import Conflict, Invalid, NotFound
 from server.review.access import find_detection
 from server.review.matching import SLACK_S, match
-from server.review.scanning import SEIZURES
+from server.review.scanning import ARTIFACT, SEIZURES
 
 _BATCH = 5000
 
@@ -183,6 +184,8 @@ class Verdicts:
     ) -> Row[Any]:
         for key, value in changes.items():
             setattr(verdict, key, value)
+        if re.fullmatch("art[ie]facts?", verdict.label, re.IGNORECASE):
+            verdict.label = ARTIFACT
         if changes.keys() & {"time_s", "duration_s"}:
             _check_within(verdict, max(detection.session.duration_s, detection.done_s))
         if verdict.added:

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 from sqlalchemy import func, select, update
 
-from implantlab.recording import RecordingError, describe
+from implantlab.recording import RecordingError, describe, open_recording
 from server.context import Caller, Context, find, page, visible
 from server.db import Tx
 from server.db.models import RigSetup, Session, Subject
@@ -20,10 +20,19 @@ MAX_SUBJECTS = 5000
 _COPIED = ("species", "strain", "sex", "birth_date", "weight_g", "group", "implant_date", "description")
 
 
-def as_recorded(subject: Subject, started_at: float, time_zone: str) -> dict[str, Any]:
+def start_of(session: Session, context: Context) -> float | None:
+    """None for an upload that does not say when it began, whose `created_at` is that of its import."""
+    if session.rig_id is None:
+        with suppress(RecordingError):
+            if open_recording(context.config.recordings_dir / session.id).info.started_at is None:
+                return None
+    return session.created_at
+
+
+def as_recorded(subject: Subject, started_at: float | None, time_zone: str) -> dict[str, Any]:
     """A session's `subject`, with the age that it had on the session's first day."""
     known = {key: getattr(subject, key) for key in (*_COPIED, "electrodes")}
-    if subject.birth_date:
+    if subject.birth_date and started_at is not None:
         day = datetime.fromtimestamp(started_at, ZoneInfo(time_zone)).date()
         days = (day - date.fromisoformat(subject.birth_date)).days
         # A released program takes at most four digits for a part of an age.
@@ -68,6 +77,10 @@ class Subjects:
         """Its sessions follow, whoever owns them."""
         config = self._context.config
         with self._copying:
+            with self._context.db.read() as tx:
+                own = Session.subject_id == find(tx, Subject, subject_id, caller, to_change=True).id
+                uploads = tx.scalars(select(Session).where(own, Session.rig_id.is_(None))).all()
+            starts = {each.id: start_of(each, self._context) for each in uploads}
             with self._context.db.write() as tx:
                 subject = find(tx, Subject, subject_id, caller, to_change=True)
                 if changes.get("name", subject.name) != subject.name:
@@ -77,7 +90,8 @@ class Subjects:
                 _check_dates(subject)
                 sessions = tx.scalars(select(Session).where(Session.subject_id == subject.id)).all()
                 for session in sessions:
-                    session.subject = as_recorded(subject, session.created_at, config.time_zone)
+                    started_at = starts.get(session.id, session.created_at)
+                    session.subject = as_recorded(subject, started_at, config.time_zone)
                     index(session, session.owner)
                 self._context.audit(tx, caller.name, "subject.change", subject.id, fields=list(changes))
             # Outside the transaction, since each folder waits for the disk.

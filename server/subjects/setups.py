@@ -16,7 +16,7 @@ from server.db.models import Rig, RigSetup, Session, Subject
 from server.errors import Invalid, NotFound
 from server.rigs.catalogue import Rigs
 from server.sessions.catalogue import Sessions
-from server.subjects.catalogue import as_recorded
+from server.subjects.catalogue import as_recorded, start_of
 
 _KEYS: dict[str, Callable[[Mapping[str, Any]], object]] = {
     "channels": lambda note: (note["stream"], note["channel"]),
@@ -87,17 +87,17 @@ class Setups:
             changes = {key: value for key, value in changes.items() if key not in ("subject", "subject_id")}
         elif changes.keys() & {"subject", "subject_id"}:
             with self.context.db.read() as tx:
-                changes |= self._linked(tx, caller, changes, session.created_at)
+                changes |= self._linked(tx, caller, changes, start_of(session, self.context))
         return self.sessions.change(caller, session_id, changes)
 
-    def _linked(self, tx: Tx, caller: Caller, details: Mapping[str, Any], at: float) -> dict[str, Any]:
+    def _linked(self, tx: Tx, caller: Caller, details: Mapping[str, Any], at: float | None) -> dict[str, Any]:
         if details.get("subject_id") is None:
             return {"subject_id": None, "subject": details.get("subject")}
         if details.get("subject"):
             raise Invalid("Give either subject_id or a free-form subject, and not both.", field="subject")
         return self._of(_subject(tx, caller, details["subject_id"]), at)
 
-    def _of(self, subject: Subject | None, at: float) -> dict[str, Any]:
+    def _of(self, subject: Subject | None, at: float | None) -> dict[str, Any]:
         if subject is None:
             return {}
         return {"subject_id": subject.id, "subject": as_recorded(subject, at, self.context.config.time_zone)}

@@ -1,5 +1,7 @@
 """Sessions and questions that would give a wrong rate, if the lab did not allow for them or say so."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,8 +11,8 @@ from implantlab.signals import Block, Segment, Stream
 from server.db.models import Session
 from server.review.coverage import Coverage
 from server.review.scanning import Order, scan
-from tests.labs import ThreadLab
-from tests.server.review.things import NOON, RATE_HZ, STREAM, Written, detect, eeg, events, judge
+from tests.labs import ThreadLab, until
+from tests.server.review.things import NOON, RATE_HZ, STREAM, Written, detect, eeg, events, judge, start
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +61,7 @@ def test_an_artifact_hides_no_seizure_and_the_results_tell_their_doubts(lab, ada
     rat = ada.ok("POST", "/subjects", {"name": "rat 1", "group": "control"})["id"]
     ada.ok("PATCH", f"/sessions/{session}", {"subject_id": rat, "tags": ["baseline", "drug"]})
     route = detect(ada, session)
-    ada.ok("POST", f"{route}/events", {"time_s": 10, "duration_s": 80, "label": "artifact"})
+    ada.ok("POST", f"{route}/events", {"time_s": 10, "duration_s": 80, "label": "Artefact"})
     _, first, _ = events(ada, route)
     judge(ada, route, first, label="stage 5")
 
@@ -90,3 +92,64 @@ def test_an_artifact_hides_no_seizure_and_the_results_tell_their_doubts(lab, ada
     for channel in "ab":
         detect(ben, other, kind="level", above=1, channels=[channel])
     assert "only the channels of their newest detection" in told(kind="level")
+
+
+def test_rules_and_measure_steps_leave_out_the_channels_that_are_marked_bad(lab):
+    kim = lab.person("kim")
+    kim.ok("PATCH", "/rigs/pattern/setup", {"channels": [{"channel": "ch0", "bad": True}]})
+    rule = {"name": "any", "when": {"kind": "level", "above": -1}, "mark": "heard"}
+    values = {
+        "first": {"kind": "mean"},
+        "one": {"kind": "mean", "channels": ["ch1"]},
+        "two": {"kind": "mean", "channels": ["ch2"]},
+        "named": {"kind": "mean", "channels": ["ch0"]},
+        "referenced": {"kind": "mean", "reference": "average"},
+    }
+    steps = [{"rules": [rule]}, {"measure": {"name": "m", "duration_s": 0.05, "values": values}}]
+    protocol = {"rig": "pattern", "pace": "fast"}
+    route = (
+        "/runs/"
+        + kim.ok(
+            "POST",
+            "/runs",
+            {
+                "protocol": protocol
+                | {"steps": [{"set": {"potential": {"channels": 3}}}, {"record": {"steps": steps}}]}
+            },
+        )["id"]
+    )
+    until(lambda: kim.ok("GET", route)["state"] not in ("queued", "running"))
+    (row,) = kim.ok("GET", f"{route}/results")["rows"]
+    assert row["first"] == row["one"] != row["named"]
+    assert row["referenced"] == pytest.approx((row["one"] - row["two"]) / 2)
+    assert "first: Left out as marked bad: ch0." in row["note"]
+    assert "named: Analysed although marked bad: ch0." in row["note"]
+    (session,) = kim.ok("GET", route)["sessions"]
+    (heard,) = kim.ok("GET", f"/sessions/{session}/events", kind="marker")["items"]
+    assert heard["data"]["channel"] == "ch1"
+
+    kim.take("pattern", potential={"channels": 3})
+    assert kim.ok("PUT", "/rigs/pattern/rules", {"rules": [rule]})["rules"][0]["channels"] == ["ch1", "ch2"]
+    refusal = kim.refused(422, "PUT", "/rigs/pattern/rules", {"rules": [rule | {"reference": "average"}]})
+    assert "would take in ch0" in refusal["detail"]
+
+
+def test_time_in_which_one_channel_has_no_numbers_is_told_of():
+    values, coverage = eeg(8).astype(np.float32), Coverage(tissue=True)
+    values[3 * RATE_HZ :, 1] = np.nan
+    coverage.see(block := Block(Segment(0, replace(STREAM, dtype="float32")), 0, values))
+    for trace in traces_of(block):
+        coverage.add(trace)
+    assert "5 s were not searched on any channel" in coverage.notices()[0]
+
+
+def test_an_undated_upload_has_no_age_and_a_blind_reviewer_sees_no_montages_name(lab, ada, ben):
+    session = Written(lab, ada, None).add(eeg(2)).end()
+    rat = ada.ok("POST", "/subjects", {"name": "rat 9", "birth_date": "2026-01-01"})["id"]
+    montage = {"name": "rat 9 bipolar", "pairs": [{"channel": "a", "reference": "b"}]}
+    linked = ada.ok("PATCH", f"/sessions/{session}", {"subject_id": rat, "montages": [montage]})
+    ada.ok("PATCH", f"/subjects/{rat}", {"sex": "F"})
+    assert (linked["subject"]["age"], ada.ok("GET", f"/sessions/{session}")["subject"]["age"]) == (None, None)
+    route = start(ada, session, stream=montage["name"], blind=True, reviewers=["ben"])
+    assert "rat 9" not in ben.get(route).text
+    ada.ok("DELETE", route)
