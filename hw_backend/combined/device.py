@@ -154,18 +154,16 @@ class CombinedDevice(Device[Settings], PartlyFailing):
         if not (takers := [each for each in self._all if name in each.part.actions]):
             super().act(name, parameters)
         for each in takers:
-            each.member.parked &= name != "drive_outputs"
-            done = each.member.try_to(methodcaller("act", each.part.actions[name], parameters))
+            done = each.member.act(each.part.actions[name], parameters)
             self._collect(each)
             if not done and name != "drive_outputs":
                 raise ActionError(f"{each.part.name} is offline. {each.member.problem}")
 
     def make_safe(self) -> None:
         """All at once, as when closing."""
-        calls = [in_background(partial(each.member.try_to, methodcaller("make_safe"))) for each in self._all]
+        calls = [in_background(each.member.make_safe) for each in self._all]
         for each, call in zip(self._all, calls, strict=True):
             call.result()
-            each.member.parked = True
             self._collect(each)
 
     def close(self) -> None:

@@ -29,6 +29,7 @@ class Member:
         self.timeline = Timeline()
         self.problem: str | None = None
         self.has_outputs = self.parked = self.maybe_live = False
+        self._acted = False  # An action can arm an output and leave the rig parked.
         self._retry_s = 0.0
         self._closing: Future[None] | None = None
         self._opening: Future[_Opened] | None = None
@@ -56,7 +57,16 @@ class Member:
         if settings != self.settings:
             self.try_to(lambda device: device.configure(self.settings))
         if self.parked:
-            self.try_to(lambda device: device.make_safe())
+            self.make_safe()
+
+    def act(self, name: str, parameters: Settings) -> bool:
+        self.parked &= name != "drive_outputs"
+        self._acted |= self.device is not None
+        return self.try_to(lambda device: device.act(name, parameters))
+
+    def make_safe(self) -> None:
+        self.try_to(lambda device: device.make_safe())
+        self.parked, self._acted = True, False
 
     def reconnect(self, now_s: float) -> bool:
         """Call it at each step while the device is away. True once it is back."""
@@ -95,7 +105,7 @@ class Member:
             raise
         except Exception as error:
             self._note(error)
-            self.device, self.maybe_live = None, self.has_outputs and (self.maybe_live or not self.parked)
+            self.device, self.maybe_live = None, self.has_outputs and (self._acted or not self.parked)
             self._closing = in_background(device.close)
             return False
         return True

@@ -1,13 +1,14 @@
 """The `openephys` kind of rig."""
 
+import re
 import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from hw_backend.counted import CountedStreams, Run
 from hw_backend.jitter_buffer import COUNTER_RESET
@@ -17,13 +18,16 @@ from hw_backend.ttl import Edges, NumberedTtl, numbered_inputs
 from hw_backend.vendor import Host, Opening, PortNumber, require
 from implantlab.device import Device, DeviceContext, DeviceError, Driver
 from implantlab.recording.channels import unique_names
-from implantlab.settings import Settings
+from implantlab.settings import SettingError, Settings
 from implantlab.signals import Channel, Stream
 
 _PLUGIN_S = 2.0
 _FIRST_BLOCK_S = 5.0
 _LINES = range(1, 257)
-_OTHER_UNITS = {"ADC": "V", "AUX": "V", "SYNC": "counts"}
+_OTHER_UNITS = {
+    re.compile(r"(?<![A-Z])((ADC|AUX)(?![A-Z])|AI\d)"): "V",
+    re.compile(r"(?<![A-Z])SYNC(?![A-Z])"): "counts",
+}
 """By a word in the channel's name, since no header gives a unit. All other channels are in microvolts."""
 
 
@@ -35,6 +39,14 @@ class OpenEphysOptions(Settings):
     data_port: int = Field(5556, ge=1, le=65534)
     ttl: tuple[NumberedTtl, ...] | None = Field(None, max_length=64)
     reconnect_s: float = Field(10, ge=2)
+
+    @model_validator(mode="after")
+    def _has_its_lines(self) -> Self:
+        for at, ttl in enumerate(self.ttl or ()):
+            if ttl.line not in _LINES:
+                message = f"ttl.{at}.line is {ttl.line}, but the GUI numbers its lines from 1. Add one."
+                raise SettingError(message, field=f"ttl.{at}.line")
+        return self
 
 
 class OpenEphysDevice(Device[Settings]):
@@ -80,7 +92,7 @@ class OpenEphysDevice(Device[Settings]):
         for key, name in zip(
             layout.channels, unique_names(name[:80] for _, name in layout.channels), strict=True
         ):
-            unit = next((unit for word, unit in _OTHER_UNITS.items() if word in name.upper()), None)
+            unit = next((unit for word, unit in _OTHER_UNITS.items() if word.search(name.upper())), None)
             channel = Channel(name, unit, 1.0) if unit else Channel(name, "V", 1e-6)
             groups["auxiliary" if unit else "potential"][key] = channel
         streams = [

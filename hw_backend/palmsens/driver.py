@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from hw_backend.counted import CountedStreams, Run
 from hw_backend.outputs import DriveOutputs, outputs_event
 from hw_backend.palmsens.instrument import Instrument
+from hw_backend.palmsens.numbering import Numbering
 from hw_backend.palmsens.script import OVERLOAD, TIMING_MISSED, Point, amperometry, error_in, parse_point
 from hw_backend.vendor import Opening, library, require
 from implantlab.device import Device, DeviceContext, DeviceError, Driver, Files
@@ -89,7 +90,7 @@ class PalmsensDevice(Device[PalmsensSettings]):
         )
         self._running: Amperometry | None = None
         self._starting, self._closed = True, False
-        self._last: tuple[int, float] | None = None  # the last point's number, and its time on the device
+        self._numbering = Numbering(self._wanted.stream.rate_hz)
         self._status = 0
         self._range: int | None = None
 
@@ -116,12 +117,8 @@ class PalmsensDevice(Device[PalmsensSettings]):
         rate_hz = self._streams.streams[0].rate_hz
         for point in points:
             self._heard_s = self._now_s
-            # Steps, since the device's timer has too few digits to count from the start.
-            number = self._last[0] + round((point.time_s - self._last[1]) * rate_hz) if self._last else 0
-            if self._last and number == self._last[0]:  # It is catching up after a point that was late.
-                number += 1
-            self._last = number, point.time_s
-            if math.isfinite(point.current_a):
+            number = self._numbering.place(point.time_s, self._now_s - self._timeline.next_time_s("chemical"))
+            if number is not None and math.isfinite(point.current_a):
                 run = Run(number, np.array([[point.current_a * 1e12]], np.float32))
                 newer = max(0, round((points[-1].time_s - point.time_s) * rate_hz))
                 self._note_changes(point, self._streams.write(run, self._now_s, newer=newer))
@@ -169,7 +166,7 @@ class PalmsensDevice(Device[PalmsensSettings]):
         except SettingError as error:  # Stored settings may be older than the limits.
             raise DeviceError(str(error)) from error
         self._running = wanted = self._wanted
-        self._last, self._heard_s = None, self._now_s
+        self._numbering, self._heard_s = Numbering(wanted.stream.rate_hz), self._now_s
         self._streams.interrupt(cause)
         self._instrument.run(
             amperometry(

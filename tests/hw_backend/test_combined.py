@@ -192,6 +192,25 @@ def test_a_device_that_restarts_its_counter_is_aligned_from_its_first_sample(clo
     assert errors_s(rig).max() < 1e-3
 
 
+def test_a_device_that_fails_after_an_action_on_a_safe_rig_may_be_live(clock):
+    with pair(clock) as rig:
+        rig.make_safe()
+        rig.act("b_stimulate")
+        BENCHES["a"].plugged = False
+        rig.step()
+        assert not rig.connection.unsafe
+        BENCHES["b"].plugged = False
+        rig.make_safe()
+        rig.step()
+        assert not rig.connection.unsafe
+    with pair(clock) as rig:
+        rig.make_safe()
+        rig.act("b_stimulate")
+        BENCHES["b"].plugged = False
+        rig.step()
+        assert rig.connection.unsafe
+
+
 def test_a_rig_does_not_start_without_all_its_devices(clock):
     with pytest.raises(DeviceError, match="b: It is unplugged"):
         pair(clock, plugged=False)

@@ -6,6 +6,7 @@ import pytest
 from hw_backend.openephys.messages import Assembler
 from implantlab.device import DeviceError
 from implantlab.losses import LOST
+from implantlab.settings import SettingError
 from implantlab.testing import check_contract
 from server.drivers import load_driver
 from tests.hw_backend.open_ephys import Gui
@@ -60,6 +61,22 @@ def test_blocks_that_lose_a_message_are_a_gap_of_their_length_and_keep_their_edg
     assert rig.items.gaps() == rig.items.gaps("auxiliary") == [(300, 210, LOST)]
     np.testing.assert_array_equal(rig.items.counts()[:, 1], rig.items.indices() + 0.5)
     assert (rig.items.causes(), rig.items.events("TTL 1")[0].time_s) == (["start"], pytest.approx(0.031))
+
+
+def test_units_follow_whole_words_of_the_names_and_an_ni_cards_inputs_are_volts(gui):
+    gui.channels = dict(enumerate(["headcap1", "CA1", "AI0", "A1_AUX2", "AP_SYNC", "AI-left"]))
+    with Rig("openephys", gui.options) as rig:
+        found = {c.name: (c.unit, c.scale) for s in rig.timeline.segments for c in s.stream.channels}
+    assert found == dict.fromkeys(["headcap1", "CA1", "AI-left"], ("V", 1e-6)) | {
+        "AI0": ("V", 1),
+        "A1_AUX2": ("V", 1),
+        "AP_SYNC": ("counts", 1),
+    }
+
+
+def test_a_ttl_line_that_the_gui_cannot_have_is_refused():
+    with pytest.raises(SettingError, match="from 1"):
+        load_driver("openephys", {"ttl": [{"line": 0, "label": "puff"}]})
 
 
 def test_messages_that_make_no_sense_are_passed_over(gui, rig):

@@ -6,7 +6,7 @@ from implantlab.losses import LOST
 from implantlab.settings import SettingError
 from implantlab.testing import check_contract
 from server.drivers import load_driver
-from tests.hw_backend.emstat import EmStat
+from tests.hw_backend.emstat import EmStat, encoded
 from tests.hw_backend.rigs import Rig
 
 
@@ -62,6 +62,26 @@ def test_lost_damaged_and_empty_points_are_gaps_of_their_length(pico, rig):
     assert rig.items.gaps("chemical") == [(2, 3, LOST)]
     values = np.concatenate([block.values[:, 0] for block in rig.items.blocks("chemical")])
     np.testing.assert_allclose(values, [0, 1e-9, 5e-9], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("times_ms", "kept"),
+    [
+        ([100, 200, 360, 400, 500], {0: 0, 1: 1, 2: 2, 3: 3, 4: 4}),  # one is late
+        ([100, 200, 490, 495, 500, 600], {0: 0, 1: 1, 4: 2, 5: 5}),  # it catches up
+        ([100, 240, 380, 520, 660, 800], {0: 0, 1: 1, 3: 2, 4: 3, 5: 4, 7: 5}),  # it cannot keep its rate
+        ([100, 200, 8300, 400, 500], {0: 0, 1: 1, 3: 3, 4: 4}),  # a digit of the timer is damaged
+        ([100, 200, 3100, 3200, 3300], {0: 0, 1: 1, 31: 3, 32: 4}),  # the lab's clock is behind
+    ],
+)
+def test_late_points_and_a_damaged_timer_shift_no_later_sample(pico, rig, times_ms, kept):
+    rig.clock.now_s += 0.5
+    pico.say("".join(f"Peb{encoded(ms / 1e3)};ba{encoded(n * 1e-9)},10\n" for n, ms in enumerate(times_ms)))
+    last_pa = (len(times_ms) - 1) * 1000
+    rig.until(lambda: any(round(block.counts[-1, 0]) == last_pa for block in rig.items.blocks("chemical")))
+    indices, values = rig.items.indices("chemical"), np.round(rig.items.counts("chemical")[:, 0] / 1000)
+    assert dict(zip(indices - indices[0], values, strict=True)) == kept
+    assert rig.items.causes("chemical") == ["start"]
 
 
 def test_overloads_and_changes_of_range_are_events_on_their_samples(pico, rig):
