@@ -116,8 +116,11 @@ class _Tracker:
         self._aims_s: deque[float] = deque()
         self._to_go = self._next_s = -math.inf
 
-    def step(self, values: Floats, time_s: float) -> tuple[float, float, float] | None:
-        """For `(span,)` values up to `time_s`: the aim's time, frequency and amplitude, if one is due."""
+    def step(self, values: Floats, spreads: Floats, time_s: float) -> tuple[float, float, float] | None:
+        """For `(span,)` values up to `time_s`: the aim's time, frequency and amplitude, if one is due.
+
+        Each value is the mean of a step's samples, and `spreads` has their variance.
+        """
         options, window = self._options, values[self._cycle :]
         self._steps += 1
         self._check_aims(window, time_s)
@@ -145,6 +148,9 @@ class _Tracker:
         if not passed or time_s < self._next_s:
             return None
         strong = abs(now) ** 2 > max(_STRONG**2 * self._power, 2 * options.min_share * float(window.var()))
+        # The means let a little of what is faster, such as hum, alias into the band: at most half of this.
+        leak = 2 * usual_hz / (self._rate_hz - usual_hz)
+        strong &= abs(now) ** 2 > 2 * leak**2 * float(np.median(spreads))
         steady = abs(before) > _SUSTAINED * abs(now) and abs(latest_hz / usual_hz - 1) < _STEADY
         if not (strong and steady and options.low_hz < latest_hz < options.high_hz and np.ptp(window)):
             return None
@@ -194,13 +200,16 @@ class PhaseDetector(Detector):
             self._tracker = _Tracker(options, stream.rate_hz / self._stride)
         if self._continuity.broken_by(trace):
             self._tracker.restart()
-            self._rest = self._steps = np.zeros(0)
+            self._rest = self._steps = self._spreads = np.zeros(0)
         name, stride, span = stream.channels[0].name, self._stride, self._tracker.span
         if len(stream.channels) > 1:
             self._notice = [f"Only the first channel, {name}, was followed."]
         samples = np.concatenate((self._rest, trace.values[:, 0]))
         whole = len(samples) // stride * stride
-        steps = np.concatenate((self._steps, samples[:whole].reshape(-1, stride).mean(axis=1)))
+        rows = samples[:whole].reshape(-1, stride)
+        steps = np.concatenate((self._steps, rows.mean(axis=1)))
+        spreads = np.concatenate((self._spreads, rows.var(axis=1)))
+        self._spreads = spreads[1 - span :]
         known, self._rest, self._steps = len(self._steps), samples[whole:], steps[1 - span :]
         events = []
         for stop in range(max(span, known + 1), len(steps) + 1):
@@ -209,7 +218,7 @@ class PhaseDetector(Detector):
                 continue
             decided_s = trace.segment.time_of(trace.stop - len(self._rest) - (len(steps) - stop) * stride - 1)
             middle_s = decided_s - (stride - 1) / 2 / stream.rate_hz
-            if aim := self._tracker.step(steps[stop - span : stop], middle_s):
+            if aim := self._tracker.step(steps[stop - span : stop], spreads[stop - span : stop], middle_s):
                 data = {"frequency_hz": aim[1], "amplitude": aim[2], "within_s": 1 / 8 / aim[1]}
                 events.append(
                     detected("phase", aim[0], channel=name, decided_s=decided_s, duration_s=0, **data)

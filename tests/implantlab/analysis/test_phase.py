@@ -62,6 +62,14 @@ def test_noise_silence_and_a_rhythm_outside_the_band_give_nothing():
         assert aims_s(values, 1000, options) == []
 
 
+@pytest.mark.parametrize(("hum_hz", "low_hz", "high_hz"), [(50, 1, 4), (192, 6, 10)])
+def test_hum_that_would_alias_into_the_band_is_no_rhythm(hum_hz, low_hz, high_hz):
+    options, times_s = Phase(low_hz=low_hz, high_hz=high_hz), np.arange(round(30_000 / high_hz)) / 1000
+    assert aims_s(np.cos(2 * np.pi * hum_hz * times_s), 1000, options) == []
+    rhythm = np.cos(np.pi * (low_hz + high_hz) * times_s)
+    assert aims_s(rhythm + np.cos(2 * np.pi * hum_hz * times_s), 1000, options)
+
+
 def test_a_band_that_is_too_wide_or_too_fast_is_refused():
     with pytest.raises(SettingError, match="Raise it to 10"):
         validate(Phase, {"low_hz": 0, "high_hz": 40})
