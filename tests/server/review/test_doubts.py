@@ -8,7 +8,7 @@ import pytest
 from implantlab.analysis.traces import traces_of
 from implantlab.recording import RecordingInfo, RecordingWriter
 from implantlab.signals import Block, Segment, Stream
-from server.db.models import Session
+from server.db.models import Detection, Session, new_id
 from server.review.coverage import Coverage
 from server.review.scanning import Order, scan
 from tests.labs import ThreadLab, until
@@ -86,11 +86,15 @@ def test_an_artifact_hides_no_seizure_and_the_results_tell_their_doubts(lab, ada
     ben.ok("PATCH", f"/sessions/{other}", {"subject_id": his, "shared": True})
     with lab.lab.context.db.write() as tx:
         tx.get(Session, other).simulated = False
-    detect(ben, other)
+    # Copies stand in for further searches, each of which would start a process.
+    with lab.lab.context.db.write() as tx:
+        done = tx.get(Detection, route[-16:])
+        copied = {column.key: getattr(done, column.key) for column in Detection.__table__.columns}
+        for kind, channel in (("seizures", "a"), ("level", "a"), ("level", "b")):
+            own = {"session_id": other, "kind": kind, "source": done.source | {"channels": [channel]}}
+            tx.add(Detection(**copied | own | {"id": new_id()}))
     assert "'control' pools the sessions of 2 people" in told()
     assert "'control' pools simulated sessions with real ones" in told()
-    for channel in "ab":
-        detect(ben, other, kind="level", above=1, channels=[channel])
     assert "only the channels of their newest detection" in told(kind="level")
 
 
