@@ -63,7 +63,7 @@ def test_every_logged_spike_is_a_trough_on_its_channel():
 def test_ground_truth_is_sparse_unless_asked_for():
     probe = Probe("multimodal", 0, source={"site": "hippocampus", "units": 8})
     probe.run(60)
-    assert [event.label for event in probe.events] == ["theta"]
+    assert [event.label for event in probe.events if event.kind == "truth"] == ["theta"]
 
 
 def test_spontaneous_seizures_are_logged_and_large():
