@@ -34,3 +34,10 @@ def lower_thread_priority() -> None:
     if sys.platform == "linux":
         with suppress(OSError):
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
+
+
+def give_way(pid: int | None = None) -> None:
+    """Lower the priority of a process, by default this one. A simulator loses nothing by being late."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, pid or 0, os.getpriority(os.PRIO_PROCESS, pid or 0) + 5)

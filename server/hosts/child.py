@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
+from server.latency import give_way
 from server.worker import messages as m
 from server.worker import process
 from server.worker.connection import STALL_S
@@ -38,7 +39,6 @@ class Child:
         self.refusal: m.Answer | None = None
         """Why it did not start. It is passed on once the process is gone."""
         self.status: m.Status | None = None
-        self.started = threading.Event()
         self._process: multiprocessing.process.BaseProcess | None = None
         self._reporting = threading.Lock()
         self._silent_s = self._blocked_s = self._unsafe_s = 0.0
@@ -62,6 +62,9 @@ class Child:
         try:
             child.start()
             self._process = child
+            # A start takes a second of CPU, and a whole class at once must not starve the server.
+            if self.start.simulated and self.start.outage is None:
+                give_way(child.pid)
         except OSError as error:
             cause = f"could not be started ({error})"
         for each in self._theirs:
@@ -69,7 +72,6 @@ class Child:
         stopped = self._listen()
         with self._reporting:
             self._process = None
-        self.started.set()
         self._orders.close(0)
         if cause is None:
             child.join(2)
@@ -138,7 +140,6 @@ class Child:
             self._blocked_s = 0.0
         if isinstance(message, m.Status):
             self.status, self._stalled = message, False
-            self.started.set()
         elif isinstance(message, m.Answer):
             self.unanswered.pop(message.order, None)
             if message.order == self.order.id and message.error is not None:

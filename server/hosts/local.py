@@ -1,6 +1,5 @@
 """Workers on this machine: a process for each active rig, and safe outputs whenever one dies."""
 
-import os
 import threading
 from collections import defaultdict
 from collections.abc import Iterable
@@ -42,8 +41,6 @@ class LocalHost:
         """Why each rig that may have live outputs and no worker is still so."""
         self._changed = threading.Condition()
         self._closed = False
-        # A start takes a second of CPU. A whole class at once would starve the server.
-        self._starts = threading.Semaphore(max(2, os.cpu_count() or 1))
         self._background = Background()
         self._firings = FiringLog(locks_dir, self._background)
         for rig in declared:
@@ -132,13 +129,7 @@ class LocalHost:
         # A simulated run follows from its seed alone, up to its first outage.
         if not (start.simulated and start.run) or start.outage:
             start.fired_ago_s = fired_ago_s
-        if child.start.simulated:
-            self._starts.acquire()
-            self._background.soon(object(), partial(self._free_start, child))
-        try:
-            return child.run(self._locks_dir)
-        finally:
-            child.started.set()
+        return child.run(self._locks_dir)
 
     def _report_end(self, rig: str, child: Child, cause: str | None) -> None:
         with self._changed:
@@ -152,10 +143,6 @@ class LocalHost:
             self._listener(rig, m.refusal(order.id, Unavailable(cause)) if cause and answer.error else answer)
         with self._changed:
             self._changed.notify_all()
-
-    def _free_start(self, child: Child) -> None:
-        child.started.wait()
-        self._starts.release()
 
     def _hear(self, rig: str, report: m.Report | m.Fired) -> None:
         if isinstance(report, m.Status) and rig in self._unsafe:

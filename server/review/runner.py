@@ -35,6 +35,15 @@ _TRIES = 3
 _BATCH = 2000
 _EVENT_BYTES = 300
 _VERSION = version("implantlab")
+_UNFINISHED = (
+    select(Detection.id, Detection.session_id, Detection.options, Detection.source, Detection.found)
+    .add_columns(
+        Detection.software_version, Session.duration_s, Session.planned_s, Session.state, Session.host
+    )
+    .join_from(Detection, Session)
+    .where(Detection.state.in_(UNFINISHED))
+    .order_by(Detection.created_at)
+)
 
 
 @dataclass
@@ -65,13 +74,8 @@ class Runner:
         """Start the passes that are due, and end those whose detection was cancelled or deleted."""
         if not self._context.leading():
             return
-        about = (Session.duration_s, Session.planned_s, Session.state, Session.host)
-        columns = (Detection.id, Detection.session_id, Detection.options, Detection.source, Detection.found)
-        query = select(*columns, Detection.software_version, *about).join_from(Detection, Session)
         with self._lock:
-            rows = self._context.db.rows(
-                query.where(Detection.state.in_(UNFINISHED)).order_by(Detection.created_at)
-            )
+            rows = self._context.db.rows(_UNFINISHED)
             self._forget({row.id for row in rows})
             turns = [(row, self._turns.setdefault(row.id, _Turn())) for row in rows]
             busy = {turn.following for _, turn in turns if turn.job}

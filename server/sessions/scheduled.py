@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from sqlalchemy import select, update
+from sqlalchemy import func, select, update
 
 from implantlab.settings import SettingError, validate
 from server.alerts.alerts import Alerts
@@ -10,11 +10,18 @@ from server.alerts.log import RigLog
 from server.context import Caller
 from server.db.models import Booking, Schedule, Session
 from server.errors import Problem
+from server.rigs.state import Changed
 from server.sessions.recordings import Recordings
 
 RETRY_S = 5.0
 ON_TIME_S = 30.0
 _TAKER = "a schedule"
+_QUIET_S = 10.0
+_NEXT_SLOTS = (
+    select(Booking.rig_id, func.min(Booking.starts_at).label("starts_at"))
+    .where(Booking.outcome == "due")
+    .group_by(Booking.rig_id)
+)
 
 
 def _on_time_s(schedule: Schedule) -> float:
@@ -37,13 +44,21 @@ class ScheduledSessions:
         )
         self._trouble: dict[str, tuple[str, float]] = {}
         """By booking, what is in its way, and when to try again."""
+        self._quiet_until = 0.0
+        """No slot begins before this, unless a rig has news, as it has when a schedule is made."""
+        recordings.controllers.subscribe(Changed, self._look_again)
 
     def check(self) -> None:
-        due = select(Booking.rig_id).where(
-            Booking.outcome == "due", Booking.starts_at <= self._context.clock()
-        )
-        for row in self._context.db.rows(due.distinct()):
-            self._recordings.background.soon(("schedule", row.rig_id), partial(self._serve, row.rig_id))
+        if 0 < self._quiet_until - (now := self._context.clock()) <= _QUIET_S:
+            return
+        self._quiet_until = now + _QUIET_S
+        for row in self._context.db.rows(_NEXT_SLOTS):
+            self._quiet_until = min(self._quiet_until, row.starts_at)
+            if row.starts_at <= now:
+                self._recordings.background.soon(("schedule", row.rig_id), partial(self._serve, row.rig_id))
+
+    def _look_again(self, _rig_id: str, _event: Changed) -> None:
+        self._quiet_until = 0.0
 
     def _serve(self, rig_id: str) -> None:
         self._context.db.catch_up()  # A start that failed has its session's row taken out.

@@ -17,7 +17,7 @@ from implantlab.device import DeviceError, Signal
 from implantlab.recording import RecordingError, open_recording
 from server.drivers import load_driver
 from server.errors import Conflict
-from server.latency import keep_freed_memory, tune_for_latency
+from server.latency import give_way, keep_freed_memory, tune_for_latency
 from server.logs import start_logging
 from server.shutdown import leave_shutdown_to_parent
 from server.worker import messages as m
@@ -59,11 +59,6 @@ def run(order: m.Order, sockets: Sequence[socket.socket], locks_dir: Path | None
         _Process(order, order.command, *sockets).run(locks_dir)
     finally:
         logging.shutdown()
-
-
-def _give_way() -> None:
-    if hasattr(os, "nice"):
-        os.nice(5)
 
 
 class _Process:
@@ -121,10 +116,10 @@ class _Process:
         if locks_dir is not None and worker.rig.has_outputs:
             with suppress(OSError):
                 open_marker(locks_dir, start.rig).touch()
-        if driver.simulated:
-            _give_way()  # From here on it loses nothing by being late. Real rigs and the server come first.
+        if driver.simulated and start.outage is not None:
+            give_way()  # Its host left it at full priority, to end the outage sooner.
         if worker.runner is not None and worker.runner.fast:
-            _give_way()  # It takes a whole core, and rigs that run in real time come first.
+            give_way()  # It takes a whole core, and rigs that run in real time come first.
         return worker
 
     def _serve(self, worker: Worker) -> None:
