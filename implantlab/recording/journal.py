@@ -91,6 +91,11 @@ class Journal:
         started_at = datetime.fromisoformat(header["started_at"]) if header["started_at"] else None
         return RecordingInfo(header["rig"], header["model"], header["simulated"], started_at, header["seed"])
 
+    def time_at(self, wall_s: float) -> float:
+        """The session time of a reading of the wall clock, which may since have been put back."""
+        assert self.clock is not None
+        return float(self.clock["time_s"] + wall_s - self.clock["at"])
+
     def take(self, record: Record) -> None:
         match record["type"]:
             case "recording":

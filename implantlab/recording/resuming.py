@@ -49,16 +49,11 @@ class Unfinished:
     def stop_s(self) -> float:
         return next(iter(self.ends.values())).start_s
 
-    def time_at(self, wall_s: float) -> float:
-        """The session time of a reading of the wall clock, which may since have been put back."""
-        assert self.contents.clock is not None
-        return float(self.contents.clock["time_s"] + wall_s - self.contents.clock["at"])
-
     def resumes_s(self, wall_s: float) -> float:
         """That time on the main stream's grid, and at least one sample after all that is stored."""
         main = next(iter(self.ends.values()))
         earliest_s = max(end.start_s for end in self.ends.values()) + 1 / main.stream.rate_hz
-        return main.time_of(main.index_at(max(earliest_s, self.reached_s, self.time_at(wall_s))))
+        return main.time_of(main.index_at(max(earliest_s, self.reached_s, self.contents.time_at(wall_s))))
 
     def indices_at(self, time_s: float) -> dict[str, int]:
         """Where each stream's numbering would have got to."""

@@ -72,8 +72,8 @@ class Markers:
 
 
 def _present_s(recording: Recording) -> float:
-    clock = read_journal(recording.folder).clock
-    return max(recording.duration_s, clock["time_s"] + time.time() - clock["at"] if clock else 0.0)
+    contents = read_journal(recording.folder)
+    return max(recording.duration_s, contents.time_at(time.time()) if contents.clock else 0.0)
 
 
 def _last_sample_s(recording: Recording) -> float:

@@ -39,6 +39,7 @@ from server.worker.messages import (
 )
 from server.worker.publisher import Publisher
 from server.worker.recorder import Recorder, Resumed
+from server.worker.resumption import require_time_left
 from server.worker.rules import Rules
 
 if TYPE_CHECKING:
@@ -291,8 +292,7 @@ class Acquisition:
         resumes_s = (
             self._resumes_s if self._driver.simulated else unfinished.resumes_s(self._wall_at_zero_s())
         )
-        if order.duration_s is not None and resumes_s >= unfinished.trigger_s + order.duration_s:
-            raise Invalid("Its set length ran out meanwhile.")
+        require_time_left(order, unfinished, resumes_s)
         times = {"origin_s": -resumes_s, "trigger_s": unfinished.trigger_s - resumes_s}
         recorder = Recorder(
             order,
@@ -306,7 +306,7 @@ class Acquisition:
         data["gap_s"] = round(resumes_s - unfinished.stop_s, 6)
         if self._driver.simulated:
             data["seed"] = self._order.seed
-        elif unfinished.time_at(self._wall_at_zero_s()) < unfinished.stop_s:
+        elif unfinished.contents.time_at(self._wall_at_zero_s()) < unfinished.stop_s:
             data["notice"] = "The machine's clock was put back, so the gap's true length is unknown."
         recorder.write(Event(0.0, "resumed", "session", data=data))
         recorder.note_settings(0.0, _plain(self._connection.settings))

@@ -30,12 +30,13 @@ def reopen(order: m.Record, wall_s: float) -> Unfinished:
         raise Invalid(str(error)) from None
     except OSError as error:
         raise NoSpace(f"The recording cannot be written: {error.strerror}. Check the data disk.") from None
-    if (
-        order.duration_s is not None
-        and unfinished.resumes_s(wall_s) >= unfinished.trigger_s + order.duration_s
-    ):
-        raise Invalid("Its set length ran out meanwhile.")
+    require_time_left(order, unfinished, unfinished.resumes_s(wall_s))
     return unfinished
+
+
+def require_time_left(order: m.Record, unfinished: Unfinished, resumes_s: float) -> None:
+    if order.duration_s is not None and resumes_s >= unfinished.trigger_s + order.duration_s:
+        raise Invalid("Its set length ran out meanwhile.")
 
 
 def place_with(place: m.Place, record: m.Record) -> m.Place:
