@@ -3,7 +3,6 @@
 import importlib
 import importlib.util
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Annotated, Any, TypeVar
@@ -64,9 +63,10 @@ class Opening:
     """Times an `open`. The seconds that a reconnection takes belong to its gap."""
 
     def __init__(self, context: DeviceContext) -> None:
-        self._context, self._began = context, time.perf_counter()
+        self._context, self._began = context, context.clock()
 
     @property
     def start_s(self) -> float:
         """When the first sample falls, if the device starts now."""
-        return self._context.start_s + time.perf_counter() - self._began if self._context.start_s else 0.0
+        context = self._context
+        return context.start_s + context.clock() - self._began if context.start_s else 0.0

@@ -7,6 +7,7 @@ through the `implantlab.drivers` entry-point group.
 
 import functools
 import inspect
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -67,12 +68,14 @@ class DeviceContext:
     """What the lab gives a device when it opens it.
 
     `start_s` is the timeline's present: 0 at first, later when a device is opened again after a fault.
+    `clock` is the monotonic one, in seconds, by which the lab moves that present on.
     """
 
     timeline: Timeline
     files: Files
     seed: int = 0
     start_s: float = 0.0
+    clock: Callable[[], float] = time.perf_counter
 
     @property
     def cause(self) -> str:

@@ -5,7 +5,6 @@ mended over that connection is mended in place, and the device fails only when R
 """
 
 import logging
-import time
 from concurrent.futures import Future
 from dataclasses import replace
 
@@ -37,7 +36,7 @@ _MEASURING = "impedance measurement"
 
 class IntanDevice(Device[Settings]):
     def __init__(self, options: IntanOptions, context: DeviceContext) -> None:
-        opening = Opening(context)
+        opening, self._lab_clock = Opening(context), context.clock
         self._options, self._timeline = options, context.timeline
         self._controller = controller = Controller(options)
         try:
@@ -60,7 +59,7 @@ class IntanDevice(Device[Settings]):
         self._trains = Trains(options.stimulator) if options.stimulator else None
         self._edges = Edges(numbered_inputs(options.ttl, controller.lines, "DIGITAL-IN-{:02}".format))
         self._now_s = self._heard_s = self._in_step_s = self._audited_s = opening.start_s
-        self._now_at = time.perf_counter()
+        self._now_at = self._lab_clock()
         self._begin(context.cause)
         self._audit: Future[bool] | None = None
         self._measuring: Future[tuple[float, list[tuple[str, float, float]]]] | None = None
@@ -82,10 +81,10 @@ class IntanDevice(Device[Settings]):
 
     @property
     def _present_s(self) -> float:
-        return self._now_s + time.perf_counter() - self._now_at
+        return self._now_s + self._lab_clock() - self._now_at
 
     def advance(self, until_s: float) -> None:
-        self._now_s, self._now_at = until_s, time.perf_counter()
+        self._now_s, self._now_at = until_s, self._lab_clock()
         connected = self._take_in()
         if self._measuring is not None:
             self._follow_measurement(self._measuring)

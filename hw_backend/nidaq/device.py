@@ -4,7 +4,6 @@ import hashlib
 import logging
 import operator
 import platform
-import time
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -34,7 +33,7 @@ class NidaqDevice(Device[Any]):
     """Opens with its outputs safe, and drives them from its first `advance`."""
 
     def __init__(self, options: NidaqOptions, settings: Settings, context: DeviceContext) -> None:
-        opening = Opening(context)
+        opening, self._lab_clock = Opening(context), context.clock
         self._options, self._settings, self._timeline = options, settings, context.timeline
         owner = hashlib.sha256(f"{platform.node()} {options.model_dump_json()}".encode()).hexdigest()[:12]
         self._card = card = Card(options.server, timeout_s=options.timeout_s, owner=owner)
@@ -63,7 +62,7 @@ class NidaqDevice(Device[Any]):
         except BaseException:
             card.close()
             raise
-        self._now_s, self._now_at = opening.start_s, time.perf_counter()
+        self._now_s, self._now_at = opening.start_s, self._lab_clock()
         self._begin(self._now_s, context.cause)
 
     def _set_up(self) -> None:
@@ -83,10 +82,10 @@ class NidaqDevice(Device[Any]):
     @property
     def _present_s(self) -> float:
         """The lab's present, with the time that the card has taken since the lab last told it."""
-        return self._now_s + time.perf_counter() - self._now_at
+        return self._now_s + self._lab_clock() - self._now_at
 
     def advance(self, until_s: float) -> None:
-        self._now_s, self._now_at = until_s, time.perf_counter()
+        self._now_s, self._now_at = until_s, self._lab_clock()
         self._watchdog_reset(until_s)
         if self._starting:
             self._drive()

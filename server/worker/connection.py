@@ -120,7 +120,7 @@ class Connection:
                 log.exception("The device did not close cleanly")
 
     def _open(self) -> None:
-        context = DeviceContext(self.timeline, self._files, self._seed, self.time_s)
+        context = DeviceContext(self.timeline, self._files, self._seed, self.time_s, self._clock)
         self._device = self._driver.open(self.settings, context)
         self.has_outputs = not self._driver.simulated and self._device.drives_outputs()
         self._parts = self._device if isinstance(self._device, PartlyFailing) else None

@@ -222,7 +222,7 @@ def test_a_session_outlasts_unplugging_and_silence_and_can_be_stopped_while_sile
     (signal,) = recording.signals()
     volts = signal.read(0, signal.n_samples)
     edges_s = (np.flatnonzero(np.diff(np.isnan(volts))) + 1) / 1000
-    assert [*edges_s, len(volts) / 1000] == pytest.approx([1, 5.25, 7, 17, 19, 21], abs=0.5)
+    assert [*edges_s, len(volts) / 1000] == pytest.approx([1, 5.25, 7, 17, 19, 21], abs=0.002)
     # The stand-in's input is its own clock, so nothing that it took since the reconnection is missing.
     taken = volts[round(edges_s[1] * 1000) :]
     np.testing.assert_allclose(taken[~np.isnan(taken)], np.arange(5250, 9000) / 1000, atol=1e-5)
