@@ -4,6 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from implantlab.device import DeviceContext
 from implantlab.implants.bare import BareLayout, BareReceiver, encode_bare
 from implantlab.implants.framed import DAMAGED, FramedReceiver, FrameLayout, encode_frames
-from implantlab.implants.words import BitArray
+from implantlab.implants.words import BitArray, bits_of
 from implantlab.settings import Settings
 from implantlab.signals import Event, Stream
 from sim_backend.circuits.amplifier import AmplifierDesign
@@ -56,7 +57,8 @@ class Register:
         self.run_until_s = -math.inf
 
     def run(self, until_s: float) -> None:
-        self._waiting = np.concatenate([self._waiting, *self.path.run(until_s)])
+        for counts in self.path.run(until_s):
+            self._waiting = np.concatenate((self._waiting, counts)) if len(self._waiting) else counts
         self.run_until_s = until_s
 
     def take(self, samples: int) -> NDArray[np.int16]:
@@ -192,8 +194,8 @@ class ReadoutTwin(Twin[ChipT]):
                 frames += self._frames(register, number, due - lost)
                 framed[name] = due - lost
         if frames:
-            data = b"".join(frame for _, frame in sorted(frames, key=lambda timed: timed[0]))
-            sent.append(Transmission(np.unpackbits(np.frombuffer(data, dtype=np.uint8)), framed))
+            frames.sort(key=itemgetter(0))
+            sent.append(Transmission(bits_of(b"".join([frame for _, frame in frames])), framed))
         return sent
 
     def _unpowered(self, register: Register, due: int) -> int:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, Generic
 
 import numpy as np
@@ -69,7 +70,7 @@ class Twin(ABC, Generic[SettingsT]):
     def drain_events(self) -> list[Event]:
         """The ground truth and the link's events since the last call, in order of time."""
         events, self._events = self._events, []
-        return sorted(events, key=lambda event: event.time_s)
+        return sorted(events, key=attrgetter("time_s"))
 
     def flush(self) -> list[Transmission]:
         """Send every finished sample now, without waiting for its frame to fill."""

@@ -98,7 +98,7 @@ class FramedReceiver:
             if run and frame.counter != run[-1].counter + run[-1].samples:
                 self._write(run)
                 run.clear()
-            if self._in_order(frame) or run:
+            if run or self._in_order(frame):
                 run.append(frame)
             else:
                 self._write([frame])
@@ -108,33 +108,29 @@ class FramedReceiver:
     def _frames(self) -> Iterator[_Frame]:
         data = self._pending
         position, unfinished = 0, None
+        by_phase: dict[int, bytes] = {}  # the bits as bytes, for each place within a byte that a sync has
         while (start := data.find(_SYNC_BITS, position)) >= 0:
-            position = start + 1
-            length = self._length(data[start : start + _HEADER_BITS])
-            if start + length > len(data):
+            position, stop = start + 1, start + _HEADER_BITS
+            if stop <= len(data):
+                first, phase = divmod(start, 8)
+                if (packed := by_phase.get(phase)) is None:
+                    packed = by_phase[phase] = np.packbits(np.frombuffer(data, np.uint8, -1, phase)).tobytes()
+                _, number, samples, counter = _HEADER.unpack_from(packed, first)
+                if number >= len(self._layouts) or not samples:
+                    continue
+                layout = self._layouts[number]
+                stop = start + layout.frame_bits(samples)
+            if stop > len(data):
                 # Look on: a damaged header must not hold up the good frames behind it.
                 unfinished = start if unfinished is None else unfinished
-            elif length and (frame := self._checked(data[start : start + length])):
-                position, unfinished = start + length, None
-                yield frame
+            elif _is_sound(by_phase[phase][first : stop // 8]):
+                position, unfinished = stop, None
+                start += _HEADER_BITS
+                yield _Frame(
+                    number, counter, samples, data[start : start + samples * layout.channels * layout.bits]
+                )
         tail = max(position, len(data) - len(_SYNC_BITS) + 1)
         self._pending = data[tail if unfinished is None else unfinished :]
-
-    def _length(self, header: bytes) -> int:
-        """The bits needed to judge the frame that begins so; 0 if it cannot be one."""
-        if len(header) < _HEADER_BITS:
-            return _HEADER_BITS
-        _, number, samples, _ = _HEADER.unpack(_packed(header))
-        return self._layouts[number].frame_bits(samples) if number < len(self._layouts) and samples else 0
-
-    def _checked(self, bits: bytes) -> _Frame | None:
-        frame = _packed(bits)
-        if _CRC.pack(zlib.crc32(frame[: -_CRC.size])) != frame[-_CRC.size :]:
-            return None
-        _, number, samples, counter = _HEADER.unpack_from(frame)
-        layout = self._layouts[number]
-        payload = bits[_HEADER_BITS : _HEADER_BITS + samples * layout.channels * layout.bits]
-        return _Frame(number, counter, samples, payload)
 
     def _in_order(self, frame: _Frame) -> bool:
         name = self._layouts[frame.number].stream
@@ -153,19 +149,20 @@ class FramedReceiver:
             return
         timeline, layout = self._timeline, self._layouts[run[0].number]
         name = layout.stream
-        words = np.frombuffer(b"".join(frame.payload for frame in run), dtype=np.uint8)
+        words = np.frombuffer(b"".join([frame.payload for frame in run]), np.uint8)
         counts = from_bits(words.reshape(-1, layout.channels, layout.bits))
         index, expected = self._index(name, run[0].counter), timeline.next_index(name)
         if index + len(counts) == self._heard[name] and run[0].counter:
             return  # the last frame again
-        stream = timeline.segment(name).stream
-        if index < self._heard[name] or expected - index > _LATE_S * stream.rate_hz + len(counts):
-            timeline.open(stream, start_s=timeline.next_time_s(name), cause=RESTARTED)
-            self._offset[name], index = expected - run[0].counter, expected
-        timeline.skip(name, index - expected, DAMAGED)
-        timeline.write(name, counts[max(expected - index, 0) :])
+        if index != expected or index < self._heard[name]:
+            stream = timeline.segment(name).stream
+            if index < self._heard[name] or expected - index > _LATE_S * stream.rate_hz + len(counts):
+                timeline.open(stream, start_s=timeline.next_time_s(name), cause=RESTARTED)
+                self._offset[name], index = expected - run[0].counter, expected
+            timeline.skip(name, index - expected, DAMAGED)
+        timeline.write(name, counts[expected - index :] if index < expected else counts)
         self._heard[name] = index + len(counts)
 
 
-def _packed(bits: bytes) -> bytes:
-    return np.packbits(np.frombuffer(bits, dtype=np.uint8)).tobytes()
+def _is_sound(frame: bytes) -> bool:
+    return _CRC.pack(zlib.crc32(frame[: -_CRC.size])) == frame[-_CRC.size :]

@@ -70,9 +70,10 @@ class Amplifier:
         """The output in volts, `(channels, samples)`."""
         design = self._design
         volts = drive.differential + self._noise.take(drive.differential.shape[1])
-        for leak, rejection_db in ((drive.common_mode, design.cmrr_db), (drive.supply, design.psrr_db)):
-            if leak is not None:
-                volts += leak * 10 ** (-rejection_db / 20)
+        if drive.common_mode is not None:
+            volts += drive.common_mode * 10 ** (-design.cmrr_db / 20)
+        if drive.supply is not None:
+            volts += drive.supply * 10 ** (-design.psrr_db / 20)
         if design.highpass_hz is not None:
             # Charged to a sample of the noise, the capacitor would take seconds to lose that offset.
             first = drive.differential[:, :1]

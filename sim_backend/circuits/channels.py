@@ -127,9 +127,12 @@ class Path(ABC):
         target = self._clocks_at(until_s) if until_s > self._first_s else 0
         while self._clocks < target:
             stop = min(target, self._clocks + stride)
-            centres = np.arange(self._clocks + self._step / 2, stop, self._step)
-            level = self._level(np.maximum(self._start_s + centres / self._clock_hz, self._first_s))
-            pieces.append(self.converter.process(level, self._step))
+            times_s = np.arange(self._clocks + self._step / 2, stop, self._step)
+            times_s /= self._clock_hz
+            times_s += self._start_s
+            if self._clocks < self.converter.clocks:
+                np.maximum(times_s, self._first_s, out=times_s)
+            pieces.append(self.converter.process(self._level(times_s), self._step))
             self._clocks = stop
         return pieces
 

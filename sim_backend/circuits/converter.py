@@ -67,9 +67,9 @@ class Converter:
         self.clocks = clocks
         self.noise_lsb = 0.0
         self.pump = pump
-        self._half = 1 << bits - 1
+        self._half = float(1 << bits - 1)
         self._noise = Noise(rng, channels)
-        self._charge: Floats = np.zeros(channels)
+        self._charge: Floats = np.zeros(channels)  # of the conversion under way, if `_elapsed`
         self._elapsed = 0
 
     def process(self, level: Floats, clocks_per_sample: int) -> NDArray[np.int16]:
@@ -78,21 +78,26 @@ class Converter:
         `level` is `(channels, samples)` in full scales, each sample held for `clocks_per_sample`,
         which divides what is left of the present conversion.
         """
-        charge = np.rint(np.minimum(np.maximum(level, -_OVERLOAD), _OVERLOAD) * _CHARGE_UNITS)
+        charge = np.maximum(level, -_OVERLOAD)
+        np.minimum(charge, _OVERLOAD, out=charge)
+        charge *= _CHARGE_UNITS
+        np.rint(charge, out=charge)
         samples = charge.shape[1]
         first_end = (self.clocks - self._elapsed) // clocks_per_sample
         starts = np.arange(first_end - (span := self.clocks // clocks_per_sample), samples, span)
         starts[0] = 0
-        sums = np.add.reduceat(charge, starts, axis=1) * clocks_per_sample
-        sums[:, 0] += self._charge
+        sums = np.add.reduceat(charge, starts, axis=1)
+        sums *= float(clocks_per_sample)
+        if self._elapsed:
+            sums[:, 0] += self._charge
         done, self._elapsed = divmod(self._elapsed + samples * clocks_per_sample, self.clocks)
-        self._charge = sums[:, -1] if self._elapsed else np.zeros(len(sums))
+        self._charge = sums[:, -1]
         ideal = sums[:, :done] * (self._half / _CHARGE_UNITS / self.clocks)
         ideal += self._noise.take(done) * self.noise_lsb
         return self._quantise(ideal.T) if self.pump is None else self._quantise_trimmed(ideal.T, self.pump)
 
     def _quantise(self, ideal: Floats) -> NDArray[np.int16]:
-        counts = np.minimum(np.maximum(np.floor(ideal + 0.5), -self._half), self._half - 1)
+        counts = np.minimum(np.maximum(np.floor(ideal + 0.5), -self._half), self._half - 1.0)
         return counts.astype(np.int16, order="C")
 
     def _quantise_trimmed(self, ideal: Floats, pump: OffsetPump) -> NDArray[np.int16]:

@@ -14,24 +14,36 @@ _RUN = 32
 
 
 class Noise:
-    """Independent white noise on each channel, of standard deviation `rms`."""
+    """Independent white noise on each channel, of standard deviation `rms`.
 
-    def __init__(self, rng: np.random.Generator, channels: int, *, rms: float = 1.0) -> None:
+    Values are drawn `batch` at a time, so another `batch` gives other values if there are several channels,
+    or if `rng` is used again afterwards.
+    """
+
+    def __init__(
+        self, rng: np.random.Generator, channels: int, *, rms: float = 1.0, batch: int | None = None
+    ) -> None:
         self._rng, self._rms = rng, rms
-        self._shape = (channels, 4096 if channels > 1 else 16384)
+        self._shape = (channels, batch or (4096 if channels > 1 else 16384))
         self._ready: Floats = np.zeros((channels, 0))
+        self._taken = 0
 
     def take(self, samples: int) -> Floats:
         """The next `(channels, samples)`."""
-        if (short := samples - self._ready.shape[1]) > 0:
-            batches = [self._batch() for _ in range(-(-short // self._shape[1]))]
-            self._ready = np.concatenate([self._ready, *batches], axis=1)
-        taken, self._ready = self._ready[:, :samples], self._ready[:, samples:]
-        return taken
+        first, self._taken = self._taken, self._taken + samples
+        if self._taken <= self._ready.shape[1]:
+            return self._ready[:, first : self._taken]
+        parts = [self._ready[:, first:]]
+        while self._taken > self._ready.shape[1]:
+            self._taken -= self._ready.shape[1]
+            self._ready = self._batch()
+            parts.append(self._ready[:, : self._taken])
+        return np.concatenate(parts, axis=1)
 
     def _batch(self) -> Floats:
         values = self._rng.standard_normal(self._shape)
-        values *= self._rms
+        if self._rms != 1:
+            values *= self._rms
         return values
 
 
@@ -60,7 +72,7 @@ class FlickerNoise(Noise):
         learned = runs @ self._remember
         by_pole = [pole.run(self._memory[..., at], learned[..., at]) for at, pole in enumerate(self._poles)]
         memory = np.stack(by_pole, axis=-1)
-        self._memory = memory[:, -1:]
+        self._memory = memory[:, -1:].copy()
         values: Floats = runs @ self._within
         values += memory[:, :-1] @ self._recall
         return values.reshape(self._shape)

@@ -7,7 +7,7 @@ from sim_backend.seeds import generator
 CYCLE_S = 60.0
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)  # enough for all the rigs that share a process
 def walk(seed: int, cycle: int) -> tuple[float, float]:
     """The start and end of the one walk in a numbered cycle. The timing is assumed."""
     rng = generator(seed, "walk", cycle)

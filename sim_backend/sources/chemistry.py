@@ -32,7 +32,7 @@ class FibreSource(Source):
     def __init__(self, settings: Beaker | Tissue, holding_mv: float, subject: Subject) -> None:
         self._settings, self._holding_mv, self._subject = settings, holding_mv, subject
         self._analyte = ANALYTES[settings.analyte]
-        self._noise = Noise(generator(subject.seed, "drift"), 1)
+        self._noise = Noise(generator(subject.seed, "drift"), 1, batch=1024)
         self._added_um = 0.0
         self._bulk_um = self._sensed_um = self._analyte.resting_um if isinstance(settings, Tissue) else 0.0
         self._drift_a = self._charging_a = 0.0
@@ -54,8 +54,7 @@ class FibreSource(Source):
         return True
 
     def events(self, start_s: float, stop_s: float) -> list[Event]:
-        leaks_from_s = self._subject.depolarised_from_s
-        return [event for event in self._transients.events(start_s, stop_s) if event.time_s < leaks_from_s]
+        return self._transients.events(start_s, min(stop_s, self._subject.depolarised_from_s))
 
     def hold(self, holding_mv: float) -> None:
         self._charging_a += _CHARGING_A_PER_MV * (holding_mv - self._holding_mv)
@@ -78,10 +77,12 @@ class FibreSource(Source):
     def at(self, times_s: Floats) -> Drive:
         steps = (times_s - self._start_s) / _STEP_S
         self._extend(math.floor(steps[-1]) + 2 - self._first - len(self._trace))
-        known = np.arange(self._first, self._first + len(self._trace))
-        amperes = np.interp(steps, known, self._trace)
+        # Times seldom go back, so most of the trace is not needed.
+        skipped = min(max(math.floor(steps[0]) - self._first, 0), len(self._trace) - 1)
+        known = np.arange(float(self._first + skipped), self._first + len(self._trace))
+        amperes = np.interp(steps, known, self._trace[skipped:])
         self._first += max(len(self._trace) - _KEPT_STEPS, 0)
-        self._trace = self._trace[-_KEPT_STEPS:]
+        del self._trace[:-_KEPT_STEPS]
         return Drive(amperes[None])
 
     def _extend(self, steps: int) -> None:
@@ -92,12 +93,13 @@ class FibreSource(Source):
         kicks = self._noise.take(steps)[0] * (settings.drift_pa_per_min * 1e-12 * math.sqrt(_STEP_S / 60))
         follow = -math.expm1(-_STEP_S / self._analyte.electrode_lag_s)
         leak_a, sensitivity = _LEAK_A_PER_MV * self._holding_mv, self._sensitivity
-        sensed, drift, charging = self._sensed_um, self._drift_a, self._charging_a
+        sensed, drift, charging, trace = self._sensed_um, self._drift_a, self._charging_a, self._trace
+        forgotten, still_charging = _STEP_S / _DRIFT_MEMORY_S, 1 - _STEP_S / _CHARGING_S
         for concentration, kick in zip(bulk, kicks.tolist(), strict=True):
             sensed += follow * (concentration - sensed)
-            drift += kick - drift * (_STEP_S / _DRIFT_MEMORY_S)
-            charging *= 1 - _STEP_S / _CHARGING_S
-            self._trace.append(leak_a + drift + charging + sensitivity * sensed)
+            drift += kick - drift * forgotten
+            charging *= still_charging
+            trace.append(leak_a + drift + charging + sensitivity * sensed)
         self._sensed_um, self._drift_a, self._charging_a = sensed, drift, charging
 
     def _stir(self, beaker: Beaker, steps: int) -> list[float]:

@@ -1,6 +1,6 @@
 """Things that happen at random, at a rate that is a setting."""
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from implantlab.signals import Event
@@ -19,7 +19,6 @@ class Episode(NamedTuple):
     key: int
 
 
-@lru_cache(maxsize=256)
 def _candidates(seed: int, label: str, slot: int) -> list[list[float]]:
     """Those of the highest rate. A lower rate keeps some of them, so a change of rate moves none."""
     rng = generator(seed, label, slot)
@@ -31,7 +30,8 @@ class Episodes:
     """A Poisson process, of which any span can be had directly."""
 
     def __init__(self, seed: int, label: str, lasts_s: tuple[float, float]) -> None:
-        self._seed, self._label, self._lasts_s = seed, label, lasts_s
+        self._label, self._lasts_s = label, lasts_s
+        self._candidates = lru_cache(maxsize=4)(partial(_candidates, seed, label))
         self._per_min = self._since_s = 0.0
 
     def set_rate(self, per_min: float, now_s: float) -> None:
@@ -40,10 +40,12 @@ class Episodes:
             self._per_min, self._since_s = per_min, now_s
 
     def beginning(self, start_s: float, stop_s: float) -> list[Episode]:
+        if not self._per_min:
+            return []
         found = []
         shortest_s, longest_s = self._lasts_s
-        for slot in range(int(start_s // _SLOT_S), int(stop_s // _SLOT_S) + 1) if self._per_min else ():
-            for place, chance, length, size in _candidates(self._seed, self._label, slot):
+        for slot in range(int(start_s // _SLOT_S), int(stop_s // _SLOT_S) + 1):
+            for place, chance, length, size in self._candidates(slot):
                 time_s = (slot + place) * _SLOT_S
                 if chance < self._per_min / MAX_PER_MIN and max(start_s, self._since_s) <= time_s < stop_s:
                     lasts_s = shortest_s + length * (longest_s - shortest_s)

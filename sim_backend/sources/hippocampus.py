@@ -27,7 +27,7 @@ class Ripple(NamedTuple):
     frequency_hz: float
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)  # enough for all the rigs that share a process
 def _ripple(seed: int, page: int, asleep: bool) -> Ripple | None:
     """A page holds at most one, clear of its ends."""
     rng = generator(seed, "ripple", page)

@@ -23,7 +23,7 @@ class Pages:
 
     def at(self, times_s: Floats) -> Floats:
         """`(channels, samples)` at rising times."""
-        position = (times_s - self._start_s) * self._rate_hz
+        position = (times_s - self._start_s if self._start_s else times_s) * self._rate_hz
         whole = np.floor(position)
         position -= whole
         first, last = int(whole[0]) // self._length, (int(whole[-1]) + 1) // self._length

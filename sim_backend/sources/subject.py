@@ -1,7 +1,7 @@
 """The person or animal on the bench: the state that electrical and chemical sources share."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -51,7 +51,6 @@ class Switch:
         return levels
 
 
-@lru_cache(maxsize=64)
 def _seizure_draw(seed: int, slot: int) -> tuple[float, float, float]:
     rng = generator(seed, "seizure", slot)
     onset_s = slot * _SEIZURE_SLOT_S + rng.uniform(5, 25)
@@ -67,6 +66,7 @@ class Subject:
         self.circulation = Switch(on=True, rise_s=_RECOVERY_S, fall_s=_SILENCE_S)
         self.pulses_s: Floats = np.zeros(0)
         self._seizures_per_hour = 0.0
+        self._seizure_draw = lru_cache(maxsize=4)(partial(_seizure_draw, seed))
         self._seizures: list[Seizure] = []
         self._log: list[Event] = []
 
@@ -177,7 +177,7 @@ class Subject:
             return []
         found = []
         for slot in range(int(self.now_s // _SEIZURE_SLOT_S), int(until_s // _SEIZURE_SLOT_S) + 1):
-            chance, onset_s, end_s = _seizure_draw(self.seed, slot)
+            chance, onset_s, end_s = self._seizure_draw(slot)
             due = (
                 chance < self._seizures_per_hour * _SEIZURE_SLOT_S / 3600 and self.now_s <= onset_s < until_s
             )

@@ -91,14 +91,16 @@ class Transients:
             label: 1e-6 * kind.peak_uv[_SITES.index(site)] * np.linspace(*kind.across, inputs)[:, None]
             for label, kind in _KINDS.items()
         }
+        self._kinds: dict[str, _Kind] = {}  # those whose rate is not zero
 
     def retune(self, settings: Brain, now_s: float) -> None:
         for label, kind in _KINDS.items():
             self._episodes[label].set_rate(kind.per_min(settings), now_s)
+        self._kinds = {label: kind for label, kind in _KINDS.items() if kind.per_min(settings)}
 
     def add_to(self, volts: Floats, times_s: Floats, *, neural: bool) -> None:
         """Add those that the brain makes, or else those that come from outside it."""
-        for label, kind in _KINDS.items():
+        for label, kind in self._kinds.items():
             for episode in (
                 self._episodes[label].during(times_s[0], times_s[-1]) if kind.neural == neural else ()
             ):
@@ -109,5 +111,5 @@ class Transients:
                 volts[:, near] += self._peaks_v[label] * (episode.size * shape)
 
     def events(self, start_s: float, stop_s: float, *, brain_active: bool) -> list[Event]:
-        labels = [label for label, kind in _KINDS.items() if brain_active or not kind.neural]
+        labels = [label for label, kind in self._kinds.items() if brain_active or not kind.neural]
         return [event for label in labels for event in self._episodes[label].events(start_s, stop_s)]
