@@ -54,4 +54,5 @@ def test_an_installed_wheel_serves_the_whole_first_session(tmp_path, test_data):
         first_session(lab, browser, tmp_path, test_data / "eeg" / "S002R01.edf")
         ada = lab.person("ada")
         assert len(ada.ok("GET", "/protocols/examples")) == 9
+        assert "--data-dir" in ada.get(f"{lab.url}/manual/reference/commands/").text
         assert "<svg" in ada.get("/rigs/fm/characterization").text

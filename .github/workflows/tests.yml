@@ -33,6 +33,8 @@ jobs:
       - name: Build the dashboard
         working-directory: web
         run: npm ci --ignore-scripts --no-audit --no-fund && npm run build
+      - name: Build the manual
+        run: python -m manual
       - name: Install a browser
         run: python -m tests.browser.install
       - name: Check the types for this system

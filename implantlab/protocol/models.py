@@ -26,15 +26,17 @@ class Action(Settings):
 
     model_config = ConfigDict(extra="allow")
 
-    name: Name
+    name: Name = Field(description="Such as add_bolus.")
 
 
 class Mark(Settings):
     """A marker. A `concentration_um` in its data makes it a bolus that was added by hand."""
 
-    label: Name
-    duration_s: Seconds = 0
-    data: dict[Column, bool | float | Name] = Field(default_factory=dict, max_length=16)
+    label: Name = Field(description="What plots and exports call it.")
+    duration_s: Seconds = Field(0, description="The length of what it marks. The step takes no time.")
+    data: dict[Column, bool | float | Name] = Field(
+        default_factory=dict, max_length=16, description="Values to keep with it."
+    )
 
 
 AnAction = Annotated[Annotated[Name, Tag("<short>")] | Annotated[Action, Tag("<long>")], _SHORT_OR_LONG]
@@ -94,7 +96,7 @@ class _Part(Settings):
 
 class _Timed(_Part):
     duration_s: Seconds | None = Field(None, description="Short for steps that only wait this long.")
-    steps: "tuple[Step, ...]" = ()
+    steps: "tuple[Step, ...]" = Field((), description="What happens meanwhile. Give these or duration_s.")
 
     @model_validator(mode="after")
     def _has_a_length(self) -> Self:
@@ -107,8 +109,8 @@ class Record(_Timed):
     """Record a session for as long as these steps take."""
 
     name: Name | None = Field(None, description="By default the protocol's. Sweep values are added to it.")
-    notes: Text = ""
-    tags: tuple[Name, ...] = Field((), max_length=50)
+    notes: Text = Field("", description="The session's notes.")
+    tags: tuple[Name, ...] = Field((), max_length=50, description="The session's tags.")
     pre_s: float = Field(0, ge=0, le=MAX_PRE_S, description="Begin this long before the step.")
     store: Store = Field(default_factory=dict, description="By stream, fewer channels or a lower rate.")
 
@@ -128,19 +130,21 @@ class Measure(_Timed):
 class Repeat(_Part):
     """Do these steps several times."""
 
-    times: int = Field(ge=1, le=MAX_STEPS)
-    steps: "tuple[Step, ...]" = Field(min_length=1)
+    times: int = Field(ge=1, le=MAX_STEPS, description="How often to do them.")
+    steps: "tuple[Step, ...]" = Field(min_length=1, description="What to do each time.")
 
 
 class Sweep(_Part):
     """Give a setting each value in turn, and do these steps. It keeps the last one."""
 
     setting: str = Field(pattern=r"^\w+(\.\w+)*$", max_length=200, description="Such as link.separation_mm.")
-    values: tuple[Any, ...] | None = Field(None, min_length=1, max_length=MAX_STEPS)
+    values: tuple[Any, ...] | None = Field(
+        None, min_length=1, max_length=MAX_STEPS, description="The values, in order."
+    )
     start: float | None = Field(None, description="With stop and step, in place of values.")
     stop: float | None = Field(None, description="Included, if a step lands on it.")
-    step: float | None = None
-    steps: "tuple[Step, ...]" = Field(min_length=1)
+    step: float | None = Field(None, description="The distance from one value to the next.")
+    steps: "tuple[Step, ...]" = Field(min_length=1, description="What to do at each value.")
 
     @model_validator(mode="after")
     def _has_values(self) -> Self:
@@ -171,19 +175,21 @@ class Sweep(_Part):
 
 
 class Step(_Part):
-    """One of these, and only one."""
+    """Each step has exactly one of these keys."""
 
     model_config = ConfigDict(json_schema_extra={"minProperties": 1, "maxProperties": 1})
 
-    set: dict[str, Any] | None = Field(None, description="Settings to change, all or nothing.")
+    set: dict[str, Any] | None = Field(
+        None, description="Change settings, all or nothing. A key may be a dotted path, such as link.mode."
+    )
     wait_s: Seconds | None = Field(None, description="Let this much signal pass.")
-    mark: AMark | None = None
-    action: AnAction | None = None
+    mark: AMark | None = Field(None, description="Add a marker. Text alone is its label.")
+    action: AnAction | None = Field(None, description="Do one of the rig's actions. Text alone is its name.")
     rules: Rules | None = Field(None, description="Replace the closed-loop rules. An empty list ends them.")
-    record: Record | None = None
-    measure: Measure | None = None
-    repeat: Repeat | None = None
-    sweep: Sweep | None = None
+    record: Record | None = Field(None, description="Record a session.")
+    measure: Measure | None = Field(None, description="Add a row to the results.")
+    repeat: Repeat | None = Field(None, description="Do some steps several times.")
+    sweep: Sweep | None = Field(None, description="Do some steps at each value of a setting.")
 
     @model_validator(mode="after")
     def _does_one_thing(self) -> Self:
@@ -204,11 +210,13 @@ class Protocol(Settings):
 
     model_config = ConfigDict(title="implantlab protocol")
 
-    name: Name = "Untitled protocol"
-    description: Text = ""
+    name: Name = Field(
+        "Untitled protocol", description="The name of the run, and by default of its sessions."
+    )
+    description: Text = Field("", description="What the experiment is for.")
     rig: Name | None = Field(None, description="The rig's id. A run may name another.")
     seed: int | None = Field(None, ge=0, lt=2**32, description="For simulated rigs. By default a new one.")
     pace: Literal["real_time", "fast"] = Field("real_time", description="Only a simulated rig can go fast.")
     resume: bool = Field(False, description="After a fault, pick up at its place on the schedule.")
     rules: Rules = Field((), description="Closed-loop rules, in force from the first sample.")
-    steps: tuple[Step, ...] = Field(min_length=1)
+    steps: tuple[Step, ...] = Field(min_length=1, description="What the rig does, in order.")

@@ -1,10 +1,10 @@
-"""The built dashboard, and the API's reference page, which loads nothing from elsewhere."""
+"""The built dashboard, the manual and the API's reference page, which load nothing from elsewhere."""
 
 import mimetypes
 from pathlib import Path
 
 from fastapi import FastAPI, Request
-from fastapi.responses import FileResponse
+from fastapi.responses import FileResponse, RedirectResponse
 from fastapi.staticfiles import StaticFiles
 
 from server.api.common import TheLab
@@ -21,7 +21,8 @@ _TYPES = {".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".
 
 def _page(name: str, headers: dict[str, str] | None = None) -> FileResponse:
     if not (STATIC / name).is_file():
-        raise Unavailable("The dashboard has not been built. In the checkout, run `make web`.")
+        what, target = ("manual", "manual") if name.startswith("manual/") else ("dashboard", "web")
+        raise Unavailable(f"The {what} has not been built. In the checkout, run `make {target}`.")
     return FileResponse(STATIC / name, headers=headers)
 
 
@@ -43,4 +44,13 @@ def serve_pages(app: FastAPI) -> None:
     def reference() -> FileResponse:
         return _page("docs.html", {"Content-Security-Policy": _DOCS_POLICY})
 
+    @app.get("/manual", include_in_schema=False)
+    def to_manual() -> RedirectResponse:
+        return RedirectResponse("/manual/")
+
+    @app.get("/manual/", include_in_schema=False)
+    def manual() -> FileResponse:
+        return _page("manual/index.html")
+
+    app.mount("/manual", StaticFiles(directory=STATIC / "manual", html=True, check_dir=False))
     app.mount("/static", StaticFiles(directory=STATIC, check_dir=False))

@@ -83,7 +83,7 @@ def test_every_option_is_documented_with_its_default():
             assert rows[name.upper()].strip() == f"`{field.default}`"
 
 
-def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
+def test_every_link_leads_somewhere_and_the_manual_lists_every_page():
     broken = []
     for source in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md")):
         for path, anchor in re.findall(
@@ -95,5 +95,6 @@ def test_every_link_leads_somewhere_and_the_readme_lists_every_page():
             if not target.exists() or (anchor and anchor not in anchors):
                 broken.append(f"{source.name}: {path}#{anchor}")
     assert not broken
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert [path.name for path in (ROOT / "docs").glob("*.md") if f"docs/{path.name}" not in readme] == []
+    listed = re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    pages = [path.relative_to(ROOT / "docs").as_posix() for path in (ROOT / "docs").rglob("*.md")]
+    assert sorted(listed) == sorted(pages), "Each page needs a line under nav in mkdocs.yml."

@@ -176,6 +176,9 @@ export function Shell({ children }: { children: ComponentChildren }) {
           ))}
         </div>
         <div class="row tight nowrap">
+          <a class="button quiet" href="/manual/" target="_blank" rel="noopener">
+            Manual
+          </a>
           <Button look="quiet" icon="keys" label="Keys" onClick={showKeys} />
           <Button
             look="quiet"

@@ -55,6 +55,7 @@ export function Entrance({ kind, code }: { kind?: keyof typeof LINKS; code?: str
           "No account, or no password? Ask an admin for a link. A new lab prints its first link in the terminal."
         )}
       </p>
+      <a href="/manual/">Manual</a>
     </main>
   );
 }
