@@ -1,8 +1,9 @@
 """Requests to a lab, with refusals as errors that read well."""
 
+import re
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -66,6 +67,8 @@ class Connection:
         if not url.startswith(("http://", "https://")):
             raise LabError(f"The lab's URL starts with http:// or https://, and {url!r} does not.")
         self.url = url.rstrip("/").removesuffix("/api/v1") + "/api/v1"
+        # For showing: a proxy's password may stand in the URL.
+        self.address = re.sub(r"//[^/]*@", "//", self.url.removesuffix("/api/v1"))
         self.headers = {"Authorization": f"Bearer {token}"}
         trust = tls_context(ca_file)
         self.tls = trust if url.startswith("https") else None
@@ -83,14 +86,9 @@ class Connection:
         """The reply's JSON, or None. A query value of None is left out, and a rate limit is waited out."""
         content = None if body is None else to_json(body, fallback=_plain)
         params = {name: value for name, value in query.items() if value is not None}
-        for tries_left in reversed(range(_TRIES)):
-            with self._reaching():
-                response = self._http.request(method, path, content=content, params=params, **(upload or {}))
-            if response.status_code != httpx.codes.TOO_MANY_REQUESTS or not tries_left:
-                break
-            time.sleep(min(5.0, float(response.headers.get("retry-after", 1))))
-        if not response.is_success:
-            raise refusal(response.status_code, response.content)
+        request = self._http.build_request(method, path, content=content, params=params, **(upload or {}))
+        with self._reaching():
+            response = self._send(request)
         try:
             return response.json() if response.content else None
         except ValueError:
@@ -117,25 +115,43 @@ class Connection:
 
     def download(self, path: str, target: Path, /, **query: Any) -> httpx.Headers:
         """`target` appears only once it is whole."""
-        params = {name: value for name, value in query.items() if value is not None}
         partial = target.with_name(f".{target.name}.part")
         try:
-            with (
-                self._reaching(),
-                self._http.stream("GET", path, params=params or None) as response,
-                self.bar(target.name) as show,
-            ):
-                if not response.is_success:
-                    raise refusal(response.status_code, response.read())
-                size = int(response.headers.get("content-length", 0))
-                with partial.open("wb") as file:
-                    for piece in response.iter_bytes():
-                        file.write(piece)
-                        show(response.num_bytes_downloaded / size if size else 0)
+            with self.receiving(path, target.name, **query) as (headers, pieces), partial.open("wb") as file:
+                file.writelines(pieces)
             partial.replace(target)
-            return response.headers
+            return headers
         finally:
             partial.unlink(missing_ok=True)
+
+    @contextmanager
+    def receiving(
+        self, path: str, label: str, /, **query: Any
+    ) -> Iterator[tuple[httpx.Headers, Iterator[bytes]]]:
+        """A long reply's headers and its content in pieces, with a progress bar."""
+        params = {name: value for name, value in query.items() if value is not None}
+        request = self._http.build_request("GET", path, params=params or None)
+        with self._reaching(), closing(self._send(request, stream=True)) as response, self.bar(label) as show:
+            size = int(response.headers.get("content-length", 0))
+
+            def pieces() -> Iterator[bytes]:
+                for piece in response.iter_bytes():
+                    yield piece
+                    show(response.num_bytes_downloaded / size if size else 0)
+
+            yield response.headers, pieces()
+
+    def _send(self, request: httpx.Request, *, stream: bool = False) -> httpx.Response:
+        """A successful response. A rate limit is waited out."""
+        for tries_left in reversed(range(_TRIES)):
+            response = self._http.send(request, stream=stream)
+            if response.is_success:
+                break
+            body = response.read()
+            if response.status_code != httpx.codes.TOO_MANY_REQUESTS or not tries_left:
+                raise refusal(response.status_code, body)
+            time.sleep(min(5.0, float(response.headers.get("retry-after", 1))))
+        return response
 
     @contextmanager
     def bar(self, label: str) -> Iterator[Callable[..., None]]:
@@ -157,7 +173,6 @@ class Connection:
         try:
             yield
         except httpx.TransportError as error:
-            lab = self.url.removesuffix("/api/v1")
             raise LabError(
-                f"The lab at {lab} does not answer ({error}). Check the URL, and that it runs."
+                f"The lab at {self.address} does not answer ({error}). Check the URL, and that it runs."
             ) from None

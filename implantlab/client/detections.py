@@ -1,8 +1,12 @@
 """A stored detection, as a script sees it."""
 
 import time
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
 from typing import Any, Literal, Self
 
+from implantlab.client import display
 from implantlab.client.connection import Connection, LabError, route
 
 _POLL_S = 0.2
@@ -19,6 +23,10 @@ class Detection:
 
     def __repr__(self) -> str:
         return f"<Detection {self.id} of {self.info['kind']} in {self.info['name']!r}: {self.info['state']}>"
+
+    def _repr_html_(self) -> str:
+        facts = {key: self.info[key] for key in ("id", "name", "state", "reason")}
+        return display.card(f"Detection of {self.info['kind']}", facts)
 
     def wait(self) -> Self:
         """Return once it and its session are complete. Raises `LabError` if it ends otherwise."""
@@ -48,3 +56,27 @@ class Detection:
         """Give or withdraw a verdict. `changes` are a new `label`, `time_s` or `duration_s`."""
         body = {"verdict": verdict, **changes}
         return dict(self._lab.request("PATCH", self._route + route("events", event_id), body))
+
+    def add_event(self, time_s: float, **details: Any) -> dict[str, Any]:
+        """Add and accept one that the detector missed. `details` are `duration_s`, `channel` and `label`."""
+        return dict(self._lab.request("POST", f"{self._route}/events", {"time_s": time_s, **details}))
+
+    def remove_event(self, event_id: str) -> None:
+        """Only one that someone added."""
+        self._lab.request("DELETE", self._route + route("events", event_id))
+
+    def save_events(self, path: str | PathLike[str]) -> None:
+        """Download the events and their verdicts as CSV."""
+        self._lab.download(f"{self._route}/events.csv", Path(path))
+
+    def ranking(self, *, also: Sequence[str] | None = None) -> dict[str, Any]:
+        """The events ranked by what the verdicts so far have taught. `also` has other detections' ids."""
+        return dict(self._lab.request("GET", f"{self._route}/ranking", also=also))
+
+    def share(self, reviewers: Sequence[str], *, blind: bool | None = None) -> None:
+        """Set who may judge the events without seeing the session. `blind` hides its subject and dates."""
+        self.info = self._lab.request("PATCH", self._route, {"reviewers": reviewers, "blind": blind})
+
+    def delete(self) -> None:
+        """Its verdicts stay with the session."""
+        self._lab.request("DELETE", self._route)

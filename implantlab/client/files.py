@@ -9,6 +9,7 @@ from typing import IO, Any
 
 from pydantic_core import to_jsonable_python
 
+from implantlab.client import display
 from implantlab.client.connection import Connection, route
 from implantlab.client.sessions import Session
 
@@ -24,6 +25,10 @@ class File:
 
     def __repr__(self) -> str:
         return f"<File {self.id} {self.name!r}>"
+
+    def _repr_html_(self) -> str:
+        facts = {key: self.info.get(key) for key in ("id", "format", "duration_s", "owner")}
+        return display.card(f"File {self.name}", facts)
 
     def correct(self, **corrections: Any) -> None:
         """Have the lab read the file again with these corrections, in place of any before."""

@@ -54,6 +54,9 @@ class Client:
         url = url or os.environ.get("IMPLANTLAB_URL") or "http://127.0.0.1:8000"
         self._lab = Connection(url, token, ca_file=ca_file, progress=progress)
 
+    def __repr__(self) -> str:
+        return f"<Client of {self._lab.address}>"
+
     def __enter__(self) -> Self:
         return self
 
@@ -100,12 +103,43 @@ class Client:
         """Those that you may read, by name."""
         return list(self._lab.pages("/subjects", group=group))
 
+    def subject(self, id: str) -> dict[str, Any]:
+        return dict(self._lab.request("GET", route("subjects", id)))
+
+    def change_subject(self, id: str, /, **facts: Any) -> dict[str, Any]:
+        """None clears a fact."""
+        return dict(self._lab.request("PATCH", route("subjects", id), facts))
+
+    def delete_subject(self, id: str) -> None:
+        """Only one that has no sessions."""
+        self._lab.request("DELETE", route("subjects", id))
+
+    def impedances(self, *, subject_id: str | None = None, rig: str | None = None) -> list[dict[str, Any]]:
+        """A subject's measurements, or else your own, the newest first."""
+        return list(self._lab.pages("/impedances", subject_id=subject_id, rig=rig))
+
+    def analyses(self) -> list[dict[str, Any]]:
+        """What `Session.analyse` can do in this lab, with the options of each."""
+        return list(self._lab.request("GET", "/analyses"))
+
+    def detectors(self) -> list[dict[str, Any]]:
+        """What `Session.detect` can find in this lab, with the options of each."""
+        return list(self._lab.request("GET", "/detectors"))
+
+    def detections(self, *, kind: str | None = None) -> Iterator[Detection]:
+        """Those of the sessions that you may read, and those that you are to review."""
+        return (Detection(self._lab, info) for info in self._lab.pages("/detections", kind=kind))
+
     def detection(self, id: str) -> Detection:
         return Detection(self._lab, self._lab.request("GET", route("detections", id)))
 
     def event_rates(self, **question: Any) -> dict[str, Any]:
         """Accepted events a day, as `subjects`, `groups` and `days`. `GET /event-rates` has the options."""
         return dict(self._lab.request("GET", "/event-rates", **question))
+
+    def save_event_rates(self, path: str | os.PathLike[str], **question: Any) -> None:
+        """Download one table of `event_rates` as CSV. `by` is "subject", "group", "day" or "hour"."""
+        self._lab.download("/event-rates.csv", Path(path), **question)
 
     def run(
         self,
@@ -116,7 +150,10 @@ class Client:
         shared: bool = False,
         wait: bool = True,
     ) -> Run:
-        """Submit a protocol: a file, its text or a mapping. With `wait`, return once the run is complete."""
+        """Submit a protocol: a shipped one's name, a file, its text or a mapping.
+
+        With `wait`, return once the run is complete.
+        """
         slot = booking.id if isinstance(booking, Booking) else booking
         body = {"protocol": protocol_body(protocol), "rig": rig, "booking": slot, "shared": shared}
         run = Run(self._lab, self._lab.request("POST", "/runs", body))
@@ -172,12 +209,33 @@ class Client:
         times = {"start": start, "until": until, "duration_s": duration_s, "every_s": every_s}
         return dict(self._lab.request("POST", "/schedules", {"rig": rig, **times, **more}))
 
+    def schedules(self, *, rig: str | None = None, mine: bool = False) -> list[dict[str, Any]]:
+        """The newest first."""
+        return list(self._lab.pages("/schedules", rig=rig, mine=mine))
+
+    def get_schedule(self, id: str) -> dict[str, Any]:
+        return dict(self._lab.request("GET", route("schedules", id)))
+
     def cancel_schedule(self, id: str) -> None:
         self._lab.request("DELETE", route("schedules", id))
 
     def alerts(self) -> Iterator[dict[str, Any]]:
         """Yours, the newest first."""
         return self._lab.pages("/alerts")
+
+    def mark_alerts_read(self) -> None:
+        self._lab.request("POST", "/alerts/read")
+
+    def alert_settings(self, **changes: Any) -> dict[str, Any]:
+        """Where your alerts go, after any `changes` to `addresses`, `mail` or `muted`."""
+        settings = self._lab.request("GET", "/alerts/settings")
+        if changes:
+            kept = {key: settings[key] for key in ("addresses", "mail", "muted")}
+            settings = self._lab.request("PUT", "/alerts/settings", kept | changes)
+        return dict(settings)
+
+    def send_test_alert(self) -> None:
+        self._lab.request("POST", "/alerts/test")
 
     def bookings(self, *, rig: str | None = None, mine: bool = False) -> list[Booking]:
         """Those that lie ahead."""

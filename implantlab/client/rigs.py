@@ -7,6 +7,7 @@ from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import Any
 
+from implantlab.client import display
 from implantlab.client.connection import Connection, LabError, route
 from implantlab.client.sessions import Session
 from implantlab.client.stream import follow
@@ -28,6 +29,14 @@ class Rig:
 
     def __repr__(self) -> str:
         return f"<Rig {self.id}>"
+
+    def _repr_html_(self) -> str:
+        try:
+            info = self.info()
+        except LabError as error:
+            return display.card(f"Rig {self.id}", {"problem": str(error)})
+        facts = {key: info[key] for key in ("id", "model", "simulated", "state", "holder")}
+        return display.card(f"Rig {info['name']}", facts, display.streams_table(info["streams"]))
 
     def info(self) -> dict[str, Any]:
         """All that `GET /rigs/{id}` says."""
@@ -135,6 +144,15 @@ class Rig:
     def log(self) -> Iterator[dict[str, Any]]:
         """Its starts, stops, faults, hand-overs and rules, the newest first."""
         return self._lab.pages(f"{self._route}/log")
+
+    def days(self, count: int = 7) -> list[dict[str, Any]]:
+        """For each of the latest days, the time recorded and lost, the noise and the detections."""
+        return list(self._lab.request("GET", f"{self._route}/days", days=count))
+
+    @property
+    def setup(self) -> dict[str, Any]:
+        """What `set_up` has set."""
+        return dict(self._lab.request("GET", f"{self._route}/setup"))
 
     def set_up(self, **setup: Any) -> None:
         """Set the `subject_id`, `channels` or `montages` that your sessions here begin with."""

@@ -1,26 +1,47 @@
 """One run, as a script sees it."""
 
+import re
 import time
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+from implantlab.client import display
 from implantlab.client.connection import Connection, LabError, route
 from implantlab.client.sessions import Session
 
 _POLL_S = 0.3
 _MAX_BYTES = 900_000
+_NAME = re.compile(r"[\w-]+")
 
 ProtocolSource = str | PathLike[str] | Mapping[str, Any]
+
+
+def _is_file(text: str) -> bool:
+    try:
+        return Path(text).is_file()
+    except (OSError, ValueError):  # A protocol's text is often too long to be a path.
+        return False
+
+
+def _shipped(name: str) -> str:
+    from implantlab.protocol import examples
+
+    if name not in (shipped := examples()):
+        raise LabError(f"There is no file {name}. The shipped protocols are {', '.join(shipped)}.", 404)
+    return shipped[name]
 
 
 def protocol_body(protocol: ProtocolSource) -> str | dict[str, Any]:
     """A file is sent as its text, so that the lab's errors can name its lines."""
     if isinstance(protocol, Mapping):
         return dict(protocol)
-    if isinstance(protocol, str) and ("\n" in protocol or not protocol.endswith((".yaml", ".yml", ".json"))):
-        return protocol
+    if isinstance(protocol, str) and not _is_file(protocol):
+        if _NAME.fullmatch(protocol):
+            return _shipped(protocol)
+        if "\n" in protocol or not protocol.endswith((".yaml", ".yml", ".json")):
+            return protocol
     with Path(protocol).open("rb") as file:
         content = file.read(_MAX_BYTES + 1)
     if len(content) > _MAX_BYTES:
@@ -46,6 +67,14 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run {self.id} {self.info['name']!r}: {self.info['state']}>"
 
+    def _repr_html_(self) -> str:
+        info, results = self.info, self.info.get("results") or {"columns": [], "rows": [], "total": 0}
+        columns = results["columns"]
+        headings = [c["name"] if c["unit"] in ("", "1") else f"{c['name']} ({c['unit']})" for c in columns]
+        rows = [[row.get(c["name"]) for c in columns] for row in results["rows"][: display.MOST_ROWS]]
+        facts = {key: info[key] for key in ("id", "state", "reason", "rig", "owner")}
+        return display.card(f"Run {info['name']}", facts, display.table(headings, rows, results["total"]))
+
     @property
     def state(self) -> str:
         return str(self._current()["state"])
@@ -57,7 +86,7 @@ class Run:
 
     @property
     def results(self) -> list[dict[str, Any]]:
-        """A row for each measure step so far, by column name. `pandas.DataFrame` takes it as it is."""
+        """A row for each measure step so far, by column name."""
         table = self._current()["results"]
         rows = list(table["rows"])
         while len(rows) < table["total"]:
@@ -68,6 +97,19 @@ class Run:
     def units(self) -> dict[str, str]:
         """Of the results, by column name."""
         return {column["name"]: column["unit"] for column in self._current()["results"]["columns"]}
+
+    def to_dataframe(self) -> Any:
+        """The results so far as a `pandas.DataFrame`, with each column's unit in `attrs["units"]`."""
+        import pandas
+
+        rows, units = self.results, self.units
+        frame = pandas.DataFrame(rows, columns=list(units))
+        # A quantity that could never be measured is still a column of numbers.
+        frame = frame.astype(
+            {name: float for name, unit in units.items() if unit and frame[name].isna().all()}
+        )
+        frame.attrs["units"] = units
+        return frame
 
     def wait(self, *, timeout_s: float | None = None) -> Self:
         """Return once the run is complete. Raises `LabError` if it ends otherwise, and `TimeoutError`."""

@@ -11,8 +11,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from implantlab.client import display
 from implantlab.client.connection import Connection, LabError, route
 from implantlab.client.detections import Detection
+from implantlab.client.notebooks import SessionArrays
 from implantlab.formats import format_of
 from implantlab.recording import Envelope
 from implantlab.signals import Block, Channel, Event, Floats, Segment, Stream
@@ -22,7 +24,7 @@ _FOLLOW_S = 5.0
 _VALUES_A_REQUEST = 1_000_000
 
 
-class Session:
+class Session(SessionArrays):
     """From `Rig.record` or `Client.session`. Leaving a `with` block stops it.
 
     `info` is what `GET /sessions/{id}` last said. While it records, `state` and `duration_s` ask afresh.
@@ -35,7 +37,22 @@ class Session:
         self._route = route("sessions", self.id)
 
     def __repr__(self) -> str:
-        return f"<Session {self.id} {self.name!r}: {self.info['state']}>"
+        return f"<Session {self.id} {self.name!r}: {self.info['state']}, {self.info['duration_s']:g} s>"
+
+    def _repr_html_(self) -> str:
+        info = self.info
+        facts = {
+            "id": self.id,
+            "state": info["state"],
+            "reason": info["reason"],
+            "duration": f"{info['duration_s']:g} s",
+            "rig": info["rig"] and info["rig"] + " (simulated)" * info["simulated"],
+            "owner": info["owner"],
+            "subject": (info["subject"] or {}).get("id"),
+            "tags": ", ".join(info["tags"]),
+            "notes": info["notes"],
+        }
+        return display.card(f"Session {self.name}", facts, display.streams_table(info.get("streams", ())))
 
     def __enter__(self) -> Self:
         return self
@@ -82,6 +99,12 @@ class Session:
 
     def events(self, *, kind: str | None = None) -> list[Event]:
         return [_event(fields) for fields in self._lab.pages(f"{self._route}/events", kind=kind)]
+
+    def gaps(
+        self, stream: str | None = None, *, start_s: float = 0.0, stop_s: float | None = None
+    ) -> list[dict[str, Any]]:
+        """Each one's `start_s`, `duration_s` and `cause`."""
+        return list(self._lab.pages(f"{self._route}/gaps", stream=stream, start_s=start_s, stop_s=stop_s))
 
     def describe(self, **details: Any) -> None:
         """Set `name`, `notes`, `tags`, `shared`, `subject_id` or `subject`, `channels` or `montages`."""
@@ -142,6 +165,15 @@ class Session:
         """Store a detection over the whole session. With `wait`, return once both are complete."""
         started = self._lab.request("POST", f"{self._route}/detections", {"kind": kind, **options})
         return Detection(self._lab, started).wait() if wait else Detection(self._lab, started)
+
+    def detections(self, *, kind: str | None = None) -> list[Detection]:
+        return [
+            Detection(self._lab, each) for each in self._lab.pages("/detections", session=self.id, kind=kind)
+        ]
+
+    def days(self) -> list[dict[str, Any]]:
+        """For each day, the time recorded and lost, the noise and the detections."""
+        return list(self._lab.request("GET", f"{self._route}/days"))
 
     def export(
         self,

@@ -64,7 +64,8 @@ class _Waker:
     """Asks the lab to start an idle rig, until anything has come: a rig that stops later was meant to."""
 
     def __init__(self, lab: Connection, rig_id: str) -> None:
-        self._lab, self._route = lab, route("rigs", rig_id, "wake")
+        self._lab = lab
+        self._route = route("rigs", rig_id, "wake")
         self._due_at = time.monotonic() + _WAKE_AFTER_S
 
     def woke(self, item: Item | None) -> bool:

@@ -35,6 +35,7 @@ from server.api import (
     status,
     stream,
     subjects,
+    values,
 )
 from server.api.abandonment import Abandonment
 from server.api.forwarding import Forwarding
@@ -56,6 +57,7 @@ _ROUTERS = (
     sessions,
     events,
     samples,
+    values,
     exports,
     files,
     presets,

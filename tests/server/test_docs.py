@@ -62,6 +62,7 @@ def test_the_clients_examples_run(desk, tmp_path, capsys):
     for script in code("client", "python"):
         exec(script, {})
     assert (tmp_path / "bolus.edf").exists()
+    assert (tmp_path / "crosstalk.png").exists()
     assert float(re.search(r"(\d+) µV rms", capsys.readouterr().out)[1]) == pytest.approx(35, abs=8)
 
 

@@ -83,6 +83,7 @@ ROUTES = {
     "DELETE /sessions/{id}/events/{event}": OWNER,
     "GET /sessions/{id}/envelope": OWNER,
     "GET /sessions/{id}/samples": OWNER,
+    "GET /sessions/{id}/values": OWNER,
     "GET /sessions/{id}/gaps": OWNER,
     "GET /sessions/{id}/days": OWNER,
     "GET /sessions/{id}/parts": OWNER,
