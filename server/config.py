@@ -60,6 +60,7 @@ class Config(BaseSettings):
     compress: bool = True
 
     private_rigs: int = Field(3, ge=0)
+    course_seats: int = Field(500, ge=0)
     bookings: int = Field(20, ge=0)
     booked_hours: Positive = 200
     booking_days_ahead: Positive = 180

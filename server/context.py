@@ -10,7 +10,16 @@ from sqlalchemy import ColumnElement, Select, func, or_, select, true
 
 from server.config import Config
 from server.db import Database, Tx
-from server.db.models import AuditEntry, Session, SharableRow
+from server.db.models import (
+    AuditEntry,
+    CourseRig,
+    Enrolment,
+    HandedSession,
+    Run,
+    Session,
+    SharableRow,
+    StoredProtocol,
+)
 from server.errors import Forbidden, NotFound
 
 Role = Literal["viewer", "member", "admin"]
@@ -57,16 +66,35 @@ class Context:
         self.db.later(lambda tx: tx.add(AuditEntry(**entry)))
 
 
+def courses_of(caller: Caller, *, taught: bool = False) -> Select[str]:
+    query = select(Enrolment.course_id).where(Enrolment.user_id == caller.id, Enrolment.removed_at.is_(None))
+    return query.where(Enrolment.role == "instructor") if taught else query
+
+
+def taught_rigs(caller: Caller) -> Select[str]:
+    """The ids of the rigs of the courses that the caller teaches."""
+    return select(CourseRig.id).where(CourseRig.course_id.in_(courses_of(caller, taught=True)))
+
+
 def visible(table: type[SharableRow], caller: Caller) -> ColumnElement[bool]:
     if caller.admin:
         return true()
-    shared = table.shared & Session.deleted_at.is_(None) if table is Session else table.shared
+    shared: ColumnElement[bool] = table.shared.expression
+    if table is Session:
+        handed = HandedSession.course_id.in_(courses_of(caller, taught=True))
+        shared |= Session.rig_id.in_(taught_rigs(caller))
+        shared |= Session.id.in_(select(HandedSession.session_id).where(handed))
+        shared &= Session.deleted_at.is_(None)
+    elif table is Run:
+        shared |= Run.rig_id.in_(taught_rigs(caller))
+    elif table is StoredProtocol:
+        shared |= StoredProtocol.course_id.in_(courses_of(caller))
     return or_(shared, table.user_id == caller.id)
 
 
 def find(tx: Tx, table: type[Shared], row_id: str, caller: Caller, *, to_change: bool = False) -> Shared:
     """A row that the caller may read, or change. Someone's private row is not even admitted to exist."""
-    noun = table.__name__.lower()
+    noun = "stored protocol" if table is StoredProtocol else table.__name__.lower()
     row = tx.scalar(select(table).where(table.id == row_id, visible(table, caller)))
     if row is None:
         raise NotFound(

@@ -22,6 +22,10 @@ from server.background import Background
 from server.bus.local import LocalBus
 from server.config import Config, require_cluster_extra
 from server.context import Caller, Context
+from server.courses.catalogue import Courses
+from server.courses.clearing import Clearing
+from server.courses.exercises import Exercises
+from server.courses.work import Work
 from server.db import Database, ballast
 from server.db.models import Rig
 from server.drivers import LabFile, read_lab_file
@@ -46,6 +50,7 @@ from server.rigs.settings import RigSettings
 from server.rigs.state import Changed, StateShown, StopRig, Tick
 from server.runs.catalogue import Runs
 from server.runs.execution import Execution
+from server.runs.stored import StoredProtocols
 from server.scheduling.bookings import Bookings
 from server.scheduling.commands import Commands
 from server.scheduling.leases import Leases
@@ -194,6 +199,11 @@ class Lab:
         self.exports = Exports(context, self.sessions, storage, self.jobs)
         self.uploads = Uploads(context, self.sessions, storage, self.jobs, settings)
         self.execution = Execution(recordings=self.recordings, runs=self.runs, **parts)
+        self.protocols = StoredProtocols(context)
+        self.courses = Courses(context, self.accounts)
+        self.clearing = Clearing(self.commands, self.execution)
+        self.work = Work(context)
+        self.exercises = Exercises(context, self.work, self.clearing)
 
     def take_charge(self, *, running: Collection[str]) -> None:
         """Go on from what the last server left. `running` are the rigs whose workers may still be alive."""

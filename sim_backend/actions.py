@@ -50,6 +50,12 @@ class AddBolus(Settings):
     )
 
 
+class AddSample(Settings):
+    """Add a dose of the sample whose concentration is unknown."""
+
+    model_config = ConfigDict(title="Add the unknown sample")
+
+
 class FlushBeaker(Settings):
     """Replace the beaker's contents with fresh saline."""
 

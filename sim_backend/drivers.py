@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from implantlab.device import Device, DeviceContext, Driver, Figure, Files
 from implantlab.implants import winer7
 from implantlab.implants.stimulation import ChargeLimits, Stimulate, check_electrode, stimulating_figures
-from implantlab.settings import Replay, Settings, setting
+from implantlab.settings import Replay, SettingError, Settings, SettingsT, setting
 from implantlab.signals import Stream
-from sim_backend.actions import BRAIN_ACTIONS, CHEMISTRY_ACTIONS
+from sim_backend.actions import BRAIN_ACTIONS, CHEMISTRY_ACTIONS, AddSample
 from sim_backend.links import inductive, radios
 from sim_backend.settings import Array16Settings, FmSettings, MultimodalSettings, Sourced, Winer7Settings
 from sim_backend.sources.files import replayed_signals
 from sim_backend.sources.settings import Brain, Fibre
+from sim_backend.traits import PUBLISHED, Traits
 
 
 def check_source(source: Settings, files: Files, inputs: int) -> None:
@@ -37,12 +38,35 @@ def twin_options(context: DeviceContext) -> dict[str, Any]:
     return {"seed": context.seed, "files": context.files, "start_s": context.start_s}
 
 
-class MultimodalDriver(Driver[MultimodalSettings]):
+class TwinOptions(Settings):
+    traits: Traits = setting(PUBLISHED, title="Traits", description="Those that an exercise hides.")
+
+
+class _SpecimenDriver(Driver[SettingsT]):
+    """A twin that can have traits of its own."""
+
+    options_model: ClassVar[type[Settings]] = TwinOptions
+    options: TwinOptions
+
+    def _holding(self, figures: Sequence[Figure]) -> list[Figure]:
+        traits = self.options.traits
+        return list(filter(traits.still_holds, figures) if traits.given else figures)
+
+    def _twin_options(self, context: DeviceContext) -> dict[str, Any]:
+        return twin_options(context) | {"traits": self.options.traits}
+
+
+class MultimodalDriver(_SpecimenDriver[MultimodalSettings]):
     title = "Multimodal implant"
     description = "EEG and neurochemical current, powered and read over one inductive link (Mollazadeh 2009)."
     simulated = True
     settings_model = MultimodalSettings
     actions = CHEMISTRY_ACTIONS | BRAIN_ACTIONS
+
+    def __init__(self, options: Any = None) -> None:
+        super().__init__(options)
+        if self.options.traits.sample_um is not None:
+            self.actions = {"add_sample": AddSample} | self.actions
 
     def streams(self, settings: MultimodalSettings) -> tuple[Stream, ...]:
         return (*settings.streams(), inductive.HOUSEKEEPING)
@@ -54,21 +78,29 @@ class MultimodalDriver(Driver[MultimodalSettings]):
             sensitivity = settings.chemistry.sensitivity_a_per_um(settings.chemical.holding_mv)
             place = [figure.stage for figure in figures].index("Potentiostat")
             figures.insert(place, Figure("Potentiostat", "Current for 1 µM", sensitivity, "A"))
-        return with_needed_range(settings, settings.streams()[0], figures)
+        return with_needed_range(settings, settings.streams()[0], self._holding(figures))
 
     def check(self, settings: MultimodalSettings, files: Files) -> None:
         check_source(settings.source, files, 1)
         if isinstance(settings.chemistry, Replay):
             replayed_signals(settings.chemistry, files, group="chemistry", unit="A", inputs=1)
+        chosen = settings.chemistry.sensitivity_pa_per_um if isinstance(settings.chemistry, Fibre) else None
+        if chosen is not None and self.options.traits.sensitivity_pa_per_um is not None:
+            raise SettingError(
+                "This rig's fibre has a sensitivity of its own, which is yours to measure. Leave "
+                "chemistry.sensitivity_pa_per_um empty.",
+                field="chemistry.sensitivity_pa_per_um",
+                value=chosen,
+            )
 
     def open(self, settings: MultimodalSettings, context: DeviceContext) -> Device[MultimodalSettings]:
         from sim_backend.multimodal import MultimodalTwin
         from sim_backend.readout import ReadoutDevice
 
-        return ReadoutDevice(MultimodalTwin(settings, **twin_options(context)), context)
+        return ReadoutDevice(MultimodalTwin(settings, **self._twin_options(context)), context)
 
 
-class Array16Driver(Driver[Array16Settings]):
+class Array16Driver(_SpecimenDriver[Array16Settings]):
     title = "16-channel array"
     description = "Sixteen tunable channels on one shift register, wired or inductive (Mollazadeh 2008)."
     simulated = True
@@ -81,7 +113,7 @@ class Array16Driver(Driver[Array16Settings]):
     def figures(self, settings: Array16Settings) -> Sequence[Figure]:
         coils = inductive.coil_figures(settings.link, inductive.ARRAY16_READER, settings.power_w)
         figures = [*electrode_figures(settings), *settings.figures(), *coils]
-        return with_needed_range(settings, settings.streams()[0], figures)
+        return with_needed_range(settings, settings.streams()[0], self._holding(figures))
 
     def check(self, settings: Array16Settings, files: Files) -> None:
         check_source(settings.source, files, len(settings.potential.channels))
@@ -90,14 +122,14 @@ class Array16Driver(Driver[Array16Settings]):
         from sim_backend.array16 import Array16Twin
         from sim_backend.readout import ReadoutDevice
 
-        return ReadoutDevice(Array16Twin(settings, **twin_options(context)), context)
+        return ReadoutDevice(Array16Twin(settings, **self._twin_options(context)), context)
 
 
-class Winer7Options(Settings):
+class Winer7Options(TwinOptions):
     stimulator: ChargeLimits = setting(ChargeLimits(), title="Stimulator", description="Its limits.")
 
 
-class Winer7Driver(Driver[Winer7Settings]):
+class Winer7Driver(_SpecimenDriver[Winer7Settings]):
     title = "WINeR-7"
     description = "Eight channels sent as pulse widths from a rat in a powered home cage (Lee 2016)."
     simulated = True
@@ -141,10 +173,12 @@ class Winer7Driver(Driver[Winer7Settings]):
     def open(self, settings: Winer7Settings, context: DeviceContext) -> Device[Winer7Settings]:
         from sim_backend.winer7 import Winer7Device, Winer7Twin
 
-        return Winer7Device(Winer7Twin(settings, **twin_options(context)), context, self.options.stimulator)
+        return Winer7Device(
+            Winer7Twin(settings, **self._twin_options(context)), context, self.options.stimulator
+        )
 
 
-class FmDriver(Driver[FmSettings]):
+class FmDriver(_SpecimenDriver[FmSettings]):
     title = "FM transceiver"
     description = "One analog channel, frequency-modulated on 3.2 GHz (Irazoqui-Pastor, Mody and Judy)."
     simulated = True
@@ -172,4 +206,4 @@ class FmDriver(Driver[FmSettings]):
     def open(self, settings: FmSettings, context: DeviceContext) -> Device[FmSettings]:
         from sim_backend.fm import FmDevice, FmTwin
 
-        return FmDevice(FmTwin(settings, **twin_options(context)), context)
+        return FmDevice(FmTwin(settings, **self._twin_options(context)), context)

@@ -46,7 +46,7 @@ class MultimodalTwin(ReadoutTwin[MultimodalSettings]):
     def act(self, parameters: Settings) -> None:
         self._catch_up()
         on_heart = isinstance(parameters, actions.CardiacArrest | actions.Resuscitate)
-        chemical = type(parameters) in actions.CHEMISTRY_ACTIONS.values()
+        chemical = type(parameters) in (*actions.CHEMISTRY_ACTIONS.values(), actions.AddSample)
         (self._fibre if chemical or (on_heart and self._fibre.in_tissue) else self._electrodes).act(
             parameters
         )

@@ -96,6 +96,13 @@ class ReadoutTwin(Twin[ChipT]):
 
     def _in_place(self, design: AmplifierDesign) -> AmplifierDesign:
         """An amplifier on this link's supply, and on these electrodes."""
+        if (traits := self._subject.traits).given:
+            design = replace(
+                design,
+                gains=tuple(gain * (1 + (traits.gain_error_percent or 0) / 100) for gain in design.gains),
+                white_v2_per_hz=design.white_v2_per_hz * (traits.thermal_noise or 1) ** 2,
+                flicker_v2=design.flicker_v2 * (traits.flicker_noise or 1) ** 2,
+            )
         electrode, supply = self._electrodes.noise_v2_per_hz, self.link.supply_v2_per_hz
         return replace(design, electrode_v2_per_hz=electrode, supply_v2_per_hz=supply)
 
@@ -105,7 +112,8 @@ class ReadoutTwin(Twin[ChipT]):
     def configure(self, settings: ChipT) -> None:
         self.settings = settings
         self._plug_sources()
-        self.link = inductive.link_state(settings.link, self._reader, settings.power_w)
+        reader = self._reader.driven(self._subject.traits.reader_current or 1)
+        self.link = inductive.link_state(settings.link, reader, settings.power_w)
         streams = settings.streams()
         for stream, layout in zip(streams, settings.link.layouts(streams), strict=True):
             if stream != self._forms.get(stream.name):

@@ -15,6 +15,7 @@ from implantlab.settings import Settings, SettingsT
 from implantlab.signals import Event, Stream
 from sim_backend.sources.electrodes import Electrodes, Socket
 from sim_backend.sources.subject import Subject
+from sim_backend.traits import PUBLISHED, Traits, without_ground_truth
 
 _LONGEST_STEP_S = 2.0
 
@@ -42,11 +43,17 @@ class Twin(ABC, Generic[SettingsT]):
     inputs: int
 
     def __init__(
-        self, settings: SettingsT, *, seed: int = 0, files: Files = _no_files, start_s: float = 0.0
+        self,
+        settings: SettingsT,
+        *,
+        seed: int = 0,
+        files: Files = _no_files,
+        start_s: float = 0.0,
+        traits: Traits = PUBLISHED,
     ) -> None:
         self.settings = settings
         self._seed, self._files = seed, files
-        self._subject = Subject(seed, start_s)
+        self._subject = Subject(seed, start_s, traits)
         self._electrodes = Electrodes(self.inputs, self._subject, files)
         self._sockets: list[Socket] = [self._electrodes]
         self._events: list[Event] = []
@@ -70,6 +77,8 @@ class Twin(ABC, Generic[SettingsT]):
     def drain_events(self) -> list[Event]:
         """The ground truth and the link's events since the last call, in order of time."""
         events, self._events = self._events, []
+        if events and self._subject.traits.given:
+            events = without_ground_truth(events)
         return sorted(events, key=attrgetter("time_s"))
 
     def flush(self) -> list[Transmission]:

@@ -1,6 +1,7 @@
 """The Python client. `docs/client.md` is its manual."""
 
 from implantlab.client.connection import LabError
+from implantlab.client.courses import Course, Exercise, StoredProtocol
 from implantlab.client.detections import Detection
 from implantlab.client.files import File
 from implantlab.client.lab import Booking, Client
@@ -8,4 +9,16 @@ from implantlab.client.rigs import Rig
 from implantlab.client.runs import Run
 from implantlab.client.sessions import Session
 
-__all__ = ["Booking", "Client", "Detection", "File", "LabError", "Rig", "Run", "Session"]
+__all__ = [
+    "Booking",
+    "Client",
+    "Course",
+    "Detection",
+    "Exercise",
+    "File",
+    "LabError",
+    "Rig",
+    "Run",
+    "Session",
+    "StoredProtocol",
+]

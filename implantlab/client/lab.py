@@ -10,6 +10,7 @@ from typing import Any, Self
 from pydantic_core import to_json
 
 from implantlab.client.connection import Connection, LabError, route
+from implantlab.client.courses import CourseMethods
 from implantlab.client.detections import Detection
 from implantlab.client.files import File, packed
 from implantlab.client.rigs import Rig
@@ -32,7 +33,7 @@ def _booking(fields: dict[str, Any]) -> Booking:
     return Booking(fields["id"], fields["rig"], fields["owner"], fields["title"], start, end)
 
 
-class Client:
+class Client(CourseMethods):
     """A lab, as one account. `url` and `token` default to IMPLANTLAB_URL and IMPLANTLAB_TOKEN.
 
     `ca_file` is the certificate to trust, for a lab with its own. `progress=False` hides the progress bars.

@@ -144,6 +144,11 @@ class Accounts:
                 self._context.audit(tx, user.name, "password.change", user.name)
             return user, self._tokens.sign_in(tx, user)
 
+    def register(self, tx: Tx, name: str, password_hash: str) -> tuple[User, str]:
+        """Make a member's account and sign it in, for someone whom a course's link has let in."""
+        user = self._add(tx, name, "member", password_hash, name)
+        return user, self._tokens.sign_in(tx, user)
+
     def _matches(self, name: str, address: str, password: str, user: User | None) -> bool:
         # An attempt is paid for in advance, or many at once would all get through.
         keys = [(self._by_pair, (_folded(name), address))]

@@ -109,7 +109,7 @@ def get_rig_log(
 ) -> Page[LogEntry]:
     """Starts, stops, faults, hand-overs and rules. The newest first."""
     rows, total = lab.rig_log.read(
-        lab.rigs.get(caller, id).id,
+        lab.rigs.get(caller, id, to_watch=True).id,
         kinds=kind,
         since=instant(since, "UTC", "since") if since else 0.0,
         until=instant(until, "UTC", "until") if until else None,

@@ -8,6 +8,7 @@ from pydantic import Field
 from server.api.common import Body, Instant, Name, Reply, TheLab, Who, address_of, base_url
 from server.api.cookies import delete_cookie, set_cookie
 from server.context import Role
+from server.courses.catalogue import CODE_PREFIX
 from server.db.models import User
 from server.lab import Lab
 
@@ -29,7 +30,7 @@ class SignIn(Body):
 
 
 class Join(Body):
-    code: str = Field(description="The last part of a set-up, invitation or reset link.")
+    code: str = Field(description="The last part of a set-up, invitation, course or reset link.")
     name: str | None = Field(None, max_length=200, description="The new account's. A reset needs none.")
     password: str
 
@@ -79,8 +80,9 @@ def sign_in(body: SignIn, lab: TheLab, request: Request, response: Response) -> 
 
 @router.post("/auth/join")
 def join(body: Join, lab: TheLab, request: Request, response: Response) -> Account:
-    """Signs in with a one-time link, which makes an account or gives it a new password."""
-    return _signed_in(lab, request, response, *lab.accounts.join(body.code, body.name, body.password))
+    """Signs in with a link, which makes an account or gives it a new password."""
+    door = lab.courses if body.code.startswith(CODE_PREFIX) else lab.accounts
+    return _signed_in(lab, request, response, *door.join(body.code, body.name, body.password))
 
 
 @router.post("/auth/logout", status_code=204)

@@ -52,5 +52,5 @@ def get_rig_days(
     """The latest days, over the rig's sessions that the caller may read."""
     last = lab.days.today()
     first = last - timedelta(days=days - 1)
-    theirs = (Session.rig_id == lab.rigs.get(caller, id).id, visible(Session, caller))
+    theirs = (Session.rig_id == lab.rigs.get(caller, id, to_watch=True).id, visible(Session, caller))
     return [_view(day) for day in lab.days.of(lab.days.sessions(first, last, *theirs), first, last)]

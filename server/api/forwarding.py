@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 WAIT_S = 10.0
 """How long a request waits for there to be a leader."""
-_LIVE = re.compile(rf"{PREFIX}/(rigs(?!/[^/]+/(?:characterization|days)$)|runs|hosts|alerts/settings)(/|$)")
+_LIVE = re.compile(
+    rf"{PREFIX}/(rigs(?!/[^/]+/(?:characterization|days)$)|runs|hosts|alerts/settings|courses/[^/]+/class)(/|$)"
+)
 _ANYWHERE = re.compile(rf"{PREFIX}/(auth|me|tokens|invitations|exports|files$|files/[^/]+/session)(/|$)")
 _NOT_LEADING = b"not leading"
 _PASSED_HEADERS = (b"host", b"content-type", b"accept")

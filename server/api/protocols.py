@@ -78,7 +78,7 @@ def check_protocol(body: ProtocolForRig, lab: TheLab, caller: Who) -> ProtocolSu
 @router.get("/rigs/{id}/rules", tags=["rigs"])
 def get_rules(id: str, lab: TheLab, caller: Who) -> RigRules:
     """The closed-loop rules that the rig's holder has set. A run's rules are in its protocol."""
-    return RigRules(rules=lab.controllers[lab.rigs.get(caller, id).id].state.wanted.rules)
+    return RigRules(rules=lab.controllers[lab.rigs.get(caller, id, to_watch=True).id].state.wanted.rules)
 
 
 @router.put("/rigs/{id}/rules", tags=["rigs"])

@@ -12,7 +12,7 @@ from server.api.common import Admin, Body, Name, Reply, TheLab, Who
 from server.api.rig_view import Lease, Rig, lease_view, rig_view
 from server.api.safety import HOLDER
 from server.drivers import MODELS, TWIN, chip_text
-from server.errors import Conflict
+from server.errors import Conflict, NotFound
 
 router = APIRouter(prefix="/rigs", tags=["rigs"])
 
@@ -67,8 +67,9 @@ class RigSchema(Reply):
 
 
 @router.get("")
-def list_rigs(lab: TheLab, caller: Who) -> list[Rig]:
-    return [rig_view(lab, row, caller) for row in lab.rigs.all(caller)]
+def list_rigs(lab: TheLab, caller: Who, students: bool = True) -> list[Rig]:
+    """With `students=false`, other people's rigs in courses are left out."""
+    return [rig_view(lab, row, caller) for row in lab.rigs.all(caller, students=students)]
 
 
 @router.post("", status_code=201)
@@ -79,7 +80,7 @@ def create_rig(body: NewRig, lab: TheLab, caller: Who) -> Rig:
 
 @router.get("/{id}")
 def get_rig(id: str, lab: TheLab, caller: Who) -> Rig:
-    return rig_view(lab, lab.rigs.get(caller, id), caller)
+    return rig_view(lab, lab.rigs.get(caller, id, to_watch=True), caller)
 
 
 @router.patch("/{id}")
@@ -100,7 +101,7 @@ def delete_rig(id: str, lab: TheLab, caller: Who) -> None:
 @router.get("/{id}/schema")
 def get_rig_schema(id: str, lab: TheLab, caller: Who) -> RigSchema:
     """JSON Schemas of the rig's settings and of each action's parameters, with units and ranges."""
-    driver = lab.rigs.driver(lab.rigs.get(caller, id))
+    driver = lab.rigs.driver(lab.rigs.get(caller, id, to_watch=True))
     actions = {name: model.model_json_schema() for name, model in driver.actions.items()}
     return RigSchema(settings=driver.settings_model.model_json_schema(), actions=actions)
 
@@ -108,14 +109,18 @@ def get_rig_schema(id: str, lab: TheLab, caller: Who) -> RigSchema:
 @router.get("/{id}/chip")
 def get_chip(id: str, lab: TheLab, caller: Who) -> ChipFile:
     """The file that describes the rig's chip. `text` is null if none does."""
-    return ChipFile(text=chip_text(lab.rigs.driver(lab.rigs.get(caller, id))))
+    return ChipFile(text=chip_text(lab.rigs.driver(lab.rigs.get(caller, id, to_watch=True))))
 
 
 @router.get("/{id}/characterization", response_class=HTMLResponse)
 def get_characterization(id: str, lab: TheLab, caller: Who) -> HTMLResponse:
     """The twin measured beside its paper, as a page. The first request takes some seconds."""
     policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'self'"
-    rig = lab.rigs.get(caller, id)
+    rig = lab.rigs.get(caller, id, to_watch=True)
+    if rig.exercise_id:
+        raise NotFound(
+            f"An exercise's rig is yours to measure. The rig {rig.driver} has the published chip's report."
+        )
     return HTMLResponse(
         lab.reports.page(rig, lab.rigs.driver(rig)), headers={"Content-Security-Policy": policy}
     )

@@ -84,7 +84,7 @@ async def stream(
     acquisition: str | None = None,
     after: Annotated[int | None, Query(ge=0)] = None,
 ) -> None:
-    rig = await run_in_threadpool(lab.rigs.get, caller, id)
+    rig = await run_in_threadpool(lab.rigs.get, caller, id, to_watch=True)
     view = View(streams.split(",") if streams else None, row_s, history_s, acquisition, after)
     viewers: Viewers = socket.app.state.viewers
     viewer = viewers.enter(caller, rig.id)

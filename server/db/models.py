@@ -132,9 +132,16 @@ class Rig(Row):
     offered_by: Mapped[str | None]
     offer: Mapped[dict[str, Any] | None]
     """In a cluster, the host whose lab.toml declares it, and that declaration. A private rig whose chip
-    came as a file has only the declaration."""
+    came as a file, or which has an exercise's hidden values, has only the declaration. It is never shown."""
     created_at: Mapped[float]
     user: Mapped[User | None] = _user()
+    in_course: Mapped["CourseRig | None"] = relationship(
+        primaryjoin="foreign(CourseRig.id) == Rig.id", lazy="joined", viewonly=True
+    )
+
+    @property
+    def exercise_id(self) -> str | None:
+        return self.in_course.exercise_id if self.in_course else None
 
 
 class Lease(UserRow):
@@ -430,6 +437,137 @@ class Preset(SharableRow):
     model: Mapped[str]
     settings: Mapped[dict[str, Any]]
     user: Mapped[User] = _user()
+
+
+class Course(UserRow):
+    """`user` made it. `code` ends its link, and is None once that is revoked."""
+
+    __tablename__ = "courses"
+
+    name: Mapped[str]
+    seats: Mapped[int]
+    models: Mapped[list[str]]
+    """Each student gets a rig of each."""
+    code: Mapped[str | None] = mapped_column(unique=True)
+    link_ends_at: Mapped[float]
+    archived_at: Mapped[float | None]
+    user: Mapped[User] = _user()
+
+
+class Enrolment(UserRow):
+    """`role` is "student" or "instructor". A `guest` has an account because of this course."""
+
+    __tablename__ = "enrolments"
+    __table_args__ = (UniqueConstraint("course_id", "user_id"),)
+
+    course_id: Mapped[str] = mapped_column(ForeignKey("courses.id"))
+    role: Mapped[str]
+    guest: Mapped[bool]
+    removed_at: Mapped[float | None]
+    user: Mapped[User] = _user()
+
+
+class CourseRig(UserRow):
+    """Marks the private rig of the same id as a course's. It outlives the rig, as the rig's sessions do."""
+
+    __tablename__ = "course_rigs"
+
+    course_id: Mapped[str] = mapped_column(ForeignKey("courses.id"), index=True)
+    exercise_id: Mapped[str | None] = mapped_column(index=True)
+
+
+class Exercise(Row):
+    __tablename__ = "exercises"
+
+    id: Mapped[str] = mapped_column(primary_key=True, default=new_id)
+    course_id: Mapped[str] = mapped_column(ForeignKey("courses.id"), index=True)
+    name: Mapped[str]
+    source: Mapped[str]
+    published: Mapped[bool]
+    due_at: Mapped[float | None]
+    created_at: Mapped[float]
+
+
+class Assignment(UserRow):
+    """One person's work on an exercise, with the values that were drawn for them."""
+
+    __tablename__ = "assignments"
+    __table_args__ = (UniqueConstraint("exercise_id", "user_id"),)
+
+    exercise_id: Mapped[str] = mapped_column(ForeignKey("exercises.id", ondelete="CASCADE"))
+    hidden: Mapped[dict[str, Any]]
+    extra_hand_ins: Mapped[int] = mapped_column(default=0)
+    hand_ins: Mapped[list["HandIn"]] = relationship(lazy="selectin", order_by="HandIn.number")
+    user: Mapped[User] = _user()
+
+
+class HandIn(Row):
+    """`points` are those that an instructor gave, by question. All others follow from `answers`."""
+
+    __tablename__ = "hand_ins"
+
+    id: Mapped[str] = mapped_column(primary_key=True, default=new_id)
+    assignment_id: Mapped[str] = mapped_column(ForeignKey("assignments.id", ondelete="CASCADE"), index=True)
+    number: Mapped[int]
+    answers: Mapped[dict[str, Any]]
+    points: Mapped[dict[str, Any]]
+    sessions: Mapped[list[str]]
+    plots: Mapped[list[str]]
+    created_at: Mapped[float]
+
+
+class HandedSession(Row):
+    """Lets a course's instructors read a session, wherever it was recorded."""
+
+    __tablename__ = "handed_sessions"
+    __table_args__ = (UniqueConstraint("course_id", "session_id"),)
+
+    id: Mapped[str] = mapped_column(primary_key=True, default=new_id)
+    course_id: Mapped[str] = mapped_column(ForeignKey("courses.id"))
+    session_id: Mapped[str] = mapped_column(ForeignKey("sessions.id", ondelete="CASCADE"), index=True)
+
+
+class Plot(Row):
+    __tablename__ = "plots"
+
+    id: Mapped[str] = mapped_column(primary_key=True, default=new_id)
+    assignment_id: Mapped[str] = mapped_column(ForeignKey("assignments.id", ondelete="CASCADE"), index=True)
+    name: Mapped[str]
+    png: Mapped[bytes] = mapped_column(deferred=True)
+    created_at: Mapped[float]
+
+
+class Comment(UserRow):
+    __tablename__ = "comments"
+
+    assignment_id: Mapped[str] = mapped_column(ForeignKey("assignments.id", ondelete="CASCADE"), index=True)
+    text: Mapped[str]
+    user: Mapped[User] = _user()
+
+
+class StoredProtocol(SharableRow):
+    """With `course_id`, that course's members can read it."""
+
+    __tablename__ = "stored_protocols"
+
+    course_id: Mapped[str | None] = mapped_column(ForeignKey("courses.id"))
+    latest: Mapped[int]
+    changed_at: Mapped[float]
+    user: Mapped[User] = _user()
+
+
+class ProtocolVersion(Row):
+    """It never changes."""
+
+    __tablename__ = "protocol_versions"
+    __table_args__ = (UniqueConstraint("protocol_id", "number"),)
+
+    id: Mapped[str] = mapped_column(primary_key=True, default=new_id)
+    protocol_id: Mapped[str] = mapped_column(ForeignKey("stored_protocols.id", ondelete="CASCADE"))
+    number: Mapped[int]
+    source: Mapped[str] = mapped_column(deferred=True)
+    note: Mapped[str]
+    created_at: Mapped[float]
 
 
 class LogEntry(Row):

@@ -10,9 +10,9 @@ from sqlalchemy import func, select, update
 from implantlab.device import DeviceError, Driver
 from implantlab.settings import SettingError, Settings, validate
 from implantlab.signals import Stream
-from server.context import Caller, Context
+from server.context import Caller, Context, taught_rigs
 from server.db import Tx
-from server.db.models import Rig
+from server.db.models import CourseRig, Rig
 from server.drivers import MODELS, TWIN, DeclaredRig, LabFile, load_driver
 from server.errors import Conflict, Forbidden, Invalid, NotFound, Unavailable
 from server.rigs.controller import Controllers
@@ -83,29 +83,52 @@ class Rigs:
                     self._enter(tx, rig, host)
         return refusals
 
-    def all(self, caller: Caller) -> list[Rig]:
+    def all(self, caller: Caller, *, students: bool = True) -> list[Rig]:
+        """Without `students`, other people's rigs in courses are left out."""
+        query = select(Rig).order_by(Rig.created_at)
+        if not students:
+            query = query.where(Rig.id.not_in(select(CourseRig.id).where(CourseRig.user_id != caller.id)))
         with self._context.db.read() as tx:
-            rows = tx.scalars(select(Rig).order_by(Rig.created_at)).all()
+            rows, taught = tx.scalars(query).all(), set(tx.scalars(taught_rigs(caller)))
         order = {rig_id: place for place, rig_id in enumerate(self._declared)}
-        return sorted((r for r in rows if self.sees(caller, r)), key=lambda r: order.get(r.id, len(order)))
+        return sorted(
+            (r for r in rows if r.id in taught or self.uses(caller, r)),
+            key=lambda r: order.get(r.id, len(order)),
+        )
 
-    def get(self, caller: Caller, rig_id: str) -> Rig:
+    def get(self, caller: Caller, rig_id: str, *, to_watch: bool = False) -> Rig:
         with self._context.db.read() as tx:
-            return self.find(tx, caller, rig_id)
+            return self.find(tx, caller, rig_id, to_watch=to_watch)
 
-    def find(self, tx: Tx, caller: Caller, rig_id: str) -> Rig:
+    def find(self, tx: Tx, caller: Caller, rig_id: str, *, to_watch: bool = False) -> Rig:
+        """An instructor gets a student's rig only `to_watch`."""
         rig = tx.get(Rig, rig_id)
         if rig is None or not self.sees(caller, rig):
             shared = [
                 r.id for r in tx.scalars(select(Rig).where(Rig.user_id.is_(None))) if self.sees(caller, r)
             ]
             raise NotFound(f"There is no rig {rig_id!r}. The lab's rigs are {', '.join(shared)}.")
+        if not (to_watch or self.uses(caller, rig)):
+            raise Forbidden("An instructor can watch a student's rig. Only the student can use or change it.")
         return rig
 
     def sees(self, caller: Caller, rig: Rig) -> bool:
+        return self.uses(caller, rig) or (
+            rig.in_course is not None
+            and bool(self._context.db.rows(taught_rigs(caller).where(CourseRig.id == rig.id)))
+        )
+
+    def uses(self, caller: Caller, rig: Rig) -> bool:
         if rig.user_id is not None:
             return caller.admin or rig.user_id == caller.id
         return rig.id in self._declared or (rig.offer is not None and self._context.config.member is not None)
+
+    def own_twin(self, caller: Caller, model: str, *, in_a_course: bool) -> str | None:
+        """The id of the caller's newest private rig of a model, leaving out those of exercises."""
+        query = select(Rig.id).outerjoin(CourseRig, CourseRig.id == Rig.id).order_by(Rig.created_at.desc())
+        query = query.where(Rig.user_id == caller.id, Rig.driver == model, CourseRig.exercise_id.is_(None))
+        with self._context.db.read() as tx:
+            return tx.scalar(query.where(CourseRig.id.is_not(None)) if in_a_course else query)
 
     def preset_models(self, rig: Rig) -> list[str]:
         """The drivers whose presets it takes: its own, and on a real chip that chip's twin."""
@@ -187,9 +210,8 @@ class Rigs:
             _own_chip(rig_id, model, chip) if model == TWIN or chip is not None else (None, model)
         )
         with self._context.db.write() as tx:
-            if (
-                tx.scalar(select(func.count()).where(Rig.user_id == caller.id)) or 0
-            ) >= limit and not caller.admin:
+            own = select(func.count()).where(Rig.user_id == caller.id, Rig.id.not_in(select(CourseRig.id)))
+            if (tx.scalar(own) or 0) >= limit and not caller.admin:
                 raise Conflict(f"A member has at most {limit} private rigs. Delete one first.", limit=limit)
             rig = Rig(
                 id=rig_id,

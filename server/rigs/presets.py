@@ -25,7 +25,9 @@ class Presets:
         with self._context.db.read() as tx:
             if rig_id is not None:
                 query = query.where(
-                    Preset.model.in_(self._rigs.preset_models(self._rigs.find(tx, caller, rig_id)))
+                    Preset.model.in_(
+                        self._rigs.preset_models(self._rigs.find(tx, caller, rig_id, to_watch=True))
+                    )
                 )
             return tx.scalars(query).all()
 

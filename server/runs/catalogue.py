@@ -4,13 +4,13 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.metadata import version
 from typing import Any
 
 from sqlalchemy import delete, func, select, update
 
-from implantlab.protocol import ProtocolError
+from implantlab.protocol import ProtocolError, examples
 from implantlab.protocol.checks import check_excerpts
 from implantlab.protocol.parsing import Parsed, parse
 from implantlab.protocol.planning import Plan, plan
@@ -19,6 +19,7 @@ from implantlab.settings import SettingError, Settings, replays
 from server.context import Caller, Context, find, page, visible
 from server.db import Tx
 from server.db.models import Booking, Result, Rig, Run, Session, new_id
+from server.drivers import MODELS
 from server.errors import Conflict, Invalid, NotFound
 from server.rigs.catalogue import Rigs
 from server.rigs.settings import RigSettings
@@ -70,26 +71,30 @@ class Runs:
     turns: Turns
     storage: Storage
 
-    def check_new(self, caller: Caller, source: Any, rig_id: str | None) -> Checked:
+    def check_new(self, caller: Caller, source: Any, rig_id: str | None, *, booked: bool = False) -> Checked:
         """All that a new run must pass."""
-        checked = self.check(caller, source, rig_id)
+        checked = self.check(caller, source, rig_id, booked=booked)
         if checked.plan.recordings:
             self.storage.require(checked.size_bytes, "This run", user_id=caller.id)
         with self.context.db.read() as tx:
             _check_room(tx, caller)
         return checked
 
-    def check(self, caller: Caller, source: Any, rig_id: str | None) -> Checked:
+    def check(self, caller: Caller, source: Any, rig_id: str | None, *, booked: bool = False) -> Checked:
         """Check a whole protocol against a rig. Raises `Invalid`, with the `step` and `line` at fault."""
         try:
-            return self._check(caller, parse(source), rig_id)
+            parsed = parse(source)
+            if rig_id is None and not booked and (model := parsed.protocol.rig) in MODELS:
+                # Nobody need queue for a simulator that they have a copy of.
+                rig_id = self.rigs.own_twin(caller, str(model), in_a_course=source not in _examples())
+            return self._check(caller, parsed, rig_id)
         except ProtocolError as error:
             raise Invalid(str(error), field=error.field or None, step=error.step, line=error.line) from None
 
     def submit(
         self, caller: Caller, source: Any, *, rig_id: str | None, booking_id: str | None, shared: bool
     ) -> Run:
-        checked = self.check_new(caller, source, rig_id)
+        checked = self.check_new(caller, source, rig_id, booked=booking_id is not None)
         protocol, rig = checked.parsed.protocol, checked.rig
         simulated = self.rigs.driver(rig).simulated
         run = Run(
@@ -237,6 +242,11 @@ class Runs:
                     "begins before then. Book more, or shorten the protocol.",
                     field="booking",
                 )
+
+
+@cache
+def _examples() -> list[str]:
+    return list(examples().values())
 
 
 def _check_room(tx: Tx, caller: Caller) -> None:

@@ -122,7 +122,7 @@ class Bookings:
             query = query.where(Booking.user_id == caller.id)
         with self._context.db.read() as tx:
             if rig_id is not None:
-                query = query.where(Booking.rig_id == self._rigs.find(tx, caller, rig_id).id)
+                query = query.where(Booking.rig_id == self._rigs.find(tx, caller, rig_id, to_watch=True).id)
             return tx.scalars(query.order_by(Booking.starts_at).limit(MAX_LISTED)).all()
 
     def book(self, caller: Caller, rig_id: str, start: float, stop: float, title: str) -> Booking:

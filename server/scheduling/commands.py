@@ -65,7 +65,7 @@ class Commands:
 
     def wake(self, caller: Caller, rig_id: str) -> None:
         """Start a simulated rig for a watcher, unless someone holds it: then that is theirs to decide."""
-        rig = self.rigs.get(caller, rig_id)
+        rig = self.rigs.get(caller, rig_id, to_watch=True)
         free = self.turns.settle(rig_id, patience_s=0).holder is None
         if self.rigs.driver(rig).simulated and free and not self.controllers[rig_id].state.running:
             with self.context.db.read() as tx:
@@ -106,6 +106,8 @@ class Commands:
             raise Forbidden(
                 "Only private rigs can be deleted. A real rig goes when it is taken out of lab.toml."
             )
+        if rig.in_course and not caller.admin:
+            raise Forbidden("This rig is part of a course. It goes when the course's storage is freed.")
         with self.context.db.write() as tx:
             if tx.scalar(select(Run.id).where(Run.rig_id == rig_id, Run.state.in_(("queued", "running")))):
                 raise Conflict("A run holds the rig or waits for it. Cancel it first.")

@@ -32,7 +32,7 @@ class Setups:
 
     def on_rig(self, caller: Caller, rig_id: str) -> RigSetup:
         with self.context.db.read() as tx:
-            return self._row(tx, caller, self.rigs.find(tx, caller, rig_id).id)
+            return self._row(tx, caller, self.rigs.find(tx, caller, rig_id, to_watch=True).id)
 
     def set_on_rig(self, caller: Caller, rig_id: str, changes: Mapping[str, Any]) -> RigSetup:
         """Changes to channels and montages also reach the session that the caller is recording there."""

@@ -1,7 +1,7 @@
 """The inductive link of the ΔΣ chips: supply, heat, noise and error rate, from the coils and the load."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from pydantic import model_validator
@@ -112,6 +112,10 @@ class Reader:
     carrier_hz: float
     current_a: float
     noise_v_per_root_hz: float
+
+    def driven(self, times: float) -> Self:
+        """With this many times the current."""
+        return replace(self, current_a=self.current_a * times)
 
     def tank(self, link: Coils) -> Tank:
         loop = Loop(link.coil_diameter_mm * 1e-3 / 2, link.coil_turns)

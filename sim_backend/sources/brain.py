@@ -124,7 +124,8 @@ class BrainSource(Source):
         # Input 0 is nearest to whatever happens: O1 on the scalp, the focus of a seizure.
         nearness = np.linspace(1, 0.4, self._inputs)[:, None]
         if site.alpha_v:
-            volts += nearness * (site.alpha_v * self._alpha(times_s, wander))
+            alpha_v = site.alpha_v if subject.traits.alpha_uv is None else subject.traits.alpha_uv * 1e-6
+            volts += nearness * (alpha_v * self._alpha(times_s, wander))
         else:
             asleep = self._settings.asleep
             volts += hippocampus.rhythms(subject.seed, page, times_s, wander, self._inputs, asleep=asleep)
@@ -134,7 +135,8 @@ class BrainSource(Source):
                 volts *= seizure.background(times_s)
         for seizure in seizures:
             if seizure.end_s + 1 > times_s[0]:
-                volts += nearness * (site.seizure_v * seizure.discharge(times_s, wander[3:]))
+                spread = nearness[abs(np.arange(self._inputs) - (subject.traits.focus or 0))]
+                volts += spread * (site.seizure_v * seizure.discharge(times_s, wander[3:]))
         self._transients.add_to(volts, times_s, neural=True)
         pulses_s = subject.pulses_s
         for pulse_s in pulses_s[(pulses_s > times_s[0] - EVOKED_S) & (pulses_s < times_s[-1])].tolist():
@@ -151,7 +153,8 @@ class BrainSource(Source):
         size = np.sqrt(2 * power**_ALPHA_BURSTINESS / math.gamma(1 + _ALPHA_BURSTINESS))
         closed = 0.0 if self._settings.asleep else self._subject.eyes_closed.level(times_s)
         size *= _ALPHA_WITH_EYES_OPEN + (1 - _ALPHA_WITH_EYES_OPEN) * closed
-        return np.asarray(size * np.sin(rhythm_phase(times_s, _ALPHA_HZ, 0.3 * wander[0])))
+        alpha_hz = self._subject.traits.alpha_hz or _ALPHA_HZ
+        return np.asarray(size * np.sin(rhythm_phase(times_s, alpha_hz, 0.3 * wander[0])))
 
     def _starved(self, volts: Floats, times_s: Floats, slow_noise: Floats) -> Floats:
         """Without blood flow activity fades. It comes back in bursts, which lengthen until they join."""

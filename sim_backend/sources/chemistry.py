@@ -43,7 +43,10 @@ class FibreSource(Source):
 
     @property
     def _sensitivity(self) -> float:
-        return self._settings.sensitivity_a_per_um(self._holding_mv)
+        fibre = self._settings
+        if (own := self._subject.traits.sensitivity_pa_per_um) is not None:
+            fibre = fibre.model_copy(update={"sensitivity_pa_per_um": own})
+        return fibre.sensitivity_a_per_um(self._holding_mv)
 
     def retune(self, settings: Settings, now_s: float) -> bool:
         if not isinstance(settings, type(self._settings)) or settings.analyte != self._settings.analyte:

@@ -128,11 +128,13 @@ class WorkingElectrode(Socket):
         return isinstance(self._settings, Tissue)
 
     def act(self, parameters: Settings) -> None:
-        if isinstance(parameters, actions.AddBolus | actions.FlushBeaker):
+        if isinstance(parameters, actions.AddBolus | actions.AddSample | actions.FlushBeaker):
             if not (isinstance(self._settings, Beaker) and isinstance(self._source, FibreSource)):
                 raise ActionError('This action needs the beaker. Set chemistry.kind to "beaker".')
             if isinstance(parameters, actions.AddBolus):
                 self._source.add_bolus(parameters.concentration_um)
+            elif isinstance(parameters, actions.AddSample):
+                self._source.add_bolus(self._subject.traits.sample_um or 0.0)
             else:
                 self._source.flush()
         elif not self.in_tissue:

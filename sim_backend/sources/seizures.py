@@ -9,6 +9,7 @@ from implantlab.implants.stimulation import Stimulate
 from implantlab.signals import Floats
 from sim_backend.seeds import generator
 from sim_backend.sources.waves import ramp
+from sim_backend.traits import PUBLISHED, Traits
 
 # Each seizure draws its own traits from these ranges.
 _FIRST_HZ = (5.0, 9.0)
@@ -71,14 +72,18 @@ class Seizure:
         present = ramp(age_s / 0.1) * ramp(1 + (self.end_s - times_s) / 0.2)
         return np.asarray(present * size * (traits["wave"] * np.sin(phase) - spike))
 
-    def chances(self, train: Stimulate, pulses_s: Floats) -> Floats:
-        """For each pulse, the chance that the train has ended the seizure by then. Its focus is at input 0.
+    def chances(self, train: Stimulate, pulses_s: Floats, subject: Traits = PUBLISHED) -> Floats:
+        """For each pulse, the chance that the train has ended the seizure by then.
 
-        The threshold follows a strength-duration curve, and rises with the square of the distance.
+        The threshold follows a strength-duration curve, and rises with the square of the distance from
+        the focus. A subject's own threshold is sharp, so that a few seizures are enough to find it.
         """
-        distance = train.electrode / _DOUBLING_ELECTRODES
+        distance = (train.electrode - (subject.focus or 0)) / _DOUBLING_ELECTRODES
         threshold_ua = _RHEOBASE_UA * (1 + _CHRONAXIE_US / train.phase_us) * (1 + distance**2)
         drive = (train.current_ua / threshold_ua) ** 4
+        if subject.threshold_ua is not None:
+            usual_ua = _RHEOBASE_UA * (1 + _CHRONAXIE_US / 100)
+            drive = (drive * (usual_ua / subject.threshold_ua) ** 4) ** 16
         effect = drive / (1 + drive) / (1 + (pulses_s - self.onset_s) / _ENTRENCHED_S)
         total = np.cumsum(effect * (pulses_s < self.natural_end_s))
         return np.asarray(-_BEST_CHANCE * np.expm1(-total / _PULSES_TO_DISRUPT))

@@ -10,6 +10,7 @@ from implantlab.implants.stimulation import Stimulate
 from implantlab.signals import Event, Floats
 from sim_backend.seeds import generator
 from sim_backend.sources.seizures import Seizure
+from sim_backend.traits import PUBLISHED, Traits
 
 # All assumed.
 _ALPHA_LAG_S = 0.25
@@ -60,7 +61,8 @@ def _seizure_draw(seed: int, slot: int) -> tuple[float, float, float]:
 class Subject:
     """`revision` rises whenever something is done that changes the future."""
 
-    def __init__(self, seed: int, start_s: float) -> None:
+    def __init__(self, seed: int, start_s: float, traits: Traits = PUBLISHED) -> None:
+        self.traits = traits
         self.seed, self.now_s, self.revision = seed, start_s, 0
         self.eyes_closed = Switch(on=False, rise_s=_ALPHA_LAG_S, fall_s=_ALPHA_LAG_S)
         self.circulation = Switch(on=True, rise_s=_RECOVERY_S, fall_s=_SILENCE_S)
@@ -114,7 +116,7 @@ class Subject:
         """A train begins. Gives its chance of ending the seizure that is under way, if there is one."""
         for seizure in self._seizures:
             if seizure.onset_s <= pulses_s[0] < seizure.end_s:
-                chances = seizure.chances(train, np.array(pulses_s))
+                chances = seizure.chances(train, np.array(pulses_s), self.traits)
                 draw = generator(self.seed, "stimulation", round(pulses_s[0] * 1e6)).random()
                 if draw < chances[-1]:
                     self._end_seizures(pulses_s[int(np.searchsorted(chances, draw))], "stimulation")

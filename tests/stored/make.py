@@ -14,7 +14,7 @@ from implantlab.recording import FORMAT_VERSION, compress
 from server.backup import back_up
 from server.db.database import revisions
 from tests.labs import PASSWORD, ThreadLab, until
-from tests.server.api.things import table, upload
+from tests.server.api.things import PLOT, table, upload
 
 HERE = Path(__file__).parent
 NAME = f"database-{revisions()[-1]}-recording-{FORMAT_VERSION}"
@@ -64,10 +64,24 @@ def _fill(lab):
     ada.take("pattern", potential={"channels": 3})
     ada.ok("POST", "/presets", {"rig": "pattern", "name": "three"})
     root.ok("POST", "/bookings", {"rig": "fm", "start": "2199-01-01T09:00Z", "end": "2199-01-01T10:00Z"})
+    course = root.ok("POST", "/courses", {"name": "stored", "seats": 2, "models": ["fm"]})
+    ada.ok("POST", "/courses/join", {"code": course["join_url"].rpartition("/")[2]})
+    root.ok("DELETE", f"/courses/{course['id']}/link")
+    given = {"course": course["id"], "example": "dopamine-calibration"}
+    exercise = "/exercises/" + root.ok("POST", "/exercises", given)["id"]
+    ada.ok("POST", f"{exercise}/start")
+    plots = [ada.ok("POST", f"{exercise}/plots", PLOT)["id"]]
+    answers = {"sensitivity": 100, "blank": "leakage"}
+    ada.ok("POST", f"{exercise}/hand-ins", {"answers": answers, "sessions": [session], "plots": plots})
+    root.ok("PATCH", f"{exercise}/work", {"student": "Zoë", "points": {"blank": 2}})
+    root.ok("POST", f"{exercise}/comments", {"student": "Zoë", "text": "Measure it."})
+    stored = "/protocols/stored/" + ada.ok("POST", "/protocols/stored", {"protocol": PROTOCOL})["id"]
+    ada.ok("PATCH", stored, {"protocol": PROTOCOL.replace("90", "80"), "course": course["id"]})
 
     routes = ["/sessions", "/sessions?bin=true", "/files", "/presets", "/bookings", "/users", "/audit"]
     routes += [f"/runs/{run['id']}", f"/files/{file}/envelope", f"/sessions/{binned}/samples"]
     routes += [f"/impedances?subject_id={subject}"]
+    routes += ["/courses", exercise, f"{exercise}/work?student=Zoë", f"{stored}?version=1"]
     routes += ["/subjects", f"/sessions/{binned}", detection, f"{detection}/events"]
     parts = (
         "",

@@ -54,6 +54,8 @@ class Spool:
             # A private rig's chip comes as text, so no file of this machine is read for it.
             text = command.options.get("text") if command.driver == TWIN else None
             own = {"file": "chip.toml", "text": text} if isinstance(text, str) else {}
+            if command.driver in MODELS and "traits" in command.options:
+                own = {"traits": command.options["traits"]}
             if (rig := self._declared.get(dispatch.rig)) is None and command.driver not in MODELS and not own:
                 raise NotFound(f"The rig {dispatch.rig} is no longer in its agent's lab.toml.")
             command.rig, command.files_dir = dispatch.rig, self._uploads

@@ -9,7 +9,7 @@ from websockets.exceptions import InvalidStatus
 from implantlab.analysis.registry import analyses
 from server.api import PREFIX
 from tests.labs import PASSWORD, ThreadLab
-from tests.server.api.things import upload
+from tests.server.api.things import PLOT, upload
 
 OPEN = "strangers too"
 ANYONE = "any account"
@@ -29,6 +29,7 @@ _SCHEDULE = {
     "every_s": 3600,
 }
 _RUN = {"protocol": "{rig: pattern, steps: [wait_s: 0]}"}
+_EXERCISE = {"name": "secret", "rig": "pattern", "questions": [{"id": "why", "text": "Why?"}]}
 
 # Who may use each route, with a body that gets past validation. Ids are of the owner's private things.
 # Routes are walked in this order, so what the admin deletes comes after its other uses.
@@ -151,6 +152,38 @@ ROUTES = {
     "GET /runs/{id}/results.csv": OWNER,
     "POST /runs/{id}/cancel": OWNER,
     "DELETE /runs/{id}": OWNER,
+    "POST /protocols/stored": (MEMBER, _RUN),
+    "GET /protocols/stored": ANYONE,
+    "GET /protocols/stored/{id}": OWNER,
+    "PATCH /protocols/stored/{id}": (OWNER, {"name": "renamed"}),
+    "DELETE /protocols/stored/{id}": OWNER,
+    "POST /courses": (MEMBER, {"name": "mine", "seats": 1}),
+    "GET /courses": ANYONE,
+    "GET /courses/{id}": OWNER,
+    "PATCH /courses/{id}": (OWNER, {"seats": 3}),
+    "POST /courses/{id}/link": OWNER,
+    "DELETE /courses/{id}/link": OWNER,
+    "GET /courses/{id}/class": OWNER,
+    "GET /courses/{id}/marks.csv": OWNER,
+    "PUT /courses/{id}/members/{name}": (OWNER, {"role": "instructor"}),
+    "DELETE /courses/{id}/members/{name}": OWNER,
+    "DELETE /courses/{id}/storage": OWNER,
+    "GET /exercises/library": ANYONE,
+    "POST /exercises/check": (MEMBER, {"exercise": _EXERCISE}),
+    "POST /exercises": (OWNER, {"course": "{courses}", "exercise": _EXERCISE}),
+    "GET /exercises": ANYONE,
+    "GET /exercises/{id}": OWNER,
+    "PATCH /exercises/{id}": (OWNER, {"published": True}),
+    "POST /exercises/{id}/start": OWNER,
+    "GET /exercises/{id}/work": OWNER,
+    "PATCH /exercises/{id}/work": (OWNER, {"student": "admin"}),
+    "POST /exercises/{id}/hand-ins": (OWNER, {"answers": {"why": "so"}}),
+    "POST /exercises/{id}/comments": (OWNER, {"text": "seen"}),
+    "POST /exercises/{id}/plots": (OWNER, PLOT),
+    "GET /exercises/{id}/plots/{plot}": OWNER,
+    "DELETE /exercises/{id}/plots/{plot}": OWNER_ALONE,
+    "DELETE /exercises/{id}": OWNER,
+    "POST /courses/join": (MEMBER, {"code": "{course_code}"}),
     "GET /users": ADMIN,
     "POST /users": (ADMIN, {"name": "added"}),
     "PATCH /users/{name}": (ADMIN, {"quota_bytes": 10**12}),
@@ -185,7 +218,15 @@ def world(tmp_path_factory, module_backing):
         rig = owner.ok("POST", "/rigs", {"model": "multimodal"})["id"]
         session = owner.record(rig, 0.3)["id"]
         detection = owner.ok("POST", f"/sessions/{session}/detections", {"kind": "seizures"})["id"]
+        course, other_course = (owner.ok("POST", "/courses", {"name": "c", "seats": 2}) for _ in range(2))
+        exercise = owner.ok("POST", "/exercises", {"course": course["id"], "exercise": _EXERCISE})["id"]
+        owner.ok("POST", f"/exercises/{exercise}/start")
         ids = {
+            "courses": course["id"],
+            "course_code": other_course["join_url"].rpartition("/")[2],
+            "exercises": exercise,
+            "plot": owner.ok("POST", f"/exercises/{exercise}/plots", PLOT)["id"],
+            "protocols": owner.ok("POST", "/protocols/stored", _RUN)["id"],
             "detections": detection,
             "detected": owner.ok("POST", f"/detections/{detection}/events", {"time_s": 0.1})["id"],
             "rigs": rig,
@@ -209,7 +250,7 @@ def _request(person, route, ids):
     method, template = route.split()
     body = ROUTES[route][1] if isinstance(ROUTES[route], tuple) else None
     resource = template.split("/")[1]
-    names = {"id": ids.get(resource), "name": "owner" if resource == "users" else "add_bolus"}
+    names = {"id": ids.get(resource), "name": "owner" if resource in ("users", "courses") else "add_bolus"}
     names |= {"event": ids["detected"]} if resource == "detections" else {}
     if body is not None:
         body = {

@@ -4,6 +4,11 @@ import io
 
 import numpy as np
 
+PLOT = {
+    "name": "one pixel",
+    "png": "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR4nGNgAAAAAgABSK+kcQAAAABJRU5ErkJggg==",
+}
+
 
 def table(seconds=4, rate_hz=250, header="time (s),O1 (uV)"):
     """A CSV of a 10 Hz sine, 100 µV at its peak."""

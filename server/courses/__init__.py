@@ -1,0 +1,1 @@
+"""Courses, their exercises, and what students hand in."""
