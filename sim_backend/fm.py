@@ -34,8 +34,11 @@ class _Channel:
 
     def baseband(self, drive: Drive, carrier_to_noise: float) -> NDArray[np.complex128]:
         baseband = self._oscillator.process(self.amplifier.process(drive)[0])
-        baseband *= math.sqrt(carrier_to_noise)
-        baseband += math.sqrt(0.5) * self._noise_rng.standard_normal(2 * len(baseband)).view(np.complex128)
+        parts = baseband.view(np.float64)  # Complex arithmetic would take several times as long.
+        parts *= math.sqrt(carrier_to_noise)
+        noise = self._noise_rng.standard_normal(len(parts))
+        noise *= math.sqrt(0.5)
+        parts += noise
         return baseband
 
 
@@ -77,8 +80,10 @@ class FmTwin(Twin[FmSettings]):
         due = math.floor((self.now_s - self._start_s) * FULL_RATE_HZ)
         sent = []
         while (samples := min(due - self._sent, _SAMPLES_AT_ONCE)) > 0:
-            points = np.arange(self._sent * OVERSAMPLING, (self._sent + samples) * OVERSAMPLING)
-            drive = self._electrodes.at(self._start_s + (points + 0.5) / BASEBAND_RATE_HZ)
+            times_s = np.arange(self._sent * OVERSAMPLING + 0.5, (self._sent + samples) * OVERSAMPLING)
+            times_s /= BASEBAND_RATE_HZ
+            times_s += self._start_s
+            drive = self._electrodes.at(times_s)
             ratio = self.settings.link.carrier_to_noise
             rows = [
                 self._channels[n].baseband(drive.of_input(n), ratio) for n in range(self._electrodes.inputs)

@@ -68,6 +68,7 @@ class Winer7Twin(Twin[Winer7Settings]):
 
     def configure(self, settings: Winer7Settings) -> None:
         self.settings = settings
+        self._wanted_register = settings.potential.register()
         asleep = isinstance(settings.source, Brain) and settings.source.asleep
         self._link = settings.link.model_copy(update={"rat_moves": False}) if asleep else settings.link
         self._electrodes.plug(settings.source, settings.electrodes, input_f=INPUT_F)
@@ -79,7 +80,7 @@ class Winer7Twin(Twin[Winer7Settings]):
         )
         self._sampler.tune(settings.potential, oversampling=self._oversampling, mode=settings.link.mode)
         if not self._ticks:
-            self._register = settings.potential.register()
+            self._register = self._wanted_register
         elif self._powered and not self._write_register(self.now_s):
             self._bursts = deque((jitter, lost or UNSET) for jitter, lost in self._bursts)
 
@@ -88,7 +89,7 @@ class Winer7Twin(Twin[Winer7Settings]):
 
         Until it has, its pulses would be read with the wrong gain, so they count as lost.
         """
-        link, wanted = self._link, self.settings.potential.register()
+        link, wanted = self._link, self._wanted_register
         margin = downlink.margin(self._cage.field_v, link.ask_depth_percent)
         if self._register != wanted and (
             link.power == "battery" or downlink.arrives(margin, self._downlink_rng)
@@ -189,8 +190,8 @@ class Winer7Twin(Twin[Winer7Settings]):
         for _ in range((begun + frames) // cage.BURST_FRAMES):
             self._bursts.popleft()
         jitter = self._jitter_rng.standard_normal((frames, 2, ROW_PULSES), dtype=np.float32)
-        sizes = np.array([size for size, _ in bursts], dtype=np.float32).repeat(cage.BURST_FRAMES)
-        jitter *= sizes[begun : begun + frames, None, None]
+        sizes = np.array([size for size, _ in bursts], dtype=np.float32).repeat(cage.BURST_FRAMES * jitter[0].size)
+        jitter *= sizes.reshape(-1, 2, ROW_PULSES)[begun : begun + frames]
 
         sent, first, stop = [], 0, -begun
         for silence, run in itertools.groupby(lost for _, lost in bursts):

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import cheby1, firwin, sosfilt, sosfilt_zi, upfirdn
+from scipy.signal import cheby1, firwin, sosfilt, sosfilt_zi
 
 from implantlab.implants.fm import FULL_RATE_HZ, INPUT_RANGE_V, FmPotential
 from implantlab.implants.gaps import write_around_gaps
@@ -29,8 +29,9 @@ class Demodulator:
     """Complex baseband, scaled so that the receiver's own noise has unit power, to volts at the electrode."""
 
     def __init__(self) -> None:
-        self._taps = firwin(2 * _REACH * OVERSAMPLING, 1 / OVERSAMPLING, window=("kaiser", 6.0))
-        self._taps *= BASEBAND_RATE_HZ / (2 * math.pi) * INPUT_RANGE_V / DEVIATION_HZ
+        taps = firwin(2 * _REACH * OVERSAMPLING, 1 / OVERSAMPLING, window=("kaiser", 6.0))
+        taps *= BASEBAND_RATE_HZ / (2 * math.pi) * INPUT_RANGE_V / DEVIATION_HZ
+        self._taps = taps[::-1].reshape(2 * _REACH, OVERSAMPLING).copy()
         # Silence before the start centres the filter, so that output n stands for time n / rate.
         self._baseband = np.zeros(_REACH * OVERSAMPLING + 2, dtype=np.complex128)
         self._open = True
@@ -51,15 +52,24 @@ class Demodulator:
             return np.zeros(0)
         held = held[: windows * window + 2 * margin + 1]
         angles = np.angle(held)
-        turns = angles[1:] - angles[:-1]
+        turns = angles[2:] - angles[1:-1]
         turns -= 2 * math.pi * np.rint(turns / (2 * math.pi))
-        volts = upfirdn(self._taps, turns, down=OVERSAMPLING)[2 * _REACH :][: windows * _SQUELCH_WINDOW]
+        volts = self._decimate(turns, windows * _SQUELCH_WINDOW)
         parts = held[margin + 2 : 1 - margin].view(np.float64).reshape(windows, -1)
-        for number, power in enumerate((np.square(parts).sum(axis=1) / window).tolist()):
+        for number, power in enumerate((np.vecdot(parts, parts) / window).tolist()):
             self._open = power > (_SQUELCH_CLOSES if self._open else _SQUELCH_OPENS)
             if not self._open:
                 volts[number * _SQUELCH_WINDOW : (number + 1) * _SQUELCH_WINDOW] = np.nan
-        return np.asarray(volts, dtype=np.float64)
+        return volts
+
+    def _decimate(self, turns: Floats, samples: int) -> Floats:
+        """Each group of taps meets each group of points in one matrix product, and a sample is a diagonal."""
+        groups = samples + len(self._taps) - 1
+        products = self._taps @ turns[: groups * OVERSAMPLING].reshape(groups, OVERSAMPLING).T
+        volts: Floats = products[0, :samples].copy()
+        for lag in range(1, len(products)):
+            volts += products[lag, lag : lag + samples]
+        return volts
 
 
 class AnalogReceiver:
@@ -115,6 +125,9 @@ class AnalogReceiver:
 
         assert self._stream.limits is not None
         counts = np.clip(np.rint(volts[kept] / self._stream.channels[0].scale), *self._stream.limits)
+        if not missing.any():
+            self._timeline.write(self._name, counts.astype(np.int16))
+            return
         rows = np.flatnonzero(~missing[kept])
         lost = np.diff(rows, prepend=-1) - 1
         write_around_gaps(self._timeline, self._name, counts[rows].astype(np.int16), lost, NO_CARRIER)

@@ -17,6 +17,7 @@ _SHIFT = BIN_TICKS.bit_length() - 1
 _TOLERANCE = BIN_TICKS // 8  # how far an edge may stray from its place
 _MERGE_MARGIN = BIN_TICKS // 64  # a pulse this much longer than a bin has joined its neighbour
 _DRIFT = 200e-6  # how far the two crystals may disagree
+_PLACES = np.arange(PREAMBLE_BINS, FRAME_BINS)[:, None] * BIN_TICKS  # of the channels in a frame
 _MOST_KEPT = 64  # pulses held for a frame that is not yet complete; a sound one has at most 12
 
 
@@ -69,7 +70,7 @@ class PulseReceiver:
             return candidates
         origins = rises[candidates] - BIN_TICKS
         last = int(origins[0]) if self._last_origin is None else self._last_origin
-        elapsed = np.diff(origins, prepend=last)
+        elapsed = _steps(last, origins)
         if (np.abs(elapsed[1:] - FRAME_TICKS) < _TOLERANCE).all() and _whole_frames(int(elapsed[0])):
             return candidates
         kept = []
@@ -81,7 +82,7 @@ class PulseReceiver:
 
     def _decode(self, rises: Ticks, widths: Ticks, marks: NDArray[np.intp]) -> None:
         origins = rises[marks] - BIN_TICKS
-        elapsed = np.diff(origins, prepend=origins[0] if self._last_origin is None else self._last_origin)
+        elapsed = _steps(origins[0] if self._last_origin is None else self._last_origin, origins)
         frames = (elapsed + FRAME_TICKS // 2) // FRAME_TICKS
         indices = self._last_index + np.cumsum(frames)
         self._last_origin, self._last_index = int(origins[-1]), int(indices[-1])
@@ -89,13 +90,18 @@ class PulseReceiver:
             return
         ticks, sound = _read_bins(rises, widths, marks, origins)
         expected = self._timeline.next_index(self._name)
-        sound &= (frames[1:] == 1) & (np.diff(marks) <= _MOST_KEPT) & (indices[:-1] >= expected)
+        sound &= (frames[1:] == 1) & (marks[1:] - marks[:-1] <= _MOST_KEPT) & (indices[:-1] >= expected)
         ticks -= BIN_TICKS // 2
-        counts = np.clip(ticks, -BIN_TICKS // 2, BIN_TICKS // 2 - 1, out=ticks).astype(np.int16)
-        lost = np.diff(indices[:-1][sound], prepend=expected - 1) - 1
+        counts = np.minimum(ticks, BIN_TICKS // 2 - 1, out=ticks).astype(np.int16)
+        lost = _steps(expected - 1, indices[:-1][sound]) - 1
         write_around_gaps(
             self._timeline, self._name, counts if sound.all() else counts[sound], lost, NO_SIGNAL
         )
+
+
+def _steps(before: int, values: Ticks) -> Ticks:
+    """As `np.diff` with `prepend`, at a fifth of its cost for a small block."""
+    return values - np.concatenate(([before], values))[:-1]
 
 
 def _whole_frames(elapsed: int) -> bool:
@@ -108,15 +114,16 @@ def _read_bins(
     rises: Ticks, widths: Ticks, marks: NDArray[np.intp], origins: Ticks
 ) -> tuple[Ticks, NDArray[np.bool_]]:
     """Pulse widths, `(frames, channels)`, of the frames between preambles, and whether each is sound."""
-    frames, pulses = len(marks) - 1, np.diff(marks)
+    frames, pulses = len(marks) - 1, marks[1:] - marks[:-1]
     span = slice(marks[0], marks[-1])
     widths = widths[span]
     if (pulses == INPUTS + 2).all():
-        # The usual case: each channel has a pulse of its own.
-        places = rises[span].reshape(frames, -1)[:, 2:] - origins[:-1, None]
-        places -= np.arange(PREAMBLE_BINS, FRAME_BINS) * BIN_TICKS
+        # The usual case: each channel has a pulse of its own. NumPy is quickest along the frames.
+        places = np.subtract(rises[span].reshape(frames, -1).T[2:], origins[:-1], order="C")
+        places -= _PLACES
         ticks = widths.reshape(frames, -1)[:, 2:].copy()
-        if np.abs(places).max() < 2 * _TOLERANCE and ticks.min() > 0 and ticks.max() <= BIN_TICKS:
+        in_place = places.min() > -2 * _TOLERANCE and places.max() < 2 * _TOLERANCE
+        if in_place and ticks.min() > 0 and ticks.max() <= BIN_TICKS:
             return ticks, np.ones(frames, dtype=np.bool_)
 
     frame = np.repeat(np.arange(frames), pulses)

@@ -123,27 +123,36 @@ class ChargeSampler:
         return self._transfer.take(ideal.astype(np.intp), mode="clip")
 
 
+@cache
+def _unmoved(frames: int) -> Ticks:
+    """`(2, frames, ROW_PULSES)` rises and falls, with no jitter, and channels' pulses of no width."""
+    edges: Ticks = np.arange(frames)[:, None] * FRAME_TICKS + np.array([[_ROW_RISES]] * 2)
+    edges[1, :, INPUTS:] += _PREAMBLE_WIDTHS
+    return edges
+
+
 def multiplex(
     widths: NDArray[np.int32], first_frame: int, jitter: NDArray[np.float32]
 ) -> tuple[Ticks, Ticks]:
     """The edges of `(inputs, frames)` widths. `jitter` is `(frames, 2, ROW_PULSES)` ticks."""
     frames = widths.shape[1]
-    lengths = np.empty((frames, ROW_PULSES), dtype=np.int64)
-    lengths[:, :INPUTS], lengths[:, INPUTS:] = widths.T, _PREAMBLE_WIDTHS
-    rises = np.arange(first_frame, first_frame + frames)[:, None] * FRAME_TICKS + _ROW_RISES
-    falls = rises + lengths
-    moved = np.rint(jitter).astype(np.int32)
-    rises += moved[:, 0]
-    falls += moved[:, 1]
+    # NumPy is slow along short rows, so as much as can be is done on flat arrays.
+    edges = np.ascontiguousarray(np.rint(jitter).swapaxes(0, 1)).astype(np.int64)
+    edges += _unmoved(1 << (frames - 1).bit_length())[:, :frames]
+    edges += first_frame * FRAME_TICKS
+    edges[1].T[:INPUTS] += widths.astype(np.int64)
+    rises, falls = edges.reshape(2, -1)
+    sent = falls > rises
     if widths.min() >= _NARROWEST and widths.max() <= BIN_TICKS - _NARROWEST:
-        sent = np.ravel(falls > rises)
-        return (rises.ravel(), falls.ravel()) if sent.all() else (rises.ravel()[sent], falls.ravel()[sent])
+        return (rises, falls) if sent.all() else (rises[sent], falls[sent])
 
-    sent = np.ravel((lengths >= _NARROWEST) & (falls > rises))
+    lengths = np.empty((frames, ROW_PULSES), dtype=np.int32)
+    lengths[:, :INPUTS], lengths[:, INPUTS:] = widths.T, _PREAMBLE_WIDTHS
+    sent &= np.ravel(lengths >= _NARROWEST)
     full = lengths > BIN_TICKS - _NARROWEST
     full[:, INPUTS - 1 :] = False  # an empty bin follows these
     joined = np.append(full.ravel()[:-1] & sent[1:], False)  # this pulse runs into the next
-    return rises.ravel()[sent & ~np.roll(joined, 1)], falls.ravel()[sent & ~joined]
+    return rises[sent & ~np.roll(joined, 1)], falls[sent & ~joined]
 
 
 def first_preamble() -> tuple[Ticks, Ticks]:

@@ -11,6 +11,7 @@ from implantlab.implants.fm import BANDWIDTH_HZ, FULL_RATE_HZ, GAIN, INPUT_RANGE
 from implantlab.implants.fm_receiver import BASEBAND_RATE_HZ, DEVIATION_HZ
 from implantlab.signals import Floats
 from sim_backend.circuits.amplifier import Amplifier, AmplifierDesign
+from sim_backend.circuits.filters import Pole
 from sim_backend.circuits.noise import Noise
 from sim_backend.sources.source import Drive
 
@@ -62,23 +63,26 @@ class FmAmplifier:
 
 class Oscillator:
     def __init__(self, rng: np.random.Generator) -> None:
-        self._pole = math.exp(-2 * math.pi * _PHASE_NOISE_CORNER_HZ / BASEBAND_RATE_HZ)
-        self._noise = Noise(rng, 1, rms=math.sqrt(10 ** (_PHASE_NOISE_DBC / 10) * (1 - self._pole**2)))
-        self._state: Floats = np.zeros(1)
+        pole = math.exp(-2 * math.pi * _PHASE_NOISE_CORNER_HZ / BASEBAND_RATE_HZ)
+        self._noise = Noise(rng, 1, rms=math.sqrt(10 ** (_PHASE_NOISE_DBC / 10) * (1 - pole**2)))
+        self._pole = Pole(pole)
+        self._wander: Floats = np.zeros((1, 1))
         self._phase = 0
 
     def process(self, volts: Floats) -> NDArray[np.complex128]:
         """A carrier of unit power at complex baseband, from the amplifier's `(samples,)` output."""
-        level = np.clip(volts / (GAIN * INPUT_RANGE_V), -1, 1)
-        turned = np.cumsum(np.rint(level * (DEVIATION_HZ / BASEBAND_RATE_HZ * _TURN)).astype(np.int64))
-        turned += self._phase
+        level = volts / (GAIN * INPUT_RANGE_V)
+        np.clip(level, -1, 1, out=level)
+        level *= DEVIATION_HZ / BASEBAND_RATE_HZ * _TURN
+        turned = np.rint(level, out=level).astype(np.int64)
+        turned[0] += self._phase
+        np.cumsum(turned, out=turned)
         turned &= _TURN - 1
         self._phase = int(turned[-1])
-        wander, self._state = lfilter(
-            [1.0], [1, -self._pole], self._noise.take(len(volts))[0], zi=self._state
-        )
+        wander = self._pole.run(self._wander, self._noise.take(len(volts)))
+        self._wander = wander[:, -1:].copy()
         # Single precision is ample for an angle within one turn, and its sines are several times faster.
-        phase = (turned * (2 * math.pi / _TURN) + wander).astype(np.float32)
+        phase = (turned * (2 * math.pi / _TURN) + wander[0, 1:]).astype(np.float32)
         carrier = np.empty(len(phase), dtype=np.complex128)
         carrier.real, carrier.imag = np.cos(phase), np.sin(phase)
         return carrier
