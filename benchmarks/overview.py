@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydantic_core import from_json
@@ -13,10 +12,12 @@ from pydantic_core import from_json
 from benchmarks.harness.lab import Account, serve
 from benchmarks.harness.ramp import PERIOD, Load, ramp
 from benchmarks.harness.report import Failed, Plan, Row, at_least, at_most, median_row, ratios
+from implantlab import envelope_reply
+from implantlab.recording import Envelope
 
 LOAD = Load(8, 21_500, 0)
 POINTS = 2000
-_REQUESTS = 15
+_REQUESTS = 25
 
 
 def _ms(work: Callable[[], object]) -> float:
@@ -29,17 +30,33 @@ def _typical_ms(work: Callable[[], object]) -> float:
     return statistics.median(_ms(work) for _ in range(_REQUESTS))
 
 
-def _fetch(admin: Account, session: str, **span: float) -> bytes:
-    query = {"points": POINTS, **span}
-    return admin.get(f"/sessions/{session}/envelope", params=query).raise_for_status().content
+def _fetch(admin: Account, session: str, accept: str, **span: float) -> bytes:
+    query, headers = {"points": POINTS, **span}, {"Accept": accept}
+    return (
+        admin.get(f"/sessions/{session}/envelope", params=query, headers=headers).raise_for_status().content
+    )
 
 
-def _check(envelope: Any, seconds: float) -> None:
-    edges = np.rint(np.array([*envelope["times_s"], seconds]) * LOAD.rate_hz).astype(int)
+def _binary(admin: Account, session: str, **span: float) -> Envelope:
+    return envelope_reply.decode(_fetch(admin, session, envelope_reply.MEDIA_TYPE, **span))[0]
+
+
+def _json(admin: Account, session: str) -> dict[str, object]:
+    return dict(from_json(_fetch(admin, session, "application/json")))
+
+
+def _check(admin: Account, session: str, seconds: float) -> None:
+    envelope, plain = _binary(admin, session), _json(admin, session)
+    values = np.array([envelope.minimum.T, envelope.maximum.T])
+    if [plain["times_s"], plain["minimum"], plain["maximum"]] != [
+        envelope.times_s.tolist(),
+        *values.tolist(),
+    ]:
+        raise Failed("The two forms of the overview differ.")
+    edges = np.rint(np.append(envelope.times_s, seconds) * LOAD.rate_hz).astype(int)
     bins = (ramp(start, min(PERIOD, rows), LOAD.channels) for start, rows in zip(edges, np.diff(edges)))  # noqa: B905
     expected = np.array([(counts.min(0), counts.max(0)) for counts in bins]).transpose(1, 2, 0)
-    found = np.rint(1e6 * np.array([envelope["minimum"], envelope["maximum"]]))
-    if len(edges) != POINTS + 1 or not np.array_equal(found, expected):
+    if len(edges) != POINTS + 1 or not np.array_equal(np.rint(1e6 * values), expected):
         raise Failed("The overview is not that of the pattern.")
 
 
@@ -52,30 +69,30 @@ def _load_with_mne(path: Path, seconds: float) -> None:
 
 def run(plan: Plan) -> Iterator[Row]:
     seconds, edf = plan.size(1200, 30), plan.folder / "session.edf"
-    with serve(plan.folder) as lab:
+    with serve(plan.folder, requests_per_s=10_000) as lab:
         admin = lab.set_up()
         short, long = (admin.record_fast(length, **LOAD.settings) for length in (seconds, 10 * seconds))
-        _check(from_json(_fetch(admin, short)), seconds)
-        _check(from_json(_fetch(admin, long)), 10 * seconds)
+        _check(admin, short, seconds)
+        _check(admin, long, 10 * seconds)
         edf.write_bytes(admin.get(f"/sessions/{short}/export?format=edf").raise_for_status().content)
         _load_with_mne(edf, seconds)  # so that its imports are not timed
 
-        zooms = [partial(_fetch, admin, long, start_s=7, stop_s=7 + 10.0**power) for power in range(-2, 5)]
+        zooms = [partial(_binary, admin, long, start_s=7, stop_s=7 + 10.0**power) for power in range(-2, 5)]
         runs = [
             (
                 _ms(partial(_load_with_mne, edf, seconds)),
-                _typical_ms(partial(_fetch, admin, short)),
-                _typical_ms(lambda: from_json(_fetch(admin, short))),
-                _typical_ms(partial(_fetch, admin, long)),
+                _typical_ms(partial(_binary, admin, short)),
+                _typical_ms(partial(_json, admin, short)),
+                _typical_ms(partial(_binary, admin, long)),
                 max(map(_typical_ms, zooms)),
             )
             for _ in range(plan.runs)
         ]
-    mne_ms, short_ms, parsed_ms, long_ms, zoom_ms = zip(*runs, strict=True)
+    mne_ms, short_ms, json_ms, long_ms, zoom_ms = zip(*runs, strict=True)
     session = f"{seconds / 60:g} min of {LOAD.channels} ch × {LOAD.rate_hz / 1000:g} kS/s"
     yield median_row(f"{session}: MNE loads the EDF", mne_ms, "ms")
-    yield median_row(f"{session}: {POINTS:,} points over HTTP", short_ms, "ms")
-    yield median_row("the same, with the client parsing the JSON", parsed_ms, "ms")
-    yield at_least("faster than MNE", ratios(mne_ms, short_ms), 100, "×")
+    yield median_row(f"{session}: {POINTS:,} points over HTTP in binary, decoded", short_ms, "ms")
+    yield median_row("the same in JSON, parsed", json_ms, "ms")
+    yield at_least("faster than MNE's best run", [min(mne_ms) / each for each in short_ms], 300, "×")
     yield at_most("time at ten times the length", ratios(long_ms, short_ms), 1.5, "×")
     yield median_row("the slowest zoom into that, from 10 ms up in decades", zoom_ms, "ms")

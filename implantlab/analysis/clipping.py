@@ -9,7 +9,9 @@ from implantlab.recording.selection import Selection
 
 def clipped_bins(envelope: Envelope, selection: Selection) -> list[list[int]]:
     """By channel. Each segment has its own range, so a bin that two share is held to the wider."""
-    floor, ceiling = np.full((2, *envelope.minimum.shape), np.nan)
+    if not any(limits_of(part.stream) for part in selection.parts):
+        return [[] for _ in envelope.channels]
+    floor, ceiling = np.full((2, *envelope.minimum.T.shape), np.nan).swapaxes(1, 2)
     for part in selection.parts:
         stream = part.stream
         if (limits := limits_of(stream)) is None or not part.columns:
@@ -20,7 +22,9 @@ def clipped_bins(envelope: Envelope, selection: Selection) -> list[list[int]]:
         # A little inside, since the envelope's values have been rounded.
         slack = min(0.25, 1e-6 * (limits[1] - limits[0])) if stream.dtype == "float32" else 0.25
         ends = stream.to_values(np.array([[limits[0] + slack], [limits[1] - slack]]))
-        floor[bins, part.positions] = np.fmin(floor[bins, part.positions], ends.min(axis=0))
-        ceiling[bins, part.positions] = np.fmax(ceiling[bins, part.positions], ends.max(axis=0))
+        every = part.positions == list(range(len(envelope.channels)))
+        where = (bins, slice(None) if every else part.positions)
+        floor[where] = np.fmin(floor[where], ends.min(axis=0))
+        ceiling[where] = np.fmax(ceiling[where], ends.max(axis=0))
     reached = (envelope.minimum <= floor) | (envelope.maximum >= ceiling)
     return [np.flatnonzero(column).tolist() for column in reached.T]

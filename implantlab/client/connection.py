@@ -49,6 +49,13 @@ def refusal(status: int, body: bytes) -> LabError:
         return LabError(f"The server answered with status {status}. Check that the URL is the lab's.", status)
 
 
+def _json(response: httpx.Response) -> Any:
+    try:
+        return response.json() if response.content else None
+    except ValueError:
+        raise refusal(response.status_code, b"") from None
+
+
 def route(*parts: str) -> str:
     return "".join(f"/{quote(part, safe='')}" for part in parts)
 
@@ -89,10 +96,15 @@ class Connection:
         request = self._http.build_request(method, path, content=content, params=params, **(upload or {}))
         with self._reaching():
             response = self._send(request)
-        try:
-            return response.json() if response.content else None
-        except ValueError:
-            raise refusal(response.status_code, b"") from None
+        return _json(response)
+
+    def get_preferring(self, media_type: str, path: str, /, **query: Any) -> Any:
+        """The reply's bytes if the lab has it in that form, and else its JSON."""
+        params = {name: value for name, value in query.items() if value is not None}
+        headers = {"Accept": f"{media_type}, application/json;q=0.5"}
+        with self._reaching():
+            response = self._send(self._http.build_request("GET", path, params=params, headers=headers))
+        return response.content if response.headers.get("content-type") == media_type else _json(response)
 
     def patiently(self, method: str, path: str, *, resuming: bool = False, **query: Any) -> Any:
         """A request that is safe to repeat, until the lab has been away for `PATIENCE_S`."""

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from implantlab import envelope_reply
 from implantlab.client import display
 from implantlab.client.connection import Connection, LabError, route
 from implantlab.client.detections import Detection
@@ -147,7 +148,11 @@ class Session(SessionArrays):
     ) -> Envelope:
         """Any span's minima and maxima, at the width of a plot."""
         span = {"stream": stream, "start_s": start_s, "stop_s": stop_s, "channels": channels}
-        reply = self._lab.request("GET", f"{self._route}/envelope", points=points, **span)
+        reply = self._lab.get_preferring(
+            envelope_reply.MEDIA_TYPE, f"{self._route}/envelope", points=points, **span
+        )
+        if isinstance(reply, bytes):
+            return envelope_reply.decode(reply)[0]
         low, high = (_floats(reply[key]).T for key in ("minimum", "maximum"))
         return Envelope(tuple(Channel(**c) for c in reply["channels"]), _floats(reply["times_s"]), low, high)
 

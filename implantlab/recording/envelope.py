@@ -38,8 +38,7 @@ def envelope_of(selection: Selection, points: int, *, pyramid: bool = True) -> E
     if bin_s * selection.rate_hz >= 2 * cell_rows(1):  # Narrower bins read every sample anyway.
         selection.check(_CHECKED_BYTES)
     times_s = edges_s.copy()
-    minimum = np.full((points, len(selection.channels)), np.nan)
-    maximum = minimum.copy()
+    minimum, maximum = np.full((2, len(selection.channels), points), np.nan).swapaxes(1, 2)
     for part in parts:
         first = min(max(0, int(np.searchsorted(edges_s, part.start_s, "right")) - 1), points - 1)
         last = max(min(points, int(np.searchsorted(edges_s, part.stop_s))), first + 1)
@@ -52,7 +51,8 @@ def envelope_of(selection: Selection, points: int, *, pyramid: bool = True) -> E
             counts = _from_samples(part, inner_s)
         low, high = map(part.stream.to_values, counts)
         # A negative scale swaps the two.
-        where = (slice(first, last), part.positions)
+        every = part.positions == list(range(len(selection.channels)))
+        where = (slice(first, last), slice(None) if every else part.positions)
         minimum[where] = np.fmin(minimum[where], np.fmin(low, high))
         maximum[where] = np.fmax(maximum[where], np.fmax(low, high))
     return Envelope(selection.channels, times_s[:-1], minimum, maximum)

@@ -23,6 +23,8 @@ LEVELS = 12
 PIECE_BYTES = 4 << 20
 # Reading through a hole this small is quicker than a second read.
 _HOLE_BYTES = 32 << 10
+# So few ranges are quicker to read one by one than as arrays.
+_FEW_RANGES = 4
 
 
 def cell_rows(level: int) -> int:
@@ -130,29 +132,57 @@ def wrong_levels(levels: Levels, rows: int) -> Iterator[int]:
 
 def extremes(levels: Levels, edges: Indices, top: int, columns: list[int]) -> tuple[Floats, Floats]:
     """Minima and maxima in counts, `(bins, columns)`, of the rows between rising edges; NaN if none."""
-    low = np.full((len(edges) - 1, len(columns)), np.nan)
-    high = low.copy()
+    # Column by column in memory, since NumPy is slow along short rows.
+    low, high = np.full((2, len(columns), len(edges) - 1), np.nan).swapaxes(1, 2)
     bins, starts, stops = np.arange(len(low)), edges[:-1], edges[1:]
+    left = starts < stops
     for level in range(top, -1, -1):
-        left = starts < stops
-        bins, starts, stops = bins[left], starts[left], stops[left]
-        if not len(bins):
+        if not left.all():
+            bins, starts, stops = bins[left], starts[left], stops[left]
+        if len(bins) <= _FEW_RANGES and level < top:
+            for at, start, stop in zip(bins.tolist(), starts.tolist(), stops.tolist(), strict=True):
+                for cells in _covering(levels, level, start, stop, columns):
+                    np.fmin(low[at], np.fmin.reduce(cells[:, 0]), out=low[at])
+                    np.fmax(high[at], np.fmax.reduce(cells[:, -1]), out=high[at])
             break
         size = cell_rows(level)
         first, last = -(-starts // size), np.minimum(stops // size, levels.stored(level))
         whole = first < last
         for which, lows, highs in _reduce(levels, level, first[whole], last[whole], columns):
             target = bins[whole][which]
+            if level == top and target[-1] - target[0] == len(target) - 1:
+                run = slice(target[0], target[-1] + 1)
+                np.fmin(low[run], lows.astype(np.float64, order="F"), out=low[run])
+                np.fmax(high[run], highs.astype(np.float64, order="F"), out=high[run])
+                continue
             # A bin comes once for each ragged end, as neighbours, and one assignment cannot take both.
             repeats = int(np.bincount(target - target[0]).max())
             for part in (slice(turn, None, repeats) for turn in range(repeats)):
                 low[target[part]] = np.fmin(low[target[part]], lows[part])
                 high[target[part]] = np.fmax(high[target[part]], highs[part])
         head_stops, tail_starts = np.where(whole, first * size, stops), np.where(whole, last * size, stops)
-        bins = np.repeat(bins, 2)
-        starts = np.column_stack([starts, tail_starts]).ravel()
-        stops = np.column_stack([head_stops, stops]).ravel()
+        ragged = np.flatnonzero((starts < head_stops) | (tail_starts < stops))
+        bins = bins[ragged].repeat(2)
+        starts = np.array([starts[ragged], tail_starts[ragged]]).ravel("F")
+        stops = np.array([head_stops[ragged], stops[ragged]]).ravel("F")
+        left = starts < stops
     return low, high
+
+
+def _covering(levels: Levels, level: int, start: int, stop: int, columns: list[int]) -> Iterator[Counts]:
+    """The coarsest cells, of `level` or below, that make up some rows, a bounded read at a time."""
+    if start >= stop or level < 0:
+        return
+    size = cell_rows(level)
+    first, last = -(-start // size), stop // size
+    if first >= last or first >= (last := min(last, levels.stored(level))):
+        yield from _covering(levels, level - 1, start, stop, columns)
+        return
+    most = max(1, PIECE_BYTES // levels.cell_bytes(level))
+    yield from _covering(levels, level - 1, start, first * size, columns)
+    for at in range(first, last, most):
+        yield levels.read(level, at, min(at + most, last), columns)
+    yield from _covering(levels, level - 1, last * size, stop, columns)
 
 
 def _reduce(

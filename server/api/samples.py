@@ -1,15 +1,17 @@
 """Reading what a session or an upload holds: any span at plot width, raw slices, and gaps."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Query, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 from pydantic import Field
 from pydantic_core import to_json
 
-from implantlab import signals
+from implantlab import envelope_reply, signals
 from implantlab.analysis.clipping import clipped_bins
 from implantlab.recording import Recording
+from implantlab.recording.envelope import envelope_of
 from implantlab.recording.gap_list import GapList
 from implantlab.recording.selection import LISTING_CHECKS_BYTES
 from implantlab.signals import Channel, SampleType
@@ -65,12 +67,10 @@ class Samples(Reply):
 
 @dataclass
 class Span:
-    stream: Annotated[str | None, Query(description="Or a montage. By default the main stream.")] = None
-    start_s: Seconds = 0
-    stop_s: Seconds | None = None
-    channels: Annotated[
-        list[str] | None, Query(description="By name; repeat the parameter for several. By default all.")
-    ] = None
+    stream: str | None = None
+    start_s: float = 0
+    stop_s: float | None = None
+    channels: list[str] | None = None
 
     def resolve(self, recording: Recording, *, good: bool = False) -> tuple[str, list[int]]:
         """The stream's name and the channels' positions in it. With `good`, a bad one has to be named."""
@@ -99,7 +99,19 @@ class Span:
         return stream, chosen
 
 
-TheSpan = Annotated[Span, Depends()]
+async def _span(
+    stream: Annotated[str | None, Query(description="Or a montage. By default the main stream.")] = None,
+    start_s: Seconds = 0,
+    stop_s: Seconds | None = None,
+    channels: Annotated[
+        list[str] | None, Query(description="By name; repeat the parameter for several. By default all.")
+    ] = None,
+) -> Span:
+    # FastAPI would hand the class itself, as any plain function, to a thread.
+    return Span(stream, start_s, stop_s, channels)
+
+
+TheSpan = Annotated[Span, Depends(_span)]
 
 
 def _gap(gap: signals.Gap) -> dict[str, Any]:
@@ -132,38 +144,60 @@ def check_derived(recording: Recording, stream: str, start_s: float, stop_s: flo
             )
 
 
-def _envelope(recording: Recording, span: Span, points: int) -> Response:
+def _wants_binary(accept: str) -> bool:
+    """Only a client that names the binary form gets it, and not if it weighs JSON higher."""
+    weights = {}
+    for item in accept.lower().split(","):
+        weight = re.search(r";\s*q=([01](\.\d*)?)", item)
+        weights[item.partition(";")[0].strip()] = float(weight[1]) if weight else 1.0
+    json = next((weights[key] for key in ("application/json", "application/*", "*/*") if key in weights), 0)
+    return 0 < weights.get(envelope_reply.MEDIA_TYPE, 0) >= json
+
+
+def _envelope(recording: Recording, span: Span, points: int, request: Request) -> Response:
     stream, channels = span.resolve(recording)
     _check_size(2 * points * len(channels), "Ask for fewer points or channels.")
     check_derived(recording, stream, span.start_s, span.stop_s)
-    found = recording.envelope(
-        stream, points=points, start_s=span.start_s, stop_s=span.stop_s, channels=channels
-    )
-    gaps = GapList(recording.select(stream, span.start_s, span.stop_s, channels))
-    return _json(
-        {
-            "stream": stream,
-            "channels": found.channels,
-            "times_s": found.times_s.tolist(),
-            "minimum": found.minimum.T.tolist(),
-            "maximum": found.maximum.T.tolist(),
-            "gaps": [_gap(gap) for gap in gaps.longest(points)],
-            "n_gaps": len(gaps),
-            "clipped": clipped_bins(found, recording.select(stream, span.start_s, span.stop_s, channels)),
-        }
-    )
+    selection = recording.select(stream, span.start_s, span.stop_s, channels)
+    found = envelope_of(selection, points)
+    gaps = GapList(selection)
+    fields = {
+        "stream": stream,
+        "gaps": [_gap(gap) for gap in gaps.longest(points)],
+        "n_gaps": len(gaps),
+        "clipped": clipped_bins(found, selection),
+    }
+    if _wants_binary(",".join(request.headers.getlist("accept"))):
+        reply = Response(envelope_reply.encode(found, fields), media_type=envelope_reply.MEDIA_TYPE)
+    else:
+        rows = {"times_s": found.times_s, "minimum": found.minimum.T, "maximum": found.maximum.T}
+        reply = _json(fields | {"channels": found.channels} | {key: rows[key].tolist() for key in rows})
+    reply.headers["Vary"] = "Accept"
+    return reply
 
 
-@router.get("/sessions/{id}/envelope", tags=["sessions"], response_model=Envelope)
-def get_session_envelope(id: str, span: TheSpan, lab: TheLab, caller: Who, points: Points = 2000) -> Response:
-    """The minima and maxima of any span, also while recording. A one-sample spike stays visible."""
-    return _envelope(lab.sessions.open(caller, id), span, points)
+_OR_BINARY: dict[int | str, dict[str, Any]] = {
+    200: {"content": {envelope_reply.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
+}
 
 
-@router.get("/files/{id}/envelope", tags=["files"], response_model=Envelope)
-def get_file_envelope(id: str, span: TheSpan, lab: TheLab, caller: Who, points: Points = 2000) -> Response:
-    """A preview of an upload."""
-    return _envelope(lab.uploads.open(caller, id), span, points)
+@router.get("/sessions/{id}/envelope", tags=["sessions"], response_model=Envelope, responses=_OR_BINARY)
+def get_session_envelope(
+    id: str, span: TheSpan, lab: TheLab, caller: Who, request: Request, points: Points = 2000
+) -> Response:
+    """The minima and maxima of any span, also while recording. A one-sample spike stays visible.
+
+    With `Accept: application/octet-stream`, the same comes in a binary form.
+    """
+    return _envelope(lab.sessions.open(caller, id), span, points, request)
+
+
+@router.get("/files/{id}/envelope", tags=["files"], response_model=Envelope, responses=_OR_BINARY)
+def get_file_envelope(
+    id: str, span: TheSpan, lab: TheLab, caller: Who, request: Request, points: Points = 2000
+) -> Response:
+    """A preview of an upload, in either form of a session's envelope."""
+    return _envelope(lab.uploads.open(caller, id), span, points, request)
 
 
 @router.get("/sessions/{id}/samples", tags=["sessions"], response_model=Samples)

@@ -51,6 +51,7 @@ class Database:
             self._writer = self.engine.execution_options(writing=True)
             one_moment = {} if self.engine.name == "sqlite" else {"isolation_level": "REPEATABLE READ"}
             self._reader = self.engine.execution_options(**one_moment)
+            self._single = self.engine.execution_options(one_query=True)
             self._migrate()
         except (SQLAlchemyError, ValueError) as error:
             where = "at that URL" if config.database_url else config.database_file
@@ -67,7 +68,7 @@ class Database:
 
     def rows(self, query: Executable, **parameters: Any) -> Sequence[Row[Any]]:
         """One query's plain rows, at a fraction of the cost of `read`."""
-        with self._reader.connect() as connection:
+        with self._single.connect() as connection:
             return connection.execute(query, parameters).all()
 
     @contextmanager
@@ -208,8 +209,9 @@ def _configure_sqlite(connection: Any, _record: Any) -> None:
 
 def _begin_sqlite(connection: Connection) -> None:
     # A writer takes the lock at once, so that what it reads still holds when it writes.
-    writing = connection.get_execution_options().get("writing")
-    connection.exec_driver_sql("BEGIN IMMEDIATE" if writing else "BEGIN")
+    options = connection.get_execution_options()
+    if not options.get("one_query"):  # which is a transaction by itself
+        connection.exec_driver_sql("BEGIN IMMEDIATE" if options.get("writing") else "BEGIN")
 
 
 def _check_encoding(connection: Any, _record: Any) -> None:

@@ -5,11 +5,11 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import select
+from sqlalchemy import Executable, bindparam, select
 
 from implantlab.recording import Recording, RecordingError, describe, open_recording
 from server.context import Caller, Context, find, page, visible
@@ -59,6 +59,12 @@ def describe_folder(folder: Path, session: Session, owner: str) -> None:
     describe(folder, owner=owner, **{key: getattr(session, key) for key in keys})
 
 
+@lru_cache(maxsize=1024)
+def _one_visible(caller: Caller) -> Executable:
+    """Each pan and zoom of a plot asks this, and making the query costs more than running it."""
+    return select(Session.id).where(Session.id == bindparam("id"), visible(Session, caller))
+
+
 class Sessions:
     def __init__(self, context: Context, jobs: Jobs) -> None:
         self._context = context
@@ -82,7 +88,9 @@ class Sessions:
 
     def open(self, caller: Caller, session_id: str) -> Recording:
         """Raises `RecordingError` if the folder is gone, damaged or of a newer version."""
-        return open_recording(self.folder(self.get(caller, session_id).id))
+        if session_id in self.unstored or not self._context.db.rows(_one_visible(caller), id=session_id):
+            self.get(caller, session_id)
+        return open_recording(self.folder(session_id))
 
     def verify(self, caller: Caller, session_id: str) -> list[str]:
         """The damage that the recording's checksums reveal."""

@@ -85,16 +85,26 @@ function interpret(status: number, text: string, address: string): unknown {
   );
 }
 
+const BINARY = "application/octet-stream";
+
 export async function request(address: string, options: RequestInit = {}): Promise<unknown> {
-  let answer: [number, string];
+  let answer: [number, string | ArrayBuffer];
   try {
     const response = await fetch(address, options);
-    answer = [response.status, await response.text()];
+    const binary = response.ok && response.headers.get("Content-Type") === BINARY;
+    answer = [response.status, await (binary ? response.arrayBuffer() : response.text())];
   } catch {
     throw options.signal?.aborted ? new Problem("The request was cancelled.", 499) : silence();
   }
-  return interpret(...answer, address);
+  const [status, content] = answer;
+  if (typeof content === "string") return interpret(status, content, address);
+  online.set(true);
+  return content;
 }
+
+/** The binary form of a route that has one. */
+export const bytes = <P extends Path>(path: P, values: Arguments<Operation<"get", P>>) =>
+  request(url(path, values), { headers: { Accept: BINARY } }) as Promise<ArrayBuffer>;
 
 /** A `signal` among the `values` is not sent: aborting it hangs up, and the lab then cancels the job. */
 export function api<M extends Method, P extends Path>(
