@@ -38,7 +38,7 @@ PARTS = (
     "soak",
 )
 # These have options and tables of their own. Each is given with the arguments of a quick run.
-SCRIPTS = {"large_session": ["--gigabytes", "0.1"], "dashboard": ["--minutes", "0.3"]}
+SCRIPTS = {"large_session": ["--gigabytes", "0.1"], "dashboard": ["--minutes", "0.04"]}
 
 
 def _machine() -> str:

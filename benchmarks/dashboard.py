@@ -1,9 +1,10 @@
 """What the bench costs a browser: bytes received, script time for each frame drawn, and memory.
 
-python -m benchmarks.dashboard [--minutes 10]
+python -m benchmarks.dashboard [--minutes 10]  # long enough to judge the memory
 """
 
 import argparse
+import re
 import socket
 import statistics
 import sys
@@ -20,11 +21,13 @@ from tests.browser.driving import Tab, chromium
 from tests.labs import PASSWORD, ProcessLab
 
 TARGET_KB_PER_S = 100
+PROCESSED_KB_PER_S = 50
 TARGET_MS = 4
 FLAT_PERCENT = 5
 SCROLLBACK_S = 300
 """Memory rises until the page holds this much, by design."""
 OTHER_VIEWS_S = 20
+SETTLING_S = 2
 
 _COUNT_FRAMES = """
 window.framesDrawn = 0;
@@ -99,7 +102,9 @@ class Probe:
 
     def watch(self, seconds: float, steps: int = 1) -> list[Reading]:
         """Begins after a pause, in which the view fetches its history and fills its window."""
-        self._page.wait_for_timeout(10_000)
+        self._page.wait_for_timeout(1000 * SETTLING_S)
+        expect(self._page.locator(".status-line .state")).to_have_text("Live")
+        self._page.wait_for_timeout(1000)
         readings = [self.read()]
         for step in range(1, steps + 1):
             self._page.wait_for_timeout(
@@ -127,14 +132,14 @@ def _row(view: str, readings: list[Reading], raw_bytes_per_s: float) -> tuple[fl
 
 
 def _memory(readings: list[Reading]) -> None:
+    full = [each for each in readings if each.time_s - readings[0].time_s >= SCROLLBACK_S + 25]
+    if len(full) < 4:
+        print(f"\nMemory is judged with --minutes 10: the scroll-back takes {SCROLLBACK_S} s to fill.")
+        return
     print("\n| minute | script heap, MB | array buffers, MB | DOM nodes |\n|---|---|---|---|")
     for each in readings[::2]:
         minute = (each.time_s - readings[0].time_s) / 60
         print(f"| {minute:.1f} | {each.script_heap / 1e6:.2f} | {each.buffers / 1e6:.2f} | {each.nodes} |")
-    full = [each for each in readings if each.time_s - readings[0].time_s >= SCROLLBACK_S + 25]
-    if len(full) < 4:
-        print(f"\nToo short to judge the memory: the scroll-back takes {SCROLLBACK_S} s to fill.")
-        return
     halves = (full[: len(full) // 2], full[len(full) // 2 :])
     early, late = (statistics.mean(each.script_heap + each.buffers for each in half) for half in halves)
     percent = 100 * (late / early - 1)
@@ -154,20 +159,23 @@ def measure(lab: Any, tab: Tab, tally: Tally, minutes: float) -> None:
     ada = lab.person("ada", password=PASSWORD)
     tab.context.add_init_script(_COUNT_FRAMES)
     raw = _open(tab.sign_in("ada"), ada, "winer7", source={"units": 8})
-    probe, briefly_s = Probe(tab, tally), min(OTHER_VIEWS_S, 15 * minutes)
+    probe, briefly_s = Probe(tab, tally), min(OTHER_VIEWS_S, 40 * minutes)
 
     print(
         "| view | kB/s | of recording's rate | script, ms a frame | frames a second |\n|---|---|---|---|---|"
     )
-    readings = probe.watch(60 * minutes, steps=20)
+    readings = probe.watch(60 * minutes, steps=max(1, round(2 * minutes)))
     kb_per_s, script_ms = _row(f"winer7 as it opens, {minutes:g} min", readings, raw)
-    for panel in ("Spectrogram", "Spikes"):
-        tab.panel(panel)
-        _row(f"winer7 with {panel}", probe.watch(briefly_s), raw)
+    tab.panel("Spectrogram")
+    _row("winer7 with Spectrogram", probe.watch(briefly_s), raw)
+    tab.panel("Spikes")
+    with_spikes, _ = _row("winer7 with Spikes", probe.watch(briefly_s), raw)
+    tab.sees(re.compile(r"[1-9]\d* found"))
     tab.panel("Implant")
     tab.click("Filters")
     tab.page.locator(".popover").get_by_label("High-pass").select_option("300")
-    _row("winer7 with a display filter", probe.watch(briefly_s), raw)
+    with_filter, _ = _row("winer7 with a display filter", probe.watch(briefly_s), raw)
+    expect(tab.status()).not_to_contain_text("not filtered")
     ada.ok("POST", "/rigs/winer7/stop")
     raw = _open(tab, ada, "pattern", potential={"channels": 384, "rate_hz": 30_000})
     _row("384 channels at 30 kS/s, 32 shown", probe.watch(briefly_s), raw)
@@ -177,11 +185,13 @@ def measure(lab: Any, tab: Tab, tally: Tally, minutes: float) -> None:
     print(
         f"Under {TARGET_KB_PER_S} kB/s and {TARGET_MS} ms a frame as it opens: {'met' if met else 'MISSED'}."
     )
+    met = max(with_spikes, with_filter) < PROCESSED_KB_PER_S
+    print(f"Under {PROCESSED_KB_PER_S} kB/s with spikes, and with a filter: {'met' if met else 'MISSED'}.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.dashboard", description=__doc__)
-    parser.add_argument("--minutes", type=float, default=10, help="how long to watch the bench as it opens")
+    parser.add_argument("--minutes", type=float, default=0.1, help="how long to watch the bench as it opens")
     minutes = parser.parse_args().minutes
     with tempfile.TemporaryDirectory() as folder, ProcessLab(Path(folder)) as lab, chromium() as browser:
         print(f"Chromium {browser.version}, headless with no GPU, 1440 × 900\n", flush=True)

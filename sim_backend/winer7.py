@@ -190,7 +190,9 @@ class Winer7Twin(Twin[Winer7Settings]):
         for _ in range((begun + frames) // cage.BURST_FRAMES):
             self._bursts.popleft()
         jitter = self._jitter_rng.standard_normal((frames, 2, ROW_PULSES), dtype=np.float32)
-        sizes = np.array([size for size, _ in bursts], dtype=np.float32).repeat(cage.BURST_FRAMES * jitter[0].size)
+        sizes = np.array([size for size, _ in bursts], dtype=np.float32).repeat(
+            cage.BURST_FRAMES * jitter[0].size
+        )
         jitter *= sizes.reshape(-1, 2, ROW_PULSES)[begun : begun + frames]
 
         sent, first, stop = [], 0, -begun

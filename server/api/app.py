@@ -52,6 +52,7 @@ from server.stream.hub import Hub
 
 _ROUTERS = (
     status,
+    samples,  # Routes are tried in turn, and plots ask for these at each pan and zoom.
     auth,
     rigs,
     stream,
@@ -59,7 +60,6 @@ _ROUTERS = (
     subjects,
     sessions,
     events,
-    samples,
     values,
     exports,
     files,
@@ -95,6 +95,7 @@ async def _running(app: FastAPI) -> AsyncIterator[None]:
     sweeping = asyncio.create_task(app.state.viewers.sweep())
     yield
     sweeping.cancel()
+    app.state.viewers.processed.close()
 
 
 def routed_app() -> FastAPI:

@@ -3,15 +3,16 @@
 import asyncio
 import logging
 import time
-from contextlib import aclosing, suppress
+from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 from fastapi import APIRouter, Query, WebSocket, WebSocketDisconnect
 from starlette.concurrency import run_in_threadpool
 
 from implantlab.wire import ACCESS_LOST
 from server.api.common import TheLab, Who
+from server.api.recipes import check_stream, recipe_of
 from server.context import Caller
 from server.errors import TooMany
 from server.lab import Lab
@@ -19,6 +20,7 @@ from server.rigs.controller import Controller
 from server.stream.channel import Channel, View
 from server.stream.columns import Columns
 from server.stream.feed import KEPT_S, TURN_S
+from server.stream.processed import ProcessedViews
 from server.stream.sockets import SEND_NOW, SendNow
 
 log = logging.getLogger(__name__)
@@ -40,6 +42,7 @@ class Viewers:
     def __init__(self, lab: Lab) -> None:
         self._lab = lab
         self._open: set[_Viewer] = set()
+        self.processed = ProcessedViews()
 
     def enter(self, caller: Caller, rig_id: str) -> _Viewer:
         limit = self._lab.config.sockets_per_user
@@ -83,18 +86,39 @@ async def stream(
     history_s: Annotated[float, Query(ge=0, le=KEPT_S)] = 0,
     acquisition: str | None = None,
     after: Annotated[int | None, Query(ge=0)] = None,
+    filtered: str | None = None,
+    highpass_hz: float | None = None,
+    lowpass_hz: float | None = None,
+    notch_hz: float | None = None,
+    reference: Literal["average", "median"] | None = None,
+    spikes: str | None = None,
+    threshold: float | None = None,
 ) -> None:
     rig = await run_in_threadpool(lab.rigs.get, caller, id, to_watch=True)
+    filters = {
+        "highpass_hz": highpass_hz,
+        "lowpass_hz": lowpass_hz,
+        "notch_hz": notch_hz,
+        "reference": reference,
+    }
+    recipe = recipe_of(channels or (), filtered, filters, spikes, threshold)
+    if recipe and (known := await run_in_threadpool(lab.rigs.streams, rig)):
+        check_stream(recipe, known)
     view = View(streams.split(",") if streams else None, row_s, history_s, acquisition, after)
     viewers: Viewers = socket.app.state.viewers
     viewer = viewers.enter(caller, rig.id)
     tasks: list[asyncio.Future[None]] = [viewer.shut_out]
+    held = AsyncExitStack()
     try:
         try:
             await socket.accept()
         except OSError:  # The viewer has gone already.
             return
         channel = socket.app.state.hub.channel(rig.id)
+        if recipe:
+            processed = await held.enter_async_context(viewers.processed.open(rig.id, channel, recipe, view))
+            channel, channels = processed.channel, None
+            tasks.append(asyncio.shield(processed.task))
         sending = _send(socket, channel, view, Columns(channels) if channels else None)
         tasks += [asyncio.create_task(sending), asyncio.create_task(_listen(socket))]
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -102,6 +126,7 @@ async def stream(
         for task in tasks:
             task.cancel()
         viewers.leave(viewer)
+        await held.aclose()
     for task in done:
         task.result()
     if viewer.shut_out in done:

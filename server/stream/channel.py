@@ -91,7 +91,7 @@ class _Cursor:
             self.position = feed.stop
         # Notices from before now are already in the description.
         self._notices_from = feed.stop
-        latest = {segment["stream"]["name"]: number for number, segment in self._segments.items()}
+        latest = {segment["stream"]["name"]: number for number, segment in sorted(self._segments.items())}
         self.described = [self._segments[number] for number in latest.values() if self._wants(number)]
         self._told = {segment["number"] for segment in self.described}
 

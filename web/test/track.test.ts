@@ -37,30 +37,25 @@ test("history that comes again replaces what was there, and leaves a paused copy
   const track = new Track();
   track.addRows(SLOW, samples(0, [1, 2, 3, 4]));
   const paused = track.copy();
-  track.restart(0, null);
+  track.restart();
   track.addRows(SLOW, samples(2, [7, 8, 9]));
   assert.deepEqual([stored(track), stored(paused), track.gaps], [[1, 2, 7, 8, 9], [1, 2, 3, 4], []]);
 });
 
-test("rows are the same whatever the size of the frames", () => {
-  const counts = Array.from({ length: 1000 }, (_, at) => ((at * 37) % 101) - 50);
-  const reduced = (size: number) => {
-    const track = new Track(0.008);
-    for (let at = 0; at < counts.length; at += size)
-      track.addRows(segment(1000), samples(at, counts.slice(at, at + size)));
-    return [stored(track), stored(track, "high")];
-  };
-  assert.deepEqual(reduced(1000)[1]!.slice(0, 2), [
-    Math.max(...counts.slice(0, 8)),
-    Math.max(...counts.slice(8, 16)),
-  ]);
-  for (const size of [1, 3, 13]) assert.deepEqual(reduced(size), reduced(1000));
+test("filtered rows are flagged where the lab says that the converter clipped, across frames", () => {
+  const [track, rows] = [new Track(), { shift: 2, envelope: true, rows: 2 }];
+  track.expectClipped([["a", 7, 2]]);
+  for (const start of [0, 8, 16]) track.addRows(SLOW, { ...samples(start, [-1, 1, -2, 2]), ...rows });
+  assert.deepEqual([...track.strips[0]!.clipped!.slice(0, 6)], [0, 1, 1, 0, 0, 0]);
+  assert.deepEqual(stored(track, "high"), [1, 2, 1, 2, 1, 2]);
+  track.restart("other filters");
+  assert.deepEqual(stored(track), []);
 });
 
 test("a one-sample spike at the converter's limit shows, flagged, among 100,000", () => {
   const counts = new Int16Array(100_000);
   counts[61_803] = 100;
-  const track = new Track(0.01);
+  const track = new Track();
   track.addRows(segment(10_000), samples(0, counts));
   const { x, high, clipped, count } = drawn(track, 10, 100);
   const peak = high.indexOf(100);

@@ -139,6 +139,11 @@ class SpikeDetector(Detector):
                 first = stop
         return events
 
+    @property
+    def noise(self) -> Floats | None:
+        """`(channels,)` standard deviations in the channels' units, or None until they are known."""
+        return None if self._held is None else self._noise.sigma
+
     def searched(self, trace: Trace) -> NDArray[np.bool_]:
         """`(samples,)`: false where a stimulus hides any spike."""
         reach = round(_PERIODS * trace.stream.rate_hz / self._options.low_hz)

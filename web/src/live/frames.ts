@@ -8,6 +8,20 @@ export interface Segment {
   stream: Stream;
 }
 
+export interface Spikes {
+  segment: number;
+  /** The place of the peak in each waveform. */
+  peak: number;
+  channels: {
+    name: string;
+    noise: number | null;
+    indices: number[];
+    waveforms: { scale: number; counts: number[] }[];
+  }[];
+}
+
+export type Clipped = [channel: string, start: number, length: number];
+
 export type Message =
   | { type: "description"; acquisition: string | null; segments: Segment[] }
   | ({ type: "segment" } & Segment)
@@ -20,6 +34,8 @@ export type Message =
       kind: string;
       data: Record<string, unknown>;
     }
+  | ({ type: "spikes" } & Spikes)
+  | { type: "clipped"; stream: string; spans: Clipped[] }
   | { type: "state" | "changed" | "skipped" | "heartbeat" };
 
 export interface Rows {

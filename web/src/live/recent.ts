@@ -1,6 +1,5 @@
-import type { Filters } from "../dsp/filters";
 import { lengthOf, type Mark, type Source, type Span } from "../plot/data";
-import type { Listener } from "./socket";
+import type { Listener, Wanted } from "./socket";
 import { KEPT_S, Track } from "./track";
 
 const KEPT_MARKS = 3000;
@@ -8,13 +7,6 @@ const KEPT_MARKS = 3000;
 const MOST_SAMPLES = 100_000;
 /** The plot trails the newest sample by this much, so that frames that come unevenly scroll evenly. */
 const LAG_S = 0.08;
-
-export interface Reduction {
-  rowS: number;
-  /** For the main stream only. */
-  filters: Filters | null;
-  main: string;
-}
 
 /** All that a rig has sent lately. */
 export class Recent implements Source {
@@ -68,11 +60,11 @@ export class Recent implements Source {
   }
 
   /** Fills this from one subscription. */
-  listener({ rowS, filters, main }: Reduction): Listener {
+  listener(filters?: Wanted): Listener {
     const restarted = new Set<Track>();
     const trackOf = (name: string) => {
       const track = this.tracks.get(name) ?? new Track();
-      if (!restarted.has(track)) track.restart(rowS, name === main ? filters : null);
+      if (!restarted.has(track)) track.restart(name === filters?.filtered ? JSON.stringify(filters) : "");
       restarted.add(track);
       this.tracks.set(name, track);
       this.version++;
@@ -87,6 +79,7 @@ export class Recent implements Source {
         this.version++;
       },
       rows: (segment, rows) => trackOf(segment.stream.name).addRows(segment, rows),
+      clipped: (stream, spans) => trackOf(stream).expectClipped(spans),
       gap: (segment, ...gap) => trackOf(segment.stream.name).addGap(segment, ...gap),
       event: ({ time_s: startS, duration_s, label, kind, data }) => {
         if (this.marks.some((mark) => mark.startS === startS && mark.label === label && mark.kind === kind))

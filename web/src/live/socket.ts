@@ -1,17 +1,27 @@
 import { online, PREFIX, search } from "../api/client";
-import { decode, type Message, type Rows, type Segment } from "./frames";
+import { type Clipped, decode, type Message, type Rows, type Segment, type Spikes } from "./frames";
 
 export interface Wanted {
   streams?: string;
   channels?: string[];
   row_s?: number;
   history_s?: number;
+  filtered?: string;
+  highpass_hz?: number | null;
+  lowpass_hz?: number | null;
+  notch_hz?: number | null;
+  reference?: string | null;
+  spikes?: string;
+  threshold?: number;
 }
 
 export interface Listener {
   /** Null before the rig's first start. Another name than before means another clock. */
   acquisition(name: string | null): void;
-  rows(segment: Segment, rows: Rows): void;
+  rows?(segment: Segment, rows: Rows): void;
+  /** Comes before the filtered rows that it is about. */
+  clipped?(stream: string, spans: Clipped[]): void;
+  spikes?(segment: Segment, spikes: Spikes): void;
   gap?(segment: Segment, start: number, length: number, cause: string): void;
   event?(event: Extract<Message, { type: "event" }>): void;
   /** The rig's state, holder or settings may have changed. */
@@ -91,7 +101,7 @@ export class RigSocket {
     const { number, message, rows } = decode(data);
     this.after = Math.max(this.after, number);
     const segment = rows && this.segments.get(rows.segment);
-    if (segment) this.listener.rows(segment, rows);
+    if (segment) this.listener.rows?.(segment, rows);
     else if (message) this.hear(message);
   }
 
@@ -114,6 +124,14 @@ export class RigSocket {
         if (segment) this.listener.gap?.(segment, message.start, message.length, message.cause);
         break;
       }
+      case "spikes": {
+        const segment = this.segments.get(message.segment);
+        if (segment) this.listener.spikes?.(segment, message);
+        break;
+      }
+      case "clipped":
+        this.listener.clipped?.(message.stream, message.spans);
+        break;
       case "event":
         this.listener.event?.(message);
         break;

@@ -1,6 +1,5 @@
-import { Filter, type Filters, filtering } from "../dsp/filters";
 import { endOf, type Gap, rowAt, type Strip } from "../plot/data";
-import { type Rows, type Segment, timeOfIndex, valuesOf } from "./frames";
+import { type Clipped, type Rows, type Segment, timeOfIndex, valuesOf } from "./frames";
 
 export const KEPT_S = 300;
 const KEPT_VALUES = 4_000_000;
@@ -15,21 +14,16 @@ export class Track {
   /** The time up to which samples have come, or are known to be missing. */
   reachedS = 0;
   private next: { segment: number; index: number; slack: number } | null = null;
-  private filter: Filter | null = null;
-  /** The strip being filled, and how many samples its last row has so far. */
-  private open: { strip: Strip; filled: number } | null = null;
+  /** The strip being filled. */
+  private open: Strip | null = null;
   private values = 0;
+  private filters = "";
+  private clipping: Clipped[] = [];
 
-  /** Samples are reduced to rows of at most `rowS` as they come. */
-  constructor(
-    private rowS = 0,
-    private filters: Filters | null = null,
-  ) {}
-
-  /** For a new subscription, which starts over from some time in the past. */
-  restart(rowS: number, filters: Filters | null): void {
-    if (JSON.stringify(filters) !== JSON.stringify(this.filters)) [this.strips, this.values] = [[], 0];
-    [this.rowS, this.filters, this.next] = [rowS, filters, null];
+  /** For a new subscription, which starts over from some time in the past. Other `filters` start afresh. */
+  restart(filters = ""): void {
+    if (filters !== this.filters) [this.strips, this.values] = [[], 0];
+    [this.filters, this.next, this.clipping] = [filters, null, []];
   }
 
   copy(): Track {
@@ -45,7 +39,12 @@ export class Track {
     this.follow(segment, start);
     this.missing(timeOfIndex(segment, start), timeOfIndex(segment, start + length), cause);
     this.reach(segment, start + length, 0);
-    this.open = this.filter = null;
+    this.open = null;
+  }
+
+  /** Marks rows that are still to come. */
+  expectClipped(spans: Clipped[]): void {
+    this.clipping.push(...spans);
   }
 
   addRows(segment: Segment, { start, rows, shift, envelope, counts }: Rows): void {
@@ -53,30 +52,25 @@ export class Track {
     const { stream } = segment;
     const channels = stream.channels.length;
     const values = valuesOf(stream, counts);
-    if (!envelope && this.filters && filtering(this.filters)) {
-      this.filter ??= new Filter(this.filters, stream.rate_hz, channels);
-      this.filter.apply(values);
-    }
-    const fitting = 2 ** Math.floor(Math.log2(this.rowS * stream.rate_hz));
-    const perRow = envelope || !(fitting >= 4) ? 1 : fitting;
     const [floor, ceiling] = stream.limits ?? [-Infinity, Infinity];
     const toHigh = envelope ? channels : 0;
     for (let row = 0; row < rows; row++) {
-      const fresh = !this.open || this.open.filled === perRow;
-      if (fresh) this.addRow(segment, start + row * 2 ** shift, perRow * 2 ** shift);
-      const { low, high, clipped, capacity, rows: count } = this.open!.strip;
-      this.open!.filled++;
+      const index = start + row * 2 ** shift;
+      const { low, high, clipped, capacity, names, rows: count } = this.addRow(segment, index, 2 ** shift);
       for (let channel = 0; channel < channels; channel++) {
         const from = row * (channels + toHigh) + channel;
         const to = channel * capacity + count - 1;
         // A negative scale turns the least count into the greatest value.
-        const least = Math.min(values[from]!, values[from + toHigh]!);
-        const most = Math.max(values[from]!, values[from + toHigh]!);
-        if (fresh || least < low[to]!) low[to] = least;
-        if (fresh || most > high[to]!) high[to] = most;
+        low[to] = Math.min(values[from]!, values[from + toHigh]!);
+        high[to] = Math.max(values[from]!, values[from + toHigh]!);
         if (counts[from]! <= floor || counts[from + toHigh]! >= ceiling) clipped![to] = 1;
       }
+      for (const [name, first, length] of this.clipping) {
+        if (first < index + 2 ** shift && index < first + length)
+          clipped![names.indexOf(name) * capacity + count - 1] = 1;
+      }
     }
+    this.clipping = this.clipping.filter(([, first, length]) => first + length > start + rows * 2 ** shift);
     this.reach(segment, start + rows * 2 ** shift, 2 ** shift - 1);
   }
 
@@ -84,7 +78,7 @@ export class Track {
   private follow(segment: Segment, start: number): void {
     const { next } = this;
     if (next?.segment === segment.number && start === next.index) return;
-    this.open = this.filter = null;
+    this.open = null;
     const startS = timeOfIndex(segment, start);
     if (!next || start < next.index - next.slack) this.forgetFrom(startS);
     const lost = next ? next.segment === segment.number && start > next.index : startS > this.reachedS + 1;
@@ -115,8 +109,8 @@ export class Track {
     for (const gap of this.gaps) gap.stopS = Math.min(gap.stopS, timeS);
   }
 
-  private addRow(segment: Segment, index: number, samples: number): void {
-    let strip = this.open?.strip;
+  private addRow(segment: Segment, index: number, samples: number): Strip {
+    let strip = this.open;
     if (!strip || strip.rows === strip.capacity) {
       // Small at first, since a poor link ends a strip at every gap.
       const capacity = Math.min(MOST_ROWS, 2 * (strip?.capacity ?? FIRST_ROWS / 2));
@@ -129,7 +123,8 @@ export class Track {
       this.values += low.length;
     }
     strip.rows++;
-    this.open = { strip, filled: 0 };
+    this.open = strip;
+    return strip;
   }
 
   /** A channel's newest value. */

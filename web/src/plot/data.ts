@@ -11,7 +11,7 @@ export interface Strip {
   startS: number;
   stepS: number;
   /** Each row's start, where rows are uneven. */
-  timesS?: number[];
+  timesS?: ArrayLike<number>;
   rows: number;
   capacity: number;
   low: Float32Array;

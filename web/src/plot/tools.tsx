@@ -1,10 +1,11 @@
 // The toolbar's choice of channels and of display filters.
-import { type Filters, filtering, NO_FILTERS } from "../dsp/filters";
+
 import { useKeys } from "../lib/keys";
 import { quantity, words } from "../lib/units";
 import { Button } from "../ui/button";
 import { Popover } from "../ui/dialog";
 import { Check, Choice, type Options } from "../ui/form";
+import { type Filters, filtering, NO_FILTERS } from "./filters";
 import { PAGE, type Picks, pagesOf, picked, type Shape, writePositions } from "./lanes";
 import { shownName } from "./names";
 

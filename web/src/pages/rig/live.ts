@@ -3,7 +3,6 @@ import { useEffect, useMemo, useState } from "preact/hooks";
 import { online } from "../../api/client";
 import { labNow } from "../../api/lab";
 import type { Rig } from "../../api/types";
-import { filtering, NO_FILTERS } from "../../dsp/filters";
 import { useLatest, useRemembered, useSettled, useStore } from "../../lib/store";
 import { clamp } from "../../lib/units";
 import { Pace } from "../../live/pace";
@@ -11,6 +10,7 @@ import { Recent } from "../../live/recent";
 import { RigSocket } from "../../live/socket";
 import { KEPT_S } from "../../live/track";
 import { lengthOf, type Span, within } from "../../plot/data";
+import { filtering, NO_FILTERS, optionsOf } from "../../plot/filters";
 import { captionOf } from "../../plot/ink";
 import { lanesOf, namesIn, type Picks } from "../../plot/lanes";
 import { useOrigin } from "../../plot/timing";
@@ -29,7 +29,7 @@ export type Display = typeof DISPLAY;
 const SHORTEST_LIVE_S = 0.02;
 const COARSEST_ROW_S = 1 / 32;
 const SERVER_KEEPS_S = 30;
-/** How many samples to ask for at once, when filters or a pause need the samples themselves. */
+/** How many samples to ask for at once, when the lab has to filter them or a pause needs them. */
 const HISTORY_VALUES = 2_000_000;
 const QUIET_S = 1.5;
 const BEHIND_S = 3;
@@ -51,7 +51,10 @@ export function useLive(rig: Rig, onNews: () => void) {
 
   const [main, ...others] = rig.streams;
   const names = namesIn(lanes, main?.name);
-  const filters = filtering(display.filters) ? display.filters : null;
+  // One channel alone has no average to be set against.
+  const chosen = { ...display.filters, average: display.filters.average && names.length > 1 };
+  const filters =
+    main && names.length && filtering(chosen) ? { filtered: main.name, ...optionsOf(chosen) } : undefined;
   const some = main && names.length < main.channels.length;
   const wanted = {
     streams: main && !names.length && others.length ? others.map(({ name }) => name).join() : undefined,
@@ -89,13 +92,13 @@ export function useLive(rig: Rig, onNews: () => void) {
 
   useEffect(() => {
     if (!rowS) return;
-    const fine = filters || rowS * (main?.rate_hz ?? 0) < 16;
-    const history_s = fine ? Math.min(rawS, windowS + 2) : SERVER_KEEPS_S;
+    const fine = rowS * (main?.rate_hz ?? 0) < 16;
+    const history_s = fine ? Math.min(rawS, windowS + 2) : filters ? rawS : SERVER_KEEPS_S;
     const socket = new RigSocket(
       rig.id,
-      { ...wanted, history_s, row_s: filters ? undefined : rowS },
+      { ...wanted, ...filters, history_s, row_s: rowS },
       {
-        ...recent.listener({ rowS, filters, main: main?.name ?? "" }),
+        ...recent.listener(filters),
         news: () => news.current(),
         connected(open) {
           setConnection(open ? "open" : "lost");
@@ -111,15 +114,15 @@ export function useLive(rig: Rig, onNews: () => void) {
     const source = paused?.source;
     if (!source || !main || !names.length) return;
     const detail = new Recent();
-    const listener = detail.listener({ rowS: 0, filters, main: main.name });
+    const listener = detail.listener(filters);
     const socket: RigSocket = new RigSocket(
       rig.id,
-      { streams: main.name, channels: wanted.channels, history_s: rawS },
+      { streams: main.name, channels: wanted.channels, ...filters, history_s: rawS },
       {
         ...listener,
         rows(...rows) {
           if (detail.acquisition !== source.acquisition) return socket.close();
-          listener.rows(...rows);
+          listener.rows?.(...rows);
           source.detail = detail;
           source.version++;
           if (detail.headS >= source.headS) socket.close();

@@ -1,9 +1,8 @@
 import { useState } from "preact/hooks";
 import type { Rig, Stream } from "../../api/types";
-import { SpikeFinder } from "../../dsp/spikes";
 import { useTick } from "../../lib/store";
 import { quantity } from "../../lib/units";
-import { useTap } from "../../live/tap";
+import { useSpikes } from "../../live/spikes";
 import { namesIn } from "../../plot/lanes";
 import { Raster, Waveforms } from "../../plot/spikes";
 import { Choice } from "../../ui/form";
@@ -20,11 +19,10 @@ export function LiveSpikes({ rig, stream, live }: { rig: Rig; stream: Stream; li
   const shown = namesIn(live.lanes, stream.name).slice(0, MOST_CHANNELS);
   const names = shown.length ? shown : [stream.channels[0]!.name];
   const chosen = names.includes(wanted) ? wanted : names[0]!;
-  const finders = useTap(rig.id, stream, names, (rateHz) => new SpikeFinder(rateHz, sigmas), [sigmas]);
-  for (const each of finders) each.blank(live.source.marks);
-  const finder = finders[names.indexOf(chosen)];
+  const found = useSpikes(rig.id, stream.name, stream.rate_hz, names, sigmas);
+  const train = found.byChannel.get(chosen);
   const { unit } = stream.channels.find(({ name }) => name === chosen)!;
-  const trains = finders.map(({ timesS }, at) => ({ name: names[at] ?? "", timesS }));
+  const trains = names.map((name) => ({ name, timesS: found.byChannel.get(name)?.timesS ?? [] }));
   return (
     <div class="analysis">
       <div class="toolbar">
@@ -36,18 +34,18 @@ export function LiveSpikes({ rig, stream, live }: { rig: Rig; stream: Stream; li
           onChange={(each) => setSigmas(Number(each))}
         />
         <span class="help">
-          250 Hz to 6 kHz · noise {quantity(finder?.noise ?? NaN, unit, 2)} · {finder?.timesS.length ?? 0}{" "}
-          found
-          {rig.simulated && !finder?.timesS.length && ". Give the source some single units."}
+          From 500 Hz · noise {quantity(train?.noise ?? NaN, unit, 2)} · {train?.timesS.length ?? 0} found
+          {rig.simulated && !found.problem && !train?.timesS.length && ". Give the source some single units."}
         </span>
+        {found.problem && <span class="flag warn">Spikes are {found.problem}</span>}
       </div>
-      {finder && (
+      {train && (
         <div class="spike-plots">
           <Raster trains={trains} chosen={chosen} caption={live.caption} span={live.span} />
           <Waveforms
-            waveforms={finder.waveforms}
-            firstS={-finder.before / finder.rateHz}
-            rateHz={finder.rateHz}
+            waveforms={train.waveforms}
+            firstS={found.firstS}
+            rateHz={found.rateHz}
             unit={unit}
             channel={chosen}
             caption={live.caption}

@@ -1,11 +1,11 @@
 // A stored recording's traces, from all of it down to one sample.
 import { useMemo, useState } from "preact/hooks";
 import type { StoredStream } from "../../api/types";
-import { filtering } from "../../dsp/filters";
 import { useStore } from "../../lib/store";
 import { duration } from "../../lib/time";
 import { decimalsFor } from "../../plot/axes";
 import { lengthOf, type Mark, type Span, within, zoomed } from "../../plot/data";
+import { filtering } from "../../plot/filters";
 import { lanesOf } from "../../plot/lanes";
 import { Scope } from "../../plot/scope";
 import { daytime, position } from "../../plot/timing";

@@ -1,9 +1,9 @@
 // A recording's envelopes, fetched for whatever span is shown.
 import { useMemo } from "preact/hooks";
-import { api } from "../../api/client";
+import { api, bytes } from "../../api/client";
+import { decodeEnvelope, type Envelope } from "../../api/envelope";
 import { useQuery } from "../../api/query";
 import type { Schemas, StoredStream } from "../../api/types";
-import { type Filters, filtering } from "../../dsp/filters";
 import {
   type Gap,
   type Lane,
@@ -13,6 +13,7 @@ import {
   type Span,
   type Strip,
 } from "../../plot/data";
+import { type Filters, filtering, optionsOf } from "../../plot/filters";
 import { namesIn } from "../../plot/lanes";
 
 export interface Recording {
@@ -34,25 +35,22 @@ const OVERVIEW_POINTS = 1000;
 /** Filters read every sample, where a raw envelope reads only the pyramid. */
 const MOST_FILTERED = 60e6;
 
-export const cleaningOf = (filters: Filters) => ({
-  highpass_hz: filters.highpassHz,
-  lowpass_hz: filters.lowpassHz,
-  notch_hz: filters.notchHz,
-  reference: filters.average ? "average" : null,
-  zero_phase: true,
-});
+export const cleaningOf = (filters: Filters) => ({ ...optionsOf(filters), zero_phase: true });
 
 export function stripOf(
-  found: Pick<Schemas["Envelope"], "channels" | "times_s" | "minimum" | "maximum">,
+  found: Pick<Schemas["Envelope"], "channels" | "times_s" | "minimum" | "maximum"> | Envelope,
   rateHz: number,
-  raw?: Schemas["Envelope"],
+  raw?: Envelope,
 ): Strip[] {
   const timesS = found.times_s;
   const rows = timesS.length;
   if (!rows) return [];
-  const [low, high] = [found.minimum, found.maximum].map((all) =>
-    Float32Array.from(all.flat(), (value) => value ?? NaN),
-  );
+  const [low, high] = [found.minimum, found.maximum].map((channels) => {
+    const all = new Float32Array(channels.length * rows);
+    for (const [at, values] of channels.entries())
+      all.set(Array.isArray(values) ? values.map((value) => value ?? NaN) : values, at * rows);
+    return all;
+  });
   const stepS = rows > 1 ? (timesS.at(-1)! - timesS[0]!) / (rows - 1) : 1 / rateHz;
   const samples = low!.every((value, at) => Object.is(value, high![at]));
   const names = found.channels.map(({ name }) => name);
@@ -97,7 +95,7 @@ async function piece(
     points,
   };
   const [raw, filtered] = await Promise.all([
-    api("get", `/${recording.kind}/{id}/envelope`, asked),
+    bytes(`/${recording.kind}/{id}/envelope`, asked).then(decodeEnvelope),
     filters && api("get", "/sessions/{id}/analysis/filtered", { ...asked, ...cleaningOf(filters) }),
   ]);
   const gaps = raw.gaps.map(({ start_s, duration_s, cause }) => ({

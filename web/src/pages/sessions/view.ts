@@ -1,9 +1,9 @@
 // What part of a recording is shown, and how. It is kept in the address, so that a link reopens it.
 import { useEffect, useState } from "preact/hooks";
-import type { Filters } from "../../dsp/filters";
 import { link, replace, route } from "../../lib/router";
 import { useSettled } from "../../lib/store";
 import type { Span } from "../../plot/data";
+import type { Filters } from "../../plot/filters";
 import type { Picks } from "../../plot/lanes";
 
 export interface View {

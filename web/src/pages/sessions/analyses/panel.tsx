@@ -2,10 +2,10 @@
 import { useEffect, useId, useRef, useState } from "preact/hooks";
 import { api, asProblem } from "../../../api/client";
 import { useQuery } from "../../../api/query";
-import { filtering } from "../../../dsp/filters";
 import type { Cell } from "../../../lib/csv";
 import { clock } from "../../../lib/time";
 import type { Mark } from "../../../plot/data";
+import { filtering } from "../../../plot/filters";
 import { namesIn } from "../../../plot/lanes";
 import { isBad } from "../../../plot/names";
 import { describeFilters } from "../../../plot/tools";
