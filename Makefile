@@ -17,7 +17,7 @@ endif
 run: .venv/installed web manual
 	@exec "$(BIN)/implantlab" serve $(ARGS)
 
-test: .venv/installed-dev web manual
+test: .venv/installed-dev web tests/provider/node_modules/.package-lock.json manual
 	"$(BIN)/python" -m tests.browser.install
 	@# The tests start hundreds of processes, each of which would compile these where Python caches nothing.
 	@"$(BIN)/python" -m compileall -q implantlab server sim_backend hw_backend
@@ -75,3 +75,7 @@ server/static/index.html: $(WEB_SOURCES) web/node_modules/.package-lock.json
 server/static/manual/third-party-licences.txt: $(MANUAL_SOURCES) .venv/installed
 	@echo "Building the manual."
 	@"$(BIN)/python" -m manual
+
+tests/provider/node_modules/.package-lock.json: tests/provider/package-lock.json | .venv/installed-dev
+	cd tests/provider && PATH="$(BIN):$$PATH" npm ci --ignore-scripts --no-audit --no-fund
+	@touch $@

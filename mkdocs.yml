@@ -26,6 +26,7 @@ nav:
           - api.md
       - Run a lab:
           - sharing.md
+          - sign-in.md
           - alerts.md
           - storage.md
           - proxy.md

@@ -14,6 +14,7 @@ from implantlab.implants.registry import DRIVERS_GROUP, find_implant, implant_na
 from implantlab.settings import Settings, validate
 from server.alert_options import AlertOptions
 from server.errors import Invalid
+from server.sign_in_options import LtiOptions, OidcOptions
 
 GROUP = DRIVERS_GROUP
 MODELS = (*implant_names(), "pattern")
@@ -55,6 +56,8 @@ class DeclaredRig(Settings):
 class LabFile(Settings):
     rigs: tuple[DeclaredRig, ...] = ()
     alerts: AlertOptions = AlertOptions()
+    oidc: OidcOptions | None = None
+    lti: tuple[LtiOptions, ...] = ()
 
 
 def driver_names() -> list[str]:

@@ -63,6 +63,7 @@ from server.sessions.markers import Markers
 from server.sessions.recordings import Recordings
 from server.sessions.scheduled import ScheduledSessions
 from server.sessions.schedules import Schedules
+from server.signon import SignOn
 from server.storage import Storage
 from server.storage.compression import Compression
 from server.subjects.catalogue import Subjects
@@ -119,6 +120,8 @@ class Lab:
             self.while_leading(_BOOKED_RUNS_S, self.monitor.check_outages)
             for check in (self.monitor.check_space, self.monitor.sum_up_yesterday, self.alerts.review):
                 self.while_leading(_REVIEW_S, check)
+            for check in self.signon.checks:
+                self.while_leading(_BOOKED_RUNS_S, check)
             if (url := lab_file.alerts.heartbeat_url) is not None:
                 self.while_leading(lab_file.alerts.heartbeat_s, Heartbeat(url).send, at_once=True)
             self._opened = opened.pop_all()
@@ -204,6 +207,16 @@ class Lab:
         self.clearing = Clearing(self.commands, self.execution)
         self.work = Work(context)
         self.exercises = Exercises(context, self.work, self.clearing)
+        self.signon = SignOn(
+            context,
+            lab_file,
+            accounts=self.accounts,
+            tokens=self.tokens,
+            alerts=self.alerts,
+            courses=self.courses,
+            work=self.work,
+            leases=self.leases,
+        )
 
     def take_charge(self, *, running: Collection[str]) -> None:
         """Go on from what the last server left. `running` are the rigs whose workers may still be alive."""

@@ -35,6 +35,9 @@ jobs:
         run: npm ci --ignore-scripts --no-audit --no-fund && npm run build
       - name: Build the manual
         run: python -m manual
+      - name: Install an OpenID provider
+        working-directory: tests/provider
+        run: npm ci --ignore-scripts --no-audit --no-fund
       - name: Install a browser
         run: python -m tests.browser.install
       - name: Check the types for this system

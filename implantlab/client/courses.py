@@ -105,6 +105,19 @@ class Course:
     def exercises(self) -> list[Exercise]:
         return [Exercise(self._lab, info) for info in self._lab.pages("/exercises", course=self.id)]
 
+    def activities(self) -> list[dict[str, Any]]:
+        """For instructors: its links on Moodle or Canvas, with the marks `sent`, `waiting` and `unsent`."""
+        return list(self._lab.request("GET", f"{self._route}/activities"))
+
+    def set_activity(self, activity_id: str, exercise: Exercise | str | None) -> None:
+        """Choose the exercise that an activity opens, and whose marks it gets."""
+        body = {"exercise": exercise.id if isinstance(exercise, Exercise) else exercise}
+        self._lab.request("PATCH", self._route + route("activities", activity_id), body)
+
+    def send_marks(self, activity_id: str) -> None:
+        """Try the activity's marks that have failed now, and not at their next turn."""
+        self._lab.request("POST", self._route + route("activities", activity_id, "send"))
+
     def add_exercise(
         self,
         exercise: ProtocolSource | None = None,

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from itertools import chain, count
 from typing import Any
 
 from sqlalchemy import delete, select
@@ -12,7 +13,7 @@ from server.accounts.throttle import Throttle
 from server.accounts.tokens import Tokens, digest, new_secret
 from server.context import Caller, Context, Role
 from server.db import Tx
-from server.db.models import Invitation, Token, User
+from server.db.models import Identity, Invitation, Token, User
 from server.errors import Conflict, Forbidden, Invalid, NotFound, Unauthorized
 
 _NAME = re.compile(r"\w([\w.@' -]{0,62}\w)?")
@@ -38,6 +39,15 @@ class Accounts:
         password_hash = None if password is None else hash_password(password)
         with self._context.db.write() as tx:
             return self._add(tx, name, role, password_hash, by)
+
+    def add_named_like(self, tx: Tx, wanted: str, role: str) -> User:
+        """An account with no password, under the nearest name that is allowed and free."""
+        allowed = re.sub(r"[^\w.' -]", "", unicodedata.normalize("NFC", wanted))[:56]
+        stem = re.sub(r"^\W+|\W+$", "", allowed) or "user"
+        similar = User.folded_name.startswith(_folded(stem), autoescape=True)
+        taken = set(tx.scalars(select(User.folded_name).where(similar)))
+        names = chain([stem], (f"{stem}-{number}" for number in count(2)))
+        return self._add(tx, next(name for name in names if _folded(name) not in taken), role, None, None)
 
     def get(self, name: str) -> User:
         with self._context.db.read() as tx:
@@ -139,6 +149,8 @@ class Accounts:
                 # A first password takes nothing over, so the tokens made before it stay.
                 if user.password_hash is not None:
                     tx.execute(delete(Token).where(Token.user_id == user.id))
+                    # Whoever had the old password may have connected an identity of their own.
+                    tx.execute(delete(Identity).where(Identity.user_id == user.id, ~Identity.made_account))
                 user.password_hash = password_hash
                 self._tokens.forget(user.id)
                 self._context.audit(tx, user.name, "password.change", user.name)

@@ -33,6 +33,7 @@ Kind = Literal[
     "disarmed",
     "turn",
     "summary",
+    "marks",
     "test",
 ]
 KINDS: tuple[str, ...] = get_args(Kind)

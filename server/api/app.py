@@ -10,6 +10,7 @@ from fastapi import Depends, FastAPI
 
 from server.api import (
     PREFIX,
+    activities,
     admin,
     alerts,
     analysis,
@@ -34,6 +35,7 @@ from server.api import (
     samples,
     schedules,
     sessions,
+    signon,
     status,
     stored_protocols,
     stream,
@@ -54,6 +56,8 @@ _ROUTERS = (
     status,
     samples,  # Routes are tried in turn, and plots ask for these at each pan and zoom.
     auth,
+    signon,
+    activities,
     rigs,
     stream,
     impedances,

@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Request, Response
 from pydantic import Field
 
-from server.api.common import Body, Instant, Name, Reply, TheLab, Who, address_of, base_url
+from server.api.common import Body, Instant, Name, Reply, TheLab, Who, address_of, is_secure
 from server.api.cookies import delete_cookie, set_cookie
 from server.context import Role
 from server.courses.catalogue import CODE_PREFIX
@@ -66,8 +66,7 @@ def account_of(lab: Lab, user: User) -> Account:
 
 
 def _signed_in(lab: Lab, request: Request, response: Response, user: User, secret: str) -> Account:
-    secure = request.url.is_secure or base_url(request).startswith(f"https://{request.url.netloc}")
-    set_cookie(request, response, lab.config, secret, secure=secure)
+    set_cookie(request, response, lab.config, secret, secure=is_secure(request))
     return account_of(lab, user)
 
 

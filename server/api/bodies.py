@@ -11,10 +11,12 @@ from server.config import Config
 from server.errors import BadRequest, Invalid, TooLarge, size_text
 
 MAX_NESTING = 48
+FORM_ROUTES = (f"{PREFIX}/auth/lti/login", f"{PREFIX}/auth/lti/launch")
+"""A course platform's pages post forms to these, from their own site. Neither reads the sign-in cookie."""
 
 
 async def limited(scope: Scope, receive: Receive, config: Config) -> Receive:
-    """An upload is counted as it passes. Any other body is read as JSON, whatever its label says."""
+    """An upload is counted as it passes. Any other body but a form is read as JSON, whatever its label."""
     upload = (scope["method"], scope["path"]) == ("POST", f"{PREFIX}/files")
     limit = int(config.max_upload_mb * 1e6 if upload else config.max_body_kb * 1e3)
     received = 0
@@ -45,7 +47,8 @@ async def limited(scope: Scope, receive: Receive, config: Config) -> Receive:
         messages.append(await counted())
     if messages[-1]["type"] != "http.request":
         raise BadRequest("The request was cut off. Send it again.")
-    if body := b"".join(message.get("body", b"") for message in messages):
+    body = b"".join(message.get("body", b"") for message in messages)
+    if body and scope["path"] not in FORM_ROUTES:
         _check_json(body)
         MutableHeaders(scope=scope)["content-type"] = "application/json"
     replay: list[Message] = [{"type": "http.request", "body": body}]

@@ -97,3 +97,8 @@ def base_url(connection: HTTPConnection) -> str:
 
 def address_of(connection: HTTPConnection) -> str:
     return connection.client.host if connection.client else ""
+
+
+def is_secure(connection: HTTPConnection) -> bool:
+    """Whether the browser reached the lab over TLS, perhaps through a proxy."""
+    return connection.url.is_secure or base_url(connection).startswith(f"https://{connection.url.netloc}")

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from server.accounts.throttle import Throttle
 from server.api import PREFIX
-from server.api.bodies import limited
+from server.api.bodies import FORM_ROUTES, limited
 from server.api.common import address_of
 from server.api.cookies import read_cookie
 from server.api.problems import response_to
@@ -23,7 +23,10 @@ from server.context import Caller
 from server.errors import BadRequest, Forbidden, Problem, Unauthorized
 from server.lab import Lab
 
-OPEN_ROUTES = frozenset(f"{PREFIX}/{path}" for path in ("health", "auth/login", "auth/join"))
+_SIGNING_IN = ("login", "join", "methods", "oidc/login", "oidc/callback", "lti/keys", "lti/finish")
+OPEN_ROUTES = frozenset(
+    (f"{PREFIX}/health", *(f"{PREFIX}/auth/{path}" for path in _SIGNING_IN), *FORM_ROUTES)
+)
 _BURST_S = 3
 _READING = ("GET", "HEAD")
 _ONLY_READING = (f"{PREFIX}/exports", f"{PREFIX}/protocols/check")
@@ -104,7 +107,7 @@ class Guard:
     async def _admit(self, connection: HTTPConnection) -> None:
         scope = connection.scope
         changing = scope["type"] == "http" and scope["method"] not in _READING
-        if changing or scope["type"] == "websocket":
+        if (changing and scope["path"] not in FORM_ROUTES) or scope["type"] == "websocket":
             self._check_origin(connection)
         if "\0" in scope["path"] or b"%00" in scope["query_string"]:
             raise BadRequest("The URL holds a NUL character, which no name or id can. Leave it out.")

@@ -84,26 +84,37 @@ class Courses:
     ) -> Course:
         """The caller becomes its instructor."""
         with self._context.db.write() as tx:
-            if refusal := self._why_not_create(tx, caller):
-                raise Forbidden(refusal)
-            self._check_seats(caller, seats)
-            made = select(func.count()).where(Course.user_id == caller.id, Course.archived_at.is_(None))
-            if (tx.scalar(made) or 0) >= MAX_OPEN_COURSES and not caller.admin:
-                raise Conflict(f"You have {MAX_OPEN_COURSES} courses open. Archive one first.")
-            course = Course(
-                user_id=caller.id,
-                name=name,
-                seats=seats,
-                models=list(dict.fromkeys(BUILT_IN if models is None else models)),
-                archived_at=None,
-                created_at=self._context.clock(),
-            )
-            self._give_link(course, link_ends_at)
-            tx.add(course)
-            tx.flush()
-            self._context.audit(tx, caller.name, "course.create", course.id, name=name, seats=seats)
-            self.enrol_in(tx, course.id, caller.id, "instructor", by=caller.name)
-            return course
+            return self.create_in(tx, caller, name, seats, models, link_ends_at)
+
+    def create_in(
+        self,
+        tx: Tx,
+        caller: Caller,
+        name: str,
+        seats: int,
+        models: Sequence[str] | None = None,
+        link_ends_at: float | None = None,
+    ) -> Course:
+        if refusal := self._why_not_create(tx, caller):
+            raise Forbidden(refusal)
+        self._check_seats(caller, seats)
+        made = select(func.count()).where(Course.user_id == caller.id, Course.archived_at.is_(None))
+        if (tx.scalar(made) or 0) >= MAX_OPEN_COURSES and not caller.admin:
+            raise Conflict(f"You have {MAX_OPEN_COURSES} courses open. Archive one first.")
+        course = Course(
+            user_id=caller.id,
+            name=name,
+            seats=seats,
+            models=list(dict.fromkeys(BUILT_IN if models is None else models)),
+            archived_at=None,
+            created_at=self._context.clock(),
+        )
+        self._give_link(course, link_ends_at)
+        tx.add(course)
+        tx.flush()
+        self._context.audit(tx, caller.name, "course.create", course.id, name=name, seats=seats)
+        self.enrol_in(tx, course.id, caller.id, "instructor", by=caller.name)
+        return course
 
     def may_create(self, caller: Caller) -> bool:
         with self._context.db.read() as tx:

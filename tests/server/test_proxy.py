@@ -13,7 +13,9 @@ from websockets.sync.client import connect
 from implantlab import Client
 from tests.labs import PASSWORD, ROOT, until
 from tests.server.api.things import table
+from tests.server.signon.browsers import Browser
 from tests.services import answers, free_port, make_certificate
+from tests.stand_in import INSTRUCTOR, StandIn
 
 NGINX = shutil.which("nginx", path=f"{os.environ.get('PATH')}{os.pathsep}/usr/sbin")
 pytestmark = pytest.mark.skipif(
@@ -22,10 +24,16 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.fixture
-def proxied(make_lab, tmp_path):
+def outside():
+    with StandIn() as stand_in:
+        yield stand_in
+
+
+@pytest.fixture
+def proxied(make_lab, tmp_path, outside):
     """The lab, its public URL and its certificate."""
     port, certificate = free_port(), make_certificate(tmp_path)
-    lab = make_lab(public_url=f"https://localhost:{port}")
+    lab = make_lab(outside.oidc_table() + outside.lti_table(), public_url=f"https://localhost:{port}")
     (site,) = re.findall(
         r"```nginx\n(.*?)```", (ROOT / "docs/proxy.md").read_text(encoding="utf-8"), re.DOTALL
     )
@@ -81,3 +89,17 @@ def test_a_script_records_uploads_and_exports_through_the_proxy(proxied, tmp_pat
         session.export(tmp_path / "out.csv")
         assert client.upload(tmp_path / "long.csv").info["duration_s"] == 400
     assert (tmp_path / "out.csv").read_text(encoding="utf-8-sig").count("\n") > 200
+
+
+def test_people_sign_in_from_a_provider_and_a_platform_through_the_proxy(proxied, outside):
+    _, outside.lab_url, _ = proxied
+    with Browser(outside.lab_url, None, None) as browser:
+        cookie = browser.get("/auth/oidc/login").headers["set-cookie"]
+        assert (cookie.startswith("__Host-"), "secure" in cookie.lower().split("; ")) == (True, True)
+        back = browser.visit_provider(outside, sub="1", name="Ada")
+        assert back.startswith(f"{outside.lab_url}/api/v1/auth/oidc/callback?")
+        assert "secure" in browser.get(back).headers["set-cookie"].lower().split("; ")
+        assert browser.me() == ("Ada", "viewer")
+        outside.member("Tom", INSTRUCTOR)
+        browser.launch(outside, connect=False)
+        assert browser.me() == ("Tom", "member")

@@ -14,7 +14,7 @@ from implantlab.recording import FORMAT_VERSION, compress
 from server.backup import back_up
 from server.db.database import revisions
 from tests.labs import PASSWORD, ThreadLab, until
-from tests.server.api.things import PLOT, table, upload
+from tests.server.api.things import PLOT, launched, table, upload
 
 HERE = Path(__file__).parent
 NAME = f"database-{revisions()[-1]}-recording-{FORMAT_VERSION}"
@@ -75,6 +75,9 @@ def _fill(lab):
     ada.ok("POST", f"{exercise}/hand-ins", {"answers": answers, "sessions": [session], "plots": plots})
     root.ok("PATCH", f"{exercise}/work", {"student": "Zoë", "points": {"blank": 2}})
     root.ok("POST", f"{exercise}/comments", {"student": "Zoë", "text": "Measure it."})
+    activities = f"/courses/{course['id']}/activities"
+    activity = launched(lab, "root", course["id"])["activity"]
+    root.ok("PATCH", f"{activities}/{activity}", {"exercise": exercise.rpartition("/")[2]})
     stored = "/protocols/stored/" + ada.ok("POST", "/protocols/stored", {"protocol": PROTOCOL})["id"]
     ada.ok("PATCH", stored, {"protocol": PROTOCOL.replace("90", "80"), "course": course["id"]})
 
@@ -82,6 +85,7 @@ def _fill(lab):
     routes += [f"/runs/{run['id']}", f"/files/{file}/envelope", f"/sessions/{binned}/samples"]
     routes += [f"/impedances?subject_id={subject}"]
     routes += ["/courses", exercise, f"{exercise}/work?student=Zoë", f"{stored}?version=1"]
+    routes += [activities, "/me/identities"]
     routes += ["/subjects", f"/sessions/{binned}", detection, f"{detection}/events"]
     parts = (
         "",

@@ -11,6 +11,7 @@ import { BookingsPage } from "./pages/bookings/page";
 import { CharacterizationPage } from "./pages/characterization";
 import { Entrance, LINKS } from "./pages/entrance";
 import { LabPage } from "./pages/lab";
+import { Launch } from "./pages/outside";
 import { ProtocolsPage } from "./pages/protocols/page";
 import { RunPage } from "./pages/protocols/run";
 import { ReviewPage } from "./pages/review/page";
@@ -91,6 +92,7 @@ function Content() {
   const [kind = "", code] = path;
   if (code && Object.hasOwn(LINKS, kind))
     return <Entrance key={code} kind={kind as keyof typeof LINKS} code={code} />;
+  if (code && kind === "launch") return <Launch key={code} state={code} />;
   if (me === undefined)
     return <Loading>{answers ? "Loading…" : "The lab does not answer. Trying again…"}</Loading>;
   if (me === null) return <Entrance />;

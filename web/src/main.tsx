@@ -15,5 +15,7 @@ import "./styles/protocols.css";
 import "./styles/calendar.css";
 import { render } from "preact";
 import { App } from "./app";
+import { returnToPlace } from "./pages/outside";
 
+returnToPlace();
 render(<App />, document.getElementById("app")!);

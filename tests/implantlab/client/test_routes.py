@@ -9,7 +9,7 @@ from server.api import PREFIX
 from server.api.app import routed_app
 
 LEFT_OUT = {
-    "They sign a browser in or out, and a script has a token.": r"\w+ /auth/.*|POST /me/password",
+    "They sign a browser in or out, and a script has a token.": r"\w+ /(auth|me)/.*",
     "They draw a page of the dashboard, from what the client has by other routes.": (
         r"GET /(bookings/under-way|detections/{}/picture|files/{}/envelope|rigs/{}/schema"
         r"|protocols/(schema|examples))"

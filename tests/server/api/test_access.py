@@ -9,7 +9,7 @@ from websockets.exceptions import InvalidStatus
 from implantlab.analysis.registry import analyses
 from server.api import PREFIX
 from tests.labs import PASSWORD, ThreadLab
-from tests.server.api.things import PLOT, upload
+from tests.server.api.things import PLOT, launched, upload
 
 OPEN = "strangers too"
 ANYONE = "any account"
@@ -37,7 +37,17 @@ ROUTES = {
     "GET /health": OPEN,
     "POST /auth/login": (OPEN, {"name": "owner", "password": PASSWORD}),
     "POST /auth/join": (OPEN, {"code": "{code}", "name": "newcomer", "password": PASSWORD}),
+    **{
+        f"GET /auth/{path}": OPEN
+        for path in ("methods", "oidc/login", "oidc/callback", "lti/keys", "lti/login")
+    },
+    "POST /auth/lti/login": OPEN,
+    "POST /auth/lti/launch": OPEN,
+    "POST /auth/lti/finish": (OPEN, {"state": "unknown"}),
     "POST /auth/logout": ANYONE,
+    "GET /me/identities": ANYONE,
+    "POST /me/identities": ANYONE,
+    "DELETE /me/identities/{id}": OWNER_ALONE,
     "GET /lab": ANYONE,
     "GET /metrics": ANYONE,
     "GET /me": ANYONE,
@@ -167,6 +177,9 @@ ROUTES = {
     "GET /courses/{id}/marks.csv": OWNER,
     "PUT /courses/{id}/members/{name}": (OWNER, {"role": "instructor"}),
     "DELETE /courses/{id}/members/{name}": OWNER,
+    "GET /courses/{id}/activities": OWNER,
+    "PATCH /courses/{id}/activities/{activity}": (OWNER, {"exercise": None}),
+    "POST /courses/{id}/activities/{activity}/send": OWNER,
     "DELETE /courses/{id}/storage": OWNER,
     "GET /exercises/library": ANYONE,
     "POST /exercises/check": (MEMBER, {"exercise": _EXERCISE}),
@@ -222,6 +235,7 @@ def world(tmp_path_factory, module_backing):
         exercise = owner.ok("POST", "/exercises", {"course": course["id"], "exercise": _EXERCISE})["id"]
         owner.ok("POST", f"/exercises/{exercise}/start")
         ids = {
+            **launched(lab, "owner", course["id"]),
             "courses": course["id"],
             "course_code": other_course["join_url"].rpartition("/")[2],
             "exercises": exercise,
@@ -300,6 +314,7 @@ def test_a_read_only_token_changes_nothing(world):
         "GET ",
         "POST /auth/login",
         "POST /auth/join",
+        "POST /auth/lti/",
         "POST /exports",
         *ONLY_READ,
     )

@@ -4,6 +4,8 @@ import io
 
 import numpy as np
 
+from server.db.models import Activity, Identity, PlatformCourse
+
 PLOT = {
     "name": "one pixel",
     "png": "iVBORw0KGgoAAAANSUhEUgAAAAEAAAABCAAAAAA6fptVAAAACklEQVR4nGNgAAAAAgABSK+kcQAAAABJRU5ErkJggg==",
@@ -33,3 +35,17 @@ def is_pattern(volts):
     counts = np.rint(volts * 1e6)
     expected = (counts[0, 0] + np.arange(len(counts))[:, None] + np.arange(counts.shape[1])) % 30000
     return np.array_equal(counts, expected)
+
+
+def launched(lab, name, course_id):
+    """The ids of an identity and an activity, as a launch into the course leaves them, with no platform."""
+    user, platform = lab.lab.accounts.get(name), {"issuer": "https://moodle.example.org"}
+    with lab.lab.context.db.write() as tx:
+        about = {"kind": "lti", "subject": "2", "label": name, "made_account": False, "created_at": 0}
+        identity = Identity(user_id=user.id, **platform, **about)
+        place = PlatformCourse(
+            **platform, client_id="lab", deployment_id="1", context_id="3", course_id=course_id
+        )
+        activity = Activity(place=place, resource_id="4", name="Week 1", created_at=0)
+        tx.add_all([identity, activity])
+    return {"me": identity.id, "activity": activity.id}

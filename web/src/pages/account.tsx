@@ -13,6 +13,7 @@ import { closeDialog, confirmThen, openDialog } from "../ui/dialog";
 import { Check, type Entries, Field, Form } from "../ui/form";
 import { tell } from "../ui/notices";
 import { Banner, Card, Empty, Facts, Loaded, Meter, Page, Table } from "../ui/parts";
+import { Identities } from "./outside";
 
 type Issued = Schemas["IssuedToken"];
 
@@ -134,6 +135,7 @@ export function AccountPage() {
   const me = useMe();
   const [issued, setIssued] = useState<Issued | null>(null);
   const text = script(issued?.token, me.role === "viewer" || !!issued?.read_only);
+  const ways = useQuery(() => api("get", "/me/identities"), []);
   const share = me.used_bytes / me.quota_bytes;
   return (
     <Page
@@ -162,25 +164,30 @@ export function AccountPage() {
             <Meter label="Share of the quota used" share={share} warn={share > 0.9} />
             <p class="help">Sessions, uploads and the bin all count.</p>
           </Card>
+          {ways.data && <Identities identities={ways.data.identities} reload={ways.reload} />}
           <Card title="Password">
-            <Form submit="Change password" onSubmit={changePassword}>
-              <input hidden readOnly autocomplete="username" value={me.name} />
-              <Field
-                label="Current password"
-                name="current_password"
-                type="password"
-                autocomplete="current-password"
-                required
-              />
-              <Field
-                label="New password"
-                name="new_password"
-                type="password"
-                autocomplete="new-password"
-                help="At least 8 characters."
-                required
-              />
-            </Form>
+            {ways.data?.has_password === false ? (
+              <p class="help">This account has no password. An admin can send you a link that sets one.</p>
+            ) : (
+              <Form submit="Change password" onSubmit={changePassword}>
+                <input hidden readOnly autocomplete="username" value={me.name} />
+                <Field
+                  label="Current password"
+                  name="current_password"
+                  type="password"
+                  autocomplete="current-password"
+                  required
+                />
+                <Field
+                  label="New password"
+                  name="new_password"
+                  type="password"
+                  autocomplete="new-password"
+                  help="At least 8 characters."
+                  required
+                />
+              </Form>
+            )}
           </Card>
           <Card title="About">
             <Facts

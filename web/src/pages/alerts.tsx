@@ -24,6 +24,7 @@ const TONES: Record<string, string> = {
   disarmed: "warn",
   low_disk: "bad",
   low_quota: "bad",
+  marks: "bad",
   offline: "bad",
   cut_off: "bad",
   resumed: "good",

@@ -3,6 +3,7 @@ import { api } from "../api/client";
 import { signedIn } from "../api/lab";
 import { replace, useTitle } from "../lib/router";
 import { type Entries, Field, Form } from "../ui/form";
+import { ProviderButton } from "./outside";
 
 export const LINKS = {
   setup: ["Set up the lab", "Choose a name and a password for its first admin.", "Create account"],
@@ -47,6 +48,7 @@ export function Entrance({ kind, code }: { kind?: keyof typeof LINKS; code?: str
             required
           />
         </Form>
+        {!kind && <ProviderButton />}
       </div>
       <p class="help">
         {kind ? (
