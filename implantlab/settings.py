@@ -147,7 +147,8 @@ def nearest_field(model: type[BaseModel], error: ErrorDetails) -> str | None:
 def _rule(message: str, context: Mapping[str, Any]) -> tuple[str, Any]:
     for key, words in _BOUNDS.items():
         if key in context:
-            return f"must be {words} {context[key]:g}", context[key]
+            bound = context[key]  # That of a date comes as text.
+            return f"must be {words} {bound if isinstance(bound, str) else format(bound, 'g')}", bound
     if choices := context.get("expected") or context.get("expected_tags"):
         return f"must be one of {choices}", choices
     rule = message.removeprefix("Value error, ").rstrip(".")

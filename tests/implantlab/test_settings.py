@@ -1,8 +1,10 @@
+from datetime import date
 from typing import Literal
 
 import pytest
+from pydantic import Field
 
-from implantlab.settings import SettingError, Settings, changes, merge, setting
+from implantlab.settings import SettingError, Settings, changes, merge, setting, validate
 
 
 class Sine(Settings):
@@ -47,3 +49,11 @@ def test_a_refusal_names_the_field_as_the_user_wrote_it(patch, field, value, wor
         merge(Chip(), patch)
     assert (refused.value.field, refused.value.value) == (field, value)
     assert words in str(refused.value)
+
+
+def test_a_date_out_of_range_is_told_its_bound():
+    class Animal(Settings):
+        born: date = Field(ge=date(1900, 1, 1))
+
+    with pytest.raises(SettingError, match="must be at least 1900-01-01"):
+        validate(Animal, {"born": "1800-01-01"})
