@@ -59,6 +59,11 @@ class Exercise:
         """Your hand-ins and comments. An instructor names a student, and also gets their `solution`."""
         return dict(self._lab.request("GET", f"{self._route}/work", student=student))
 
+    def download_plot(self, plot_id: str, path: str | PathLike[str]) -> Path:
+        """One of a hand-in's plots, as PNG."""
+        self._lab.download(self._route + route("plots", plot_id), Path(path))
+        return Path(path)
+
     def comment(self, text: str, *, student: str | None = None) -> None:
         self._lab.request("POST", f"{self._route}/comments", {"text": text, "student": student})
 
@@ -219,6 +224,17 @@ class CourseMethods:
     def courses(self) -> list[Course]:
         """Those that you take or teach."""
         return [Course(self._lab, info) for info in self._lab.pages("/courses")]
+
+    def course(self, id: str) -> Course:
+        return Course(self._lab, self._lab.request("GET", route("courses", id)))
+
+    def exercise_library(self) -> dict[str, Any]:
+        """The shipped exercises, and the traits that your own can hide."""
+        return dict(self._lab.request("GET", "/exercises/library"))
+
+    def check_exercise(self, exercise: ProtocolSource) -> dict[str, Any]:
+        """What students would see of it. A `LabError` names the line at fault."""
+        return dict(self._lab.request("POST", "/exercises/check", {"exercise": protocol_body(exercise)}))
 
     def exercise(self, id: str) -> Exercise:
         return Exercise(self._lab, self._lab.request("GET", route("exercises", id)))

@@ -17,6 +17,7 @@ from implantlab.recording import RecordingInfo, RecordingWriter
 from implantlab.signals import Block, Channel, Event, Gap, Segment, Stream
 from tests.labs import ROOT, ThreadLab, environment
 from tests.server.api.things import upload
+from tests.server.courses.school import QUIZ
 
 BEGAN = datetime(2031, 3, 1, 12, tzinfo=UTC)
 HOSTILE = "<img src=x onerror=alert(1)> $\\nope$"
@@ -291,6 +292,17 @@ def test_subjects_schedules_alerts_and_review_from_a_script(lab, ada, session, t
     detection.delete()
     assert detection.id not in [each.id for each in session.detections()]
     ben.close()
+
+
+def test_a_sessions_plot_can_be_handed_in_and_fetched_again(ada, session, tmp_path):
+    course = ada.course(ada.create_course("Implants", seats=1).id)
+    assert ada.check_exercise(QUIZ)["name"] == "Quiz"
+    assert "dopamine-calibration" in str(ada.exercise_library())
+    exercise = course.add_exercise(QUIZ)
+    exercise.start()
+    exercise.hand_in({}, plots=[session.plot(stop_s=1)])
+    (plot,) = exercise.work()["plots"]
+    assert exercise.download_plot(plot["id"], tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_example_notebook_runs_in_a_kernel(lab, tmp_path):

@@ -24,7 +24,7 @@ LEFT_OUT = {
     ),
 }
 _METHODS = ("GET", "POST", "PUT", "PATCH", "DELETE")
-_READERS = {"pages": 0, "download": 0, "receiving": 0, "read_span": 1}
+_READERS = {"pages": 0, "download": 0, "receiving": 0, "get_preferring": 1, "read_span": 1}
 """The helpers that send a GET, and which of their arguments is the path."""
 
 
