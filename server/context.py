@@ -1,8 +1,9 @@
 """What every part of the lab works with, and the rules of access that they share."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, tzinfo
 from typing import Any, Literal, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -25,6 +26,9 @@ from server.errors import Forbidden, NotFound
 Role = Literal["viewer", "member", "admin"]
 Shared = TypeVar("Shared", bound=SharableRow)
 Listed = TypeVar("Listed")
+
+readers_zone: ContextVar[tzinfo | None] = ContextVar("readers_zone", default=None)
+"""The time zone of whoever made the request under way, if it says."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,11 @@ class Context:
     def local_time(self, at: float, zone: str | None = None) -> str:
         """As it is read off a clock, by default in the lab."""
         return f"{datetime.fromtimestamp(at, ZoneInfo(zone or self.config.time_zone)):%Y-%m-%d %H:%M:%S %Z}"
+
+    def readers_time(self, at: float) -> str:
+        """To the minute, on the clock of whoever made the request, or else on the lab's."""
+        zone = readers_zone.get() or ZoneInfo(self.config.time_zone)
+        return f"{datetime.fromtimestamp(at, zone):%Y-%m-%d %H:%M %Z}"
 
     def audit(self, tx: Tx, user: str | None, action: str, target: str, /, **detail: Any) -> None:
         """Log an act in the transaction that does it. No secret goes in `detail`."""

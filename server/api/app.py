@@ -49,6 +49,7 @@ from server.api.openapi import describe
 from server.api.pages import serve_pages
 from server.api.problems import answer_with_problems
 from server.api.spelling import check_spelling
+from server.api.zones import ReadersZone
 from server.lab import Lab
 from server.stream.hub import Hub
 
@@ -121,6 +122,7 @@ def routed_app() -> FastAPI:
 def create_app(lab: Lab) -> FastAPI:
     app = routed_app()
     app.state.lab = lab
+    app.add_middleware(ReadersZone)
     app.add_middleware(Abandonment)
     if lab.cluster is not None:
         app.add_middleware(Forwarding, member=lab.cluster)

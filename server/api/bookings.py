@@ -8,6 +8,7 @@ from fastapi import APIRouter, Depends, Query, Request, Response
 from pydantic import Field
 
 from server.api.common import Body, Instant, Line, Reply, TheLab, Who
+from server.api.zones import answer_as_asked
 from server.db import models
 from server.scheduling.bookings import calendar, instant
 
@@ -90,6 +91,7 @@ def download_calendar(bookings: Chosen, request: Request) -> Response:
 def book(body: NewBooking, lab: TheLab, caller: Who) -> Booking:
     """In the slot its owner's lease comes first, if they ask for it within the rig's `no_show_s`."""
     start, end = instant(body.start, body.time_zone, "start"), instant(body.end, body.time_zone, "end")
+    answer_as_asked(body.start, body.time_zone)
     return Booking.model_validate(lab.bookings.book(caller, body.rig, start, end, body.title))
 
 

@@ -28,7 +28,7 @@ _LIVE = re.compile(
 )
 _ANYWHERE = re.compile(rf"{PREFIX}/(auth|me|tokens|invitations|exports|files$|files/[^/]+/session)(/|$)")
 _NOT_LEADING = b"not leading"
-_PASSED_HEADERS = (b"host", b"content-type", b"accept")
+_PASSED_HEADERS = (b"host", b"content-type", b"accept", b"time-zone")
 
 
 class _Passed(BaseModel):

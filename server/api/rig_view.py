@@ -12,8 +12,7 @@ from server.context import Caller
 from server.db import models
 from server.errors import NotFound
 from server.lab import Lab
-from server.scheduling.scheduler import Why
-from server.scheduling.standing import Standing
+from server.scheduling.standing import HoldEnds, Standing
 from server.storage import bytes_per_s
 
 
@@ -28,7 +27,7 @@ class Lease(Reply):
 
 class Ending(Reply):
     at: Instant
-    why: Why
+    why: HoldEnds
 
 
 class Slot(Reply):
@@ -134,7 +133,7 @@ def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
         "rules": state.observed.status.armed,
         "disarmed_rules": state.disarmed,
         "holder": standing.holder.owner if standing.holder else None,
-        "hold_ends": standing.plan.ends and dict(zip(("at", "why"), standing.plan.ends, strict=True)),
+        "hold_ends": _hold_ends(lab, standing),
         "lease": lease_view(lab, standing, caller),
         "queue": [lease.owner for lease in standing.queue],
         "watchers": state.watchers,
@@ -157,6 +156,13 @@ def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
     return Rig.model_validate(
         view | {"settings": settings.model_dump(mode="json"), "figures": driver.figures(settings)}
     )
+
+
+def _hold_ends(lab: Lab, standing: Standing) -> dict[str, Any] | None:
+    run = standing.holder and standing.stored.runs.get(standing.holder.run_id or "")
+    news = lab.execution.progress(run) if run else None
+    end = standing.hold_ends(news.done_s if news else None)
+    return None if end is None else {"at": end[0], "why": end[1]}
 
 
 def _underway(lab: Lab, standing: Standing, caller: Caller) -> dict[str, Any] | None:

@@ -13,7 +13,6 @@ from server.api.tables import A_TABLE, csv_file
 from server.context import Caller
 from server.db import models
 from server.lab import Lab
-from server.scheduling.bookings import utc_text
 
 router = APIRouter(prefix="/runs", tags=["runs"])
 
@@ -90,9 +89,10 @@ def _place(lab: Lab, row: models.Run, caller: Caller) -> dict[str, Any]:
             mine = standing.holder is not None and standing.holder is standing.lease_of(caller.id)
             why = "You hold the rig. Release it to let the run begin." if mine else waiting_for(lab, standing)
             if (booking := standing.in_the_way(lease)) is not None:
+                start, end = map(lab.context.readers_time, (booking.starts_at, booking.ends_at))
                 why = (
-                    f"It could not end before {booking.owner}'s booking, from {utc_text(booking.starts_at)} "
-                    f"to {utc_text(booking.ends_at)}, and waits until that is over."
+                    f"It could not end before {booking.owner}'s booking, from {start} to {end}, "
+                    "and waits until that is over."
                 )
             return {"position": position, "waiting_for": why}
     starting = row.booking_id is None or (standing.holder and standing.holder.run_id == row.id)

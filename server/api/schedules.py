@@ -9,6 +9,7 @@ from pydantic import Field
 from implantlab.protocol.storing import Store
 from server.api.common import Instant, Limit, Line, Offset, Page, Reply, TheLab, Who
 from server.api.sessions import Details
+from server.api.zones import answer_as_asked
 from server.db import models
 from server.lab import Lab
 from server.scheduling.bookings import instant, zone_named
@@ -64,6 +65,7 @@ def _view(lab: Lab, row: models.Schedule) -> Schedule:
 def create_schedule(body: NewSchedule, lab: TheLab, caller: Who) -> Schedule:
     """Books the rig for each session. It needs no lease."""
     zone = zone_named(body.time_zone or lab.config.time_zone).key
+    answer_as_asked(body.start, zone)
     schedule = models.Schedule(
         rig_id=body.rig,
         name=body.name or f"{lab.rigs.get(caller, body.rig).name} schedule",

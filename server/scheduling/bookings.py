@@ -139,7 +139,7 @@ class Bookings:
             (booking,) = self.reserve(tx, caller, rig, [(start, stop)], title)
             tx.flush()
             tx.refresh(booking)
-            span = {"start": utc_text(start), "end": utc_text(stop)}
+            span = {"start": _utc_text(start), "end": _utc_text(stop)}
             self._context.audit(tx, caller.name, "booking.create", booking.id, rig=rig_id, **span)
         self._turns.changed(rig_id)
         return booking
@@ -160,9 +160,10 @@ class Bookings:
         span = (Booking.rig_id == rig.id, Booking.starts_at < slots[-1][1], Booking.ends_at > slots[0][0])
         for other in tx.scalars(select(Booking).where(*span, _STANDING).order_by(Booking.starts_at)):
             if slots[bisect_right(slots, other.starts_at, key=lambda slot: slot[1])][0] < other.ends_at:
+                start, end = map(self._context.readers_time, (other.starts_at, other.ends_at))
                 raise Conflict(
-                    f"{other.user.name} has booked {rig.id} from {utc_text(other.starts_at)} to "
-                    f"{utc_text(other.ends_at)}. Choose a time outside that.",
+                    f"{other.user.name} has booked {rig.id} from {start} to {end}. "
+                    "Choose a time outside that.",
                     booking=other.id,
                 )
         if not caller.admin and rig.user_id is None:
@@ -204,8 +205,9 @@ class Bookings:
             )
             free_at, doing = max(free_at, ends_at), "is recording on"
         if start < free_at:
+            earliest = self._context.readers_time(free_at + 60)
             raise Conflict(
-                f"{holder.owner} {doing} {rig_id}, so it can be booked from {utc_text(free_at + 60)}. "
+                f"{holder.owner} {doing} {rig_id}, so it can be booked from {earliest}. "
                 "Book later, join the queue, or ask an admin.",
                 field="start",
             )
@@ -237,5 +239,6 @@ class Bookings:
             )
 
 
-def utc_text(at: float) -> str:
+def _utc_text(at: float) -> str:
+    """For the audit log, whose page shows it in the reader's zone."""
     return datetime.fromtimestamp(at, UTC).strftime("%Y-%m-%d %H:%M UTC")

@@ -1,12 +1,16 @@
 """A rig's leases and bookings at one moment, with the scheduler's verdict on them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal
 
 from server.db.models import Booking, Lease, Rig, Run
 from server.rigs.state import Holder, OpenSession
-from server.scheduling.scheduler import Claim, Plan, Policy, Slot, decide
+from server.scheduling.scheduler import Claim, Plan, Policy, Slot, Why, decide
+
+HoldEnds = Literal[Why, "recording ends", "run ends"]
 
 _SPARE_S = 5.0
 _SPARE_SHARE = 0.01
@@ -93,11 +97,34 @@ class Standing:
 
     @cached_property
     def plan(self) -> Plan:
+        return self._decide(self.now, self.expires_at, self._recording_since())
+
+    def hold_ends(self, run_done_s: float | None = None) -> tuple[float, HoldEnds] | None:
+        """When the rig changes hands if everyone goes on as they are.
+
+        The plan has only the latest moment, while a run or a session of a set length ends by itself.
+        """
+        latest, holder, session = self.plan.ends, self.holder, self.session
+        if latest is None or holder is None:
+            return latest
+        end: tuple[float, HoldEnds] | None = latest
+        if run := self.stored.runs.get(holder.run_id or ""):
+            end = self.now + max(0.0, time_needed_s(run, max(run.done_s, run_done_s or 0.0))), "run ends"
+        elif session and self.recording and (session.planned_s or math.inf) <= self.rig.max_recording_s:
+            at = max(self.now, session.started_at + (session.planned_s or 0.0))
+            renewed = {
+                lease: math.inf if until > self.now else until for lease, until in self.expires_at.items()
+            }
+            then = self._decide(at, renewed, None)
+            end = then.ends if then.holder == holder.claimant else (at, "recording ends")
+        return latest if latest[1] == "booking" and (end is None or latest[0] <= end[0]) else end
+
+    def _decide(self, now: float, expires_at: Mapping[str, float], recording_since: float | None) -> Plan:
         claims = [
             Claim(
                 each.claimant,
                 each.created_at,
-                self.expires_at[each.id],
+                expires_at[each.id],
                 each.granted_at,
                 not self.in_the_way(each),
             )
@@ -107,7 +134,7 @@ class Standing:
             Slot(b.id, self._booker(b), b.starts_at, b.ends_at, b.state == "claimed") for b in self.bookings
         ]
         policy = Policy(self.rig.max_hold_s, self.rig.max_recording_s, self.rig.no_show_s)
-        return decide(self.now, claims, slots, self._recording_since(), policy)
+        return decide(now, claims, slots, recording_since, policy)
 
     def _recording_since(self) -> float | None:
         if self.holder is not None and self.holder.run_id is not None:

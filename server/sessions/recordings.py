@@ -151,7 +151,7 @@ class Recordings:
             "planned_s": None,
             "options": {name: value for name, value in options.items() if value},
             "created_at": started_at.timestamp(),
-            "name": f"{rig.name} {started_at:%Y-%m-%d %H:%M} UTC",
+            "name": f"{rig.name} {self.context.readers_time(started_at.timestamp())}",
             **{"shared": False, "notes": "", "tags": [], "subject": None, **details},
         }
         index(session := Session(**entry), caller.name)

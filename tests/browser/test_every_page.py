@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from server.api.pages import STATIC
+from tests.browser import wording
 from tests.labs import ROOT, until
 from tests.server.review.things import detect
 
@@ -98,11 +99,11 @@ def test_axe_finds_nothing_serious_nothing_overflows_and_markup_stays_text(new_t
         tab.open(address)
         tab.until(lambda: not tab.page.locator(".loading").count())
         expect(tab.page.locator("main").get_by_text(text).filter(visible=True).first).to_be_visible()
-        faults[address] = tab.page.evaluate(_FAULTS)
+        faults[address] = tab.page.evaluate(_FAULTS) + tab.page.evaluate(wording.FIND)
     tab.panel("Closed loop")
     tab.click("Add rule")
     expect(tab.button("Arm rule")).to_be_visible()
-    faults["a dialog"] = tab.page.evaluate(_FAULTS)
+    faults["a dialog"] = tab.page.evaluate(_FAULTS) + tab.page.evaluate(wording.FIND)
     assert {address: found for address, found in faults.items() if found} == {}
 
 

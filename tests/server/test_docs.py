@@ -50,6 +50,13 @@ def test_the_scripts_run(desk, tmp_path):
     assert names["event"].label == "crossing"
 
 
+def test_the_tutorials_script_prints_what_the_page_says(desk, tmp_path, capsys):
+    (script,) = code("tutorial", "python")
+    exec(script, {})
+    assert f"It prints `{capsys.readouterr().out.splitlines()[-1]}`" in page("tutorial")
+    assert b"brown-out" in (tmp_path / "first.edf").read_bytes()
+
+
 def test_the_shell_commands_run(desk, ada):
     (script,) = code("protocols", "sh")
     script = script.replace("implantlab run", f"{shlex.join(IMPLANTLAB)} run")

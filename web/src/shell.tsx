@@ -10,6 +10,7 @@ import { useStore } from "./lib/store";
 import { theme, toggleTheme } from "./lib/theme";
 import { forgetLoss, keepLeases, leased, losses, noteRig } from "./live/leases";
 import { unreadAlerts, useUnreadAlerts } from "./pages/alerts";
+import { Guide } from "./pages/guide";
 import { ending, holds } from "./pages/rig/standing";
 import { Button } from "./ui/button";
 import { Dialogs, openDialog } from "./ui/dialog";
@@ -80,7 +81,7 @@ function Warnings() {
     ? "Lease ended"
     : noticed[0]
       ? `Rules disarmed on ${noticed[0].name}`
-      : threatened[0] && `You lose ${threatened[0].name} soon`;
+      : threatened[0] && `${ending(threatened[0])!.what} ${threatened[0].name} soon`;
   useEffect(() => void (urgent && beckon(urgent)), [urgent]);
   return (
     <>
@@ -109,7 +110,7 @@ function Warnings() {
       {threatened.map((rig) => (
         <Banner key={rig.id} tone="warn">
           <p>
-            You lose <a href={link(["rigs", rig.id])}>{rig.name}</a> {ending(rig)!.text}.{" "}
+            {ending(rig)!.what} <a href={link(["rigs", rig.id])}>{rig.name}</a> {ending(rig)!.text}.{" "}
             {rig.session && "The recording will be closed and kept."}
           </p>
         </Banner>
@@ -191,6 +192,7 @@ export function Shell({ children }: { children: ComponentChildren }) {
         </div>
       </header>
       <Warnings />
+      <Guide />
       <main ref={main} tabIndex={-1} class={useStore(online) ? "" : "old"}>
         {children}
       </main>

@@ -1,8 +1,11 @@
+import { plainly } from "../lib/names";
 import { Store } from "../lib/store";
 import type { paths } from "./schema";
 import type { Account } from "./types";
 
 export const PREFIX = "/api/v1";
+/** The lab words the times in its messages for this zone. */
+const ZONE = Intl.DateTimeFormat().resolvedOptions().timeZone ?? "";
 
 type Method = "get" | "post" | "put" | "patch" | "delete";
 type Short<Path> = Path extends `${typeof PREFIX}${infer Rest}` ? Rest : never;
@@ -22,6 +25,8 @@ export class Problem extends Error {
     message: string,
     readonly status = 0,
     readonly extra: {
+      /** The message with the API's own names in it. */
+      detail?: string;
       field?: string | null;
       missing?: string[];
       line?: number | null;
@@ -69,7 +74,7 @@ function silence(): Problem {
 }
 
 function interpret(status: number, text: string, address: string): unknown {
-  let content: { detail?: string } | undefined;
+  let content: Problem["extra"] | undefined;
   try {
     content = JSON.parse(text);
   } catch {}
@@ -78,11 +83,10 @@ function interpret(status: number, text: string, address: string): unknown {
   online.set(true);
   if (status < 300) return content;
   if (status === 401 && !/\/(auth\/|me\/password)/.test(address)) account.set(null);
-  throw new Problem(
-    content?.detail ?? `The request was refused with status ${status}.`,
-    status,
-    content as object,
-  );
+  const detail = content?.detail ?? `The request was refused with status ${status}.`;
+  // A fault in a protocol is told in the protocol's own words.
+  const typed = !!content && ("line" in content || "step" in content);
+  throw new Problem(typed ? detail : plainly(detail, {}, content?.field), status, content);
 }
 
 const BINARY = "application/octet-stream";
@@ -90,7 +94,7 @@ const BINARY = "application/octet-stream";
 export async function request(address: string, options: RequestInit = {}): Promise<unknown> {
   let answer: [number, string | ArrayBuffer];
   try {
-    const response = await fetch(address, options);
+    const response = await fetch(address, { ...options, headers: { ...options.headers, "Time-Zone": ZONE } });
     const binary = response.ok && response.headers.get("Content-Type") === BINARY;
     answer = [response.status, await (binary ? response.arrayBuffer() : response.text())];
   } catch {

@@ -6,7 +6,17 @@ import { words } from "../lib/units";
 import { Complaint, Form, optionsOf } from "../ui/form";
 import { hasToggles, Input, type InputProps } from "./inputs";
 import { FileChannelsInput, FileInput } from "./replay";
-import { groupOf, hasField, kindsOf, rangeOf, resolve, type Schema, type Values, withValue } from "./schema";
+import {
+  groupOf,
+  hasField,
+  kindsOf,
+  rangeOf,
+  refusalIn,
+  resolve,
+  type Schema,
+  type Values,
+  withValue,
+} from "./schema";
 
 export interface Editing {
   root: Schema;
@@ -154,9 +164,9 @@ export function SchemaForm(props: FormProps) {
     try {
       await onSubmit(values);
     } catch (error) {
-      const { message, extra } = asProblem(error);
+      const { extra } = asProblem(error);
       if (!extra.field || !hasField(schema, schema, values, extra.field.split("."))) throw error;
-      setFaults({ [extra.field]: message });
+      setFaults({ [extra.field]: refusalIn(schema, values, error) });
     }
   };
   return (

@@ -1,4 +1,6 @@
 // The part of JSON Schema that pydantic writes for settings.
+import { asProblem } from "../api/client";
+import { plainly } from "../lib/names";
 
 export interface Schema {
   $ref?: string;
@@ -23,6 +25,7 @@ export interface Schema {
   nullable?: boolean;
 }
 
+type Titles = Record<string, string>;
 export type Values = Record<string, unknown>;
 
 /** With its reference followed, and "or null" turned into `nullable`. */
@@ -84,6 +87,25 @@ export function rangeOf(schema: Schema): string {
   if (schema.enum || !(from || to)) return "";
   if (from && to) return `${above}${from}${above && ", up"} to ${to}${unit}.`;
   return from ? `${above || "At least "}${from}${unit}.` : `At most ${to}${unit}.`;
+}
+
+/** What a form calls each field, by every ending of its dotted path. */
+export function titlesOf(schema: Schema, root: Schema, value: unknown, path: string[] = []): Titles {
+  const titles: Titles = {};
+  for (const [name, given] of Object.entries(groupOf(schema, root, value).properties ?? {})) {
+    const own = [...path, name];
+    const { title, properties, oneOf } = resolve(given, root);
+    if (properties || oneOf)
+      Object.assign(titles, titlesOf(given, root, (value as Values | null)?.[name], own));
+    else if (title) for (const at of own.keys()) titles[own.slice(at).join(".")] = title;
+  }
+  return titles;
+}
+
+/** A refusal, with the fields called what this form calls them. */
+export function refusalIn(schema: Schema, values: unknown, error: unknown): string {
+  const { message, extra } = asProblem(error);
+  return extra.detail ? plainly(extra.detail, titlesOf(schema, schema, values), extra.field) : message;
 }
 
 /** Nested values by dotted path. */

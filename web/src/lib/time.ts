@@ -35,8 +35,8 @@ const show = (moment: Moment, options: Intl.DateTimeFormatOptions) =>
 
 export const timeOfDay = (moment: Moment): string => show(moment, { timeStyle: "short" });
 export const dateTime = (moment: Moment): string => show(moment, { dateStyle: "medium", timeStyle: "short" });
-export const exactTime = (moment: Moment): string =>
-  show(moment, { dateStyle: "medium", timeStyle: "medium" });
+export const exactTime = (moment: Moment, timeZone?: string): string =>
+  show(moment, { dateStyle: "medium", timeStyle: "medium", timeZone });
 
 /** The time alone if it is today's. */
 export const when = (moment: Moment): string =>

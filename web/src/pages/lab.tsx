@@ -11,6 +11,7 @@ import { closeDialog, confirmThen, openDialog } from "../ui/dialog";
 import { type Entries, Field, Form } from "../ui/form";
 import { Empty, Facts, Loaded, Origin, Page, State } from "../ui/parts";
 import { ReportLink } from "./characterization";
+import { GuideOffer } from "./guide";
 import { LatestSessions } from "./sessions/list";
 
 const OWN_CHIP = "twin";
@@ -145,6 +146,7 @@ export function LabPage() {
   );
   return (
     <Page title="Lab" lead="Open a rig to watch it. Take it to set it up and record." actions={add}>
+      {query.data && <GuideOffer rigs={query.data} />}
       <Loaded query={query}>
         {(rigs) =>
           rigs.length ? (

@@ -1,6 +1,7 @@
 // Stacked traces on one time axis, with their gaps, events, scale bars and cursor.
+import { eventName } from "../lib/names";
 import { duration } from "../lib/time";
-import { clamp, quantity, roundDown, roundUp, words } from "../lib/units";
+import { clamp, quantity, roundDown, roundUp } from "../lib/units";
 import { type Box, decimalsFor, drawPill, drawTimeAxis, ticks, xOf } from "./axes";
 import { Columns } from "./columns";
 import { type Gap, type Lane, lengthOf, type Mark, type Source, type Span, touches } from "./data";
@@ -244,7 +245,7 @@ function drawMarks(pen: Pen, box: Box, span: Span, marks: readonly Mark[]): void
     if (room < 24 || (truth && named.has(mark.label))) continue;
     named.add(mark.label);
     pen.fillRect(x, 4, 1, box.top - 4);
-    const text = fitted(pen, mark.kind === "action" ? words(mark.label) : mark.label, room);
+    const text = fitted(pen, eventName(mark), room);
     labelled.push([x, x + pen.measureText(text).width + 10]);
     pen.fillStyle = colour;
     pen.fillText(text, x + 5, 11);

@@ -1,19 +1,34 @@
 import { useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { useQuery } from "../../api/query";
-import { flatten, shown } from "../../forms/schema";
+import { flatten } from "../../forms/schema";
+import { titleOf } from "../../lib/names";
 import { useSettled } from "../../lib/store";
-import { exactTime } from "../../lib/time";
+import { dateTime, exactTime } from "../../lib/time";
+import { Pairs } from "../../ui/pairs";
 import { Card, Empty, Loaded, Pager, Table } from "../../ui/parts";
 
 const FILTERS = { user: "Account", action: "Action, such as lease", target: "Target, such as a rig" };
+
+/** The log keeps a booking's times in UTC. */
+const onThisClock = (value: unknown): unknown =>
+  typeof value === "string" && /^\d{4}-\d\d-\d\d \d\d:\d\d UTC$/.test(value)
+    ? dateTime(value.replace(" ", "T").replace(" UTC", "Z"))
+    : value;
+
+/** An action as it is shown, such as "Sign in fail", as the log names it. */
+const asLogged = (action: string): string =>
+  action
+    .toLowerCase()
+    .replace(/(sign|no) (?=[is])/, "$1_")
+    .replace(" ", ".");
 
 export function Audit() {
   const [typed, setTyped] = useState({ user: "", action: "", target: "" });
   const [offset, setOffset] = useState(0);
   const filters = useSettled(typed, 250);
   const query = useQuery(
-    () => api("get", "/audit", { ...filters, offset, limit: 50 }),
+    () => api("get", "/audit", { ...filters, action: asLogged(filters.action), offset, limit: 50 }),
     [filters, offset],
     10_000,
   );
@@ -45,16 +60,10 @@ export function Audit() {
                   <tr key={id}>
                     <td>{exactTime(at)}</td>
                     <td>{user ?? <span class="muted">The lab</span>}</td>
-                    <td>{action}</td>
+                    <td>{titleOf(action)}</td>
                     <td>{target}</td>
                     <td class="wraps">
-                      <ul class="pairs">
-                        {flatten(detail).map(([name, value]) => (
-                          <li key={name}>
-                            <span class="muted">{name}</span> {shown(value)}
-                          </li>
-                        ))}
-                      </ul>
+                      <Pairs pairs={flatten(detail).map(([name, value]) => [name, onThisClock(value)])} />
                     </td>
                   </tr>
                 ))}

@@ -1,7 +1,9 @@
 // A run's results table, and a plot of any of its columns.
+
 import { useState } from "preact/hooks";
 import { url } from "../../api/client";
 import type { Schemas } from "../../api/types";
+import { pairOf, plainly, titleOf } from "../../lib/names";
 import { link } from "../../lib/router";
 import { clock } from "../../lib/time";
 import { quantity } from "../../lib/units";
@@ -22,7 +24,14 @@ const MOST_BARS = 24;
 /** A value measured on several channels has a column for each: "rms.ch0", "rms.ch1". */
 const familyOf = ({ name }: Column) => name.replace(/\.[^.]*$/, "");
 
+/** A measured value shows its own unit, with a prefix, so only a swept setting has one in its heading. */
+const headIn = (columns: Column[]) => (name: string) =>
+  columns.some((each) => each.name === name && !each.unit && !FIXED.includes(name))
+    ? titleOf(name)
+    : pairOf(name, null)[0];
+
 function Plot({ results: { columns, rows }, caption }: { results: Found; caption: string }) {
+  const headOf = headIn(columns);
   const numeric = columns.filter(
     ({ name }) => !FIXED.includes(name) && rows.some((row) => typeof row[name] === "number"),
   );
@@ -55,7 +64,7 @@ function Plot({ results: { columns, rows }, caption }: { results: Found; caption
     .filter((row) => typeof row[across] === "number")
     .sort((a, b) => Number(a[across]) - Number(b[across]));
   const lines = scaled(
-    shown.map(({ name }) => name),
+    shown.map(({ name }) => headOf(name)),
     shown.map(({ name }) => ordered.map((row) => row[name] as number | null)),
     unit,
   );
@@ -64,8 +73,8 @@ function Plot({ results: { columns, rows }, caption }: { results: Found; caption
       const value = row[name];
       const label = (
         rows.length === 1
-          ? [name]
-          : [row.name ?? `Row ${at + 1}`, shown.length > 1 && name.slice(up.length + 1)]
+          ? [headOf(name)]
+          : [row.name ?? `Row ${at + 1}`, shown.length > 1 && titleOf(name.slice(up.length + 1))]
       )
         .filter(Boolean)
         .join(": ");
@@ -81,27 +90,27 @@ function Plot({ results: { columns, rows }, caption }: { results: Found; caption
         <Choice
           label="Plot"
           value={up}
-          options={[...new Set(measured.map(keyOf))].map((name) => [name, name])}
+          options={[...new Set(measured.map(keyOf))].map((name) => [name, headOf(name)])}
           onChange={(up) => setChosen({ ...chosen, up })}
         />
         <Choice
           label="Against"
           value={across}
-          options={acrosses.map((name) => [name, name])}
+          options={acrosses.map((name) => [name, headOf(name)])}
           onChange={(across) => setChosen({ ...chosen, across })}
         />
         {across === "time_s" && <TimeChoice />}
       </div>
       {across === "name" ? (
-        <Bars label={`Plot of ${up}`} caption={caption} bars={bars} />
+        <Bars label={`Plot of ${headOf(up)}`} caption={caption} bars={bars} />
       ) : (
         <Chart
-          label={`Plot of ${up} against ${across}`}
+          label={`Plot of ${headOf(up)} against ${headOf(across)}`}
           caption={caption}
           x={ordered.map((row) => Number(row[across]))}
           series={lines.series.map((each) => ({ ...each, draw: ordered.length > 100 ? "line" : "both" }))}
-          across={across === "time_s" ? TIME : { title: across }}
-          up={{ title: lines.unit ? `${up} (${lines.unit})` : up }}
+          across={across === "time_s" ? TIME : { title: headOf(across) }}
+          up={{ title: lines.unit ? `${headOf(up)} (${lines.unit})` : headOf(up) }}
         />
       )}
     </div>
@@ -115,12 +124,14 @@ function cell(row: Row, { name, unit }: Column) {
   if (value == null) return null;
   if (name === "session") return <a href={link(["sessions", String(value)])}>Open</a>;
   if (name === "time_s") return clock(Number(value), 1);
+  if (name === "note") return plainly(String(value));
   return typeof value === "number" ? quantity(value, unit, unit ? 4 : 9) : value;
 }
 
 export function Results({ id, results, caption }: { id: string; results: Found; caption: string }) {
   const { rows, total } = results;
   const columns = results.columns.filter((column) => filled(rows, column));
+  const headOf = headIn(columns);
   const isNumber = ({ name }: Column) => rows.some((row) => typeof row[name] === "number");
   const csv = (
     <a class="button" href={url("/runs/{id}/results.csv", { id })} download>
@@ -134,7 +145,7 @@ export function Results({ id, results, caption }: { id: string; results: Found; 
       <Table
         csv={false}
         label="Results"
-        head={columns.map((column) => (isNumber(column) ? `#${column.name}` : column.name))}
+        head={columns.map((column) => `${isNumber(column) ? "#" : ""}${headOf(column.name)}`)}
       >
         {rows.map((row, at) => (
           <tr key={at}>

@@ -1,9 +1,11 @@
 // Detections as a table: the lab's, or one session's.
+
 import { useMemo } from "preact/hooks";
 import { api } from "../../api/client";
 import { type Query, useQuery } from "../../api/query";
 import type { Schemas, SessionDetail } from "../../api/types";
-import { flatten, shown } from "../../forms/schema";
+import { flatten } from "../../forms/schema";
+import { pairsText, plainly } from "../../lib/names";
 import { link } from "../../lib/router";
 import { dateTime, duration } from "../../lib/time";
 import { words } from "../../lib/units";
@@ -43,7 +45,7 @@ function About({ detection, reload }: { detection: Detection; reload(): Promise<
           Searched: `${duration(detection.recorded_s)} of signal in ${detection.stream}`,
           Channels: detection.channels.join(", "),
           "Marked bad": detection.bad_channels.join(", "),
-          Options: given.map(([name, value]) => `${name}: ${shown(value)}`).join(", "),
+          Options: pairsText(given),
           Software: `implantlab ${detection.software_version}`,
         }}
       />
@@ -74,11 +76,14 @@ function About({ detection, reload }: { detection: Detection; reload(): Promise<
 }
 
 export function Doubts({ detection: { reason, notices } }: { detection: Detection }) {
-  return [reason, ...notices].filter(Boolean).map((text) => (
-    <p key={text} class="flag warn">
-      {text}
-    </p>
-  ));
+  return [reason ?? "", ...notices]
+    .filter(Boolean)
+    .map((text) => plainly(text))
+    .map((text) => (
+      <p key={text} class="flag warn">
+        {text}
+      </p>
+    ));
 }
 
 export function DetectionTable({ items, reload }: { items: Detection[]; reload(): Promise<void> }) {

@@ -12,7 +12,7 @@ import { confirmThen } from "../../ui/dialog";
 import { tell } from "../../ui/notices";
 import { Origin, State } from "../../ui/parts";
 import { ReportLink } from "../characterization";
-import { holderOf, holds } from "./standing";
+import { heldUntil, holderOf, holds } from "./standing";
 
 export function evict(rig: Rig, then: () => unknown): void {
   const session = rig.session ? "Their recording is closed and kept, the" : "The";
@@ -32,10 +32,8 @@ export function Head({ rig, query }: { rig: Rig; query: Query<Rig> }) {
   const { id } = rig;
   const begins = useStore(starting).includes(id);
   const others = rig.watchers.filter((name) => name !== me.name && name !== rig.holder);
-  const ends = rig.queue.length > 0 ? rig.hold_ends : null;
-  const until = ends && ends.why !== "expired" ? ` until ${when(ends.at)}` : "";
   const facts = [
-    rig.holder ? `Held by ${holderOf(rig, me)}${until}` : "Free",
+    rig.holder ? `Held by ${holderOf(rig, me)}${heldUntil(rig)}` : "Free",
     rig.outputs && rig.state !== "idle" && `Outputs ${rig.outputs}`,
     rig.host && `Runs on ${rig.host}`,
     rig.queue.length > 0 && `Queue: ${rig.queue.join(", ")}`,

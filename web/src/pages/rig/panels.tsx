@@ -1,7 +1,9 @@
 // The tabs under the traces.
+
 import type { ComponentChildren } from "preact";
 import type { Query } from "../../api/query";
 import type { Rig } from "../../api/types";
+import { eventName } from "../../lib/names";
 import { useTick } from "../../lib/store";
 import { clock, duration } from "../../lib/time";
 import { words } from "../../lib/units";
@@ -41,7 +43,7 @@ function Events({ live }: { live: Live }) {
               {clock(mark.startS, 3)}
             </button>
           </td>
-          <td class="wraps">{mark.label}</td>
+          <td class="wraps">{eventName(mark)}</td>
           <td class="muted">{words(mark.kind)}</td>
           <td class="muted">{lengthOf(mark) > 0 && duration(lengthOf(mark))}</td>
         </tr>

@@ -1,9 +1,11 @@
 // Closed-loop rules: when a detector fires, the rig marks or acts by itself.
+
 import { api, asProblem, Problem } from "../../api/client";
 import { useQuery } from "../../api/query";
 import type { Rig, Schemas } from "../../api/types";
 import { SchemaForm } from "../../forms/fields";
-import { type Schema, shown, type Values } from "../../forms/schema";
+import type { Schema, Values } from "../../forms/schema";
+import { pairsText, plainly } from "../../lib/names";
 import { useTick } from "../../lib/store";
 import { clock, duration } from "../../lib/time";
 import { quantity, words } from "../../lib/units";
@@ -67,9 +69,7 @@ function renamed(action: unknown, from: string, to: string): Values | null {
 function described(group: Values | null): string {
   const { kind, ...rest } = group ?? {};
   const given = Object.entries(rest).filter(([, value]) => value != null);
-  return kind
-    ? `${words(String(kind))}${given.length ? ` (${given.map(([name, value]) => `${name} ${shown(value)}`).join(", ")})` : ""}`
-    : "";
+  return kind ? `${words(String(kind))}${given.length ? ` (${pairsText(given)})` : ""}` : "";
 }
 
 export function Rules({ rig, live }: { rig: Rig; live: Live }) {
@@ -98,7 +98,8 @@ export function Rules({ rig, live }: { rig: Rig; live: Live }) {
         const own = (text = "") => text.replace(/^rules\.\d+\./, "");
         const field = own(extra.field ?? "");
         const group = LIMITS.includes(field) ? "limits." : INPUT.includes(field) ? "input." : "";
-        throw new Problem(own(message), status, { field: group + field });
+        const detail = own(extra.detail ?? message);
+        throw new Problem(plainly(detail, {}, field), status, { detail, field: group + field });
       }
       closeDialog();
     };

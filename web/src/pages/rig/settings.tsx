@@ -1,10 +1,10 @@
 // The rig's settings. Each change goes to the rig at once; a refused one stays in its field, with the reason.
 import { useEffect, useState } from "preact/hooks";
-import { api, asProblem } from "../../api/client";
+import { api } from "../../api/client";
 import type { Query } from "../../api/query";
 import type { Rig } from "../../api/types";
 import { Fields } from "../../forms/fields";
-import { incomplete, type Schema, withValue } from "../../forms/schema";
+import { incomplete, refusalIn, type Schema, withValue } from "../../forms/schema";
 import { useLatest } from "../../lib/store";
 import { Button } from "../../ui/button";
 import { openDialog } from "../../ui/dialog";
@@ -32,14 +32,15 @@ export function Settings({ rig, query, schema }: { rig: Rig; query: Query<Rig>; 
       ? { path: outer.path, value: withValue(outer.value, path.slice(outer.path.length), value) }
       : { path, value };
     setDrafts((all) => [...all.filter((each) => !under(each.path, draft.path)), draft]);
-    if (incomplete(schema, schema, withValue(rig.settings, draft.path, draft.value))) return;
+    const tried = withValue(rig.settings, draft.path, draft.value);
+    if (incomplete(schema, schema, tried)) return;
     try {
       query.set(
         await api("patch", "/rigs/{id}/settings", { id: rig.id }, withValue({}, draft.path, draft.value)),
       );
       drop(draft);
     } catch (error) {
-      const fault = { at: path.join("."), message: asProblem(error).message };
+      const fault = { at: path.join("."), message: refusalIn(schema, tried, error) };
       setDrafts((all) => all.map((each) => (each === draft ? { ...draft, fault } : each)));
     }
   };

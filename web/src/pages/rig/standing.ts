@@ -25,16 +25,24 @@ export function whyLocked(rig: Rig, me: Account): string | null {
 const ENDINGS = {
   booking: "a booking begins",
   "time limit": "others are waiting",
+  "recording ends": "the recording ends, and others are waiting",
   "recording limit": "the recording reaches the rig's limit",
-  expired: "the lease runs out",
 };
 const WARNING_S = 600;
 
-/** When the hold ends by no choice of the holder's. A lease that only needs renewing is not news. */
-export function ending(rig: Rig): { text: string; soon: boolean } | null {
-  if (!rig.hold_ends || rig.hold_ends.why === "expired") return null;
+/** To go after "Held by Ada", for those who wait. It names a time only if the hold ends then. */
+export function heldUntil({ hold_ends: ends, queue }: Rig): string {
+  if (!ends || !queue.length || ends.why === "expired") return "";
+  if (ends.why === "recording limit") return " for as long as the recording lasts";
+  return ends.why === "run ends" ? `, which ends by ${when(ends.at)}` : ` until ${when(ends.at)}`;
+}
+
+/** What ends by no choice of the holder's, and when. A lease that only needs renewing is not news. */
+export function ending(rig: Rig): { what: string; text: string; soon: boolean } | null {
+  if (!rig.hold_ends || rig.hold_ends.why === "expired" || rig.hold_ends.why === "run ends") return null;
   const { at, why } = rig.hold_ends;
+  const what = why === "recording limit" && !rig.queue.length ? "The lab stops recording on" : "You lose";
   const leftS = Math.max(1, Math.round((Date.parse(at) - labNow()) / 1000));
   const left = duration(leftS > 120 ? 60 * Math.round(leftS / 60) : leftS);
-  return { text: `in ${left}, at ${when(at)}: ${ENDINGS[why]}`, soon: leftS <= WARNING_S };
+  return { what, text: `in ${left}, at ${when(at)}: ${ENDINGS[why]}`, soon: leftS <= WARNING_S };
 }

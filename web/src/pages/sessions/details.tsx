@@ -107,6 +107,12 @@ export function Tags({ tags }: { tags: string[] }) {
   );
 }
 
+/** The clock at the session's time 0, which may be before it was asked for. */
+export function began(session: SessionDetail, show: (moment: string) => string): string {
+  const moment = session.started_at ?? (session.rig ? session.created_at : null);
+  return moment ? show(moment) : "Undated";
+}
+
 export function Details({
   session,
   query,
@@ -156,7 +162,7 @@ export function Details({
           Owner: session.owner,
           Rig: session.rig ? <a href={link(["rigs", session.rig])}>{session.rig}</a> : "From an upload",
           Run: session.run && <a href={link(["runs", session.run])}>Its protocol and results</a>,
-          Began: exactTime(session.created_at),
+          Began: began(session, exactTime),
           Length: duration(session.duration_s),
           Size: bytes(session.size_bytes),
           Seed: session.simulated && session.seed,

@@ -1,11 +1,13 @@
 // A session's events: marks for the plot, a list, and the form that adds or changes one.
+
 import { useMemo, useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { useQuery } from "../../api/query";
 import type { SessionDetail, SessionEvent } from "../../api/types";
-import { flatten, shown } from "../../forms/schema";
+import { flatten } from "../../forms/schema";
+import { eventName, pairsText } from "../../lib/names";
 import { clock, duration } from "../../lib/time";
-import { number, words } from "../../lib/units";
+import { words } from "../../lib/units";
 import type { Mark, Span } from "../../plot/data";
 import { Button } from "../../ui/button";
 import { closeDialog, confirmThen, openDialog } from "../../ui/dialog";
@@ -37,11 +39,12 @@ export function useMarks(session: SessionDetail, span: Span, edits: number): Mar
   }, [session.duration_s, edits, where]);
   return useMemo(
     () =>
-      (data ?? []).map(({ time_s, duration_s, label, kind }) => ({
+      (data ?? []).map(({ time_s, duration_s, label, kind, data }) => ({
         startS: time_s,
         stopS: time_s + duration_s,
         label,
         kind,
+        data,
       })),
     [data],
   );
@@ -90,12 +93,7 @@ export function editEvent(session: SessionDetail, event: SessionEvent | number, 
   );
 }
 
-const detailsOf = ({ kind, data }: SessionEvent) =>
-  kind === "settings"
-    ? ""
-    : flatten(data)
-        .map(([name, value]) => `${name} ${typeof value === "number" ? number(value, 5) : shown(value)}`)
-        .join(", ");
+const detailsOf = ({ kind, data }: SessionEvent) => (kind === "settings" ? "" : pairsText(flatten(data)));
 
 interface Props {
   session: SessionDetail;
@@ -113,8 +111,11 @@ export function Events({ session, review, editable, edits, onEdit }: Props) {
     [kind, offset, edits, session.duration_s],
   );
   const remove = (event: SessionEvent) =>
-    confirmThen(`Remove “${event.label}”?`, "It will be left out of plots and exports.", "Remove event", () =>
-      api("delete", "/sessions/{id}/events/{event}", { id, event: event.id }).then(onEdit),
+    confirmThen(
+      `Remove “${eventName(event)}”?`,
+      "It will be left out of plots and exports.",
+      "Remove event",
+      () => api("delete", "/sessions/{id}/events/{event}", { id, event: event.id }).then(onEdit),
     );
   const kinds = [
     ["", "All"],
@@ -159,7 +160,7 @@ export function Events({ session, review, editable, edits, onEdit }: Props) {
                         {clock(event.time_s, 3)}
                       </button>
                     </td>
-                    <td class="wraps">{event.label}</td>
+                    <td class="wraps">{eventName(event)}</td>
                     <td class="muted">{words(event.kind)}</td>
                     <td class="muted">{event.duration_s > 0 && duration(event.duration_s)}</td>
                     <td class="muted wraps">{detailsOf(event)}</td>
@@ -168,7 +169,7 @@ export function Events({ session, review, editable, edits, onEdit }: Props) {
                         <Button
                           look="quiet"
                           icon="edit"
-                          label={`Edit ${event.label}`}
+                          label={`Edit ${eventName(event)}`}
                           onClick={() => editEvent(session, event, onEdit)}
                         />
                       )}
@@ -176,7 +177,7 @@ export function Events({ session, review, editable, edits, onEdit }: Props) {
                         <Button
                           look="quiet"
                           icon="bin"
-                          label={`Remove ${event.label}`}
+                          label={`Remove ${eventName(event)}`}
                           onClick={() => remove(event)}
                         />
                       )}

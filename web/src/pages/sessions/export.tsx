@@ -2,6 +2,7 @@ import { useEffect, useRef, useState } from "preact/hooks";
 import { api, asProblem, url } from "../../api/client";
 import { labStatus } from "../../api/lab";
 import type { Schemas, SessionDetail } from "../../api/types";
+import { plainly } from "../../lib/names";
 import { download } from "../../lib/save";
 import { recall, remember } from "../../lib/store";
 import type { Span } from "../../plot/data";
@@ -24,7 +25,7 @@ export function Remarks({ notices }: { notices: string[] }) {
     <Banner tone="info">
       <ul>
         {notices.map((notice) => (
-          <li key={notice}>{notice}</li>
+          <li key={notice}>{plainly(notice)}</li>
         ))}
       </ul>
     </Banner>

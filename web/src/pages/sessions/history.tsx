@@ -7,6 +7,7 @@ import { flatten, shown } from "../../forms/schema";
 import { clock, duration } from "../../lib/time";
 import { CopyButton } from "../../ui/button";
 import { Choice } from "../../ui/form";
+import { Pairs } from "../../ui/pairs";
 import { Empty, Loaded, Pager, Table } from "../../ui/parts";
 import type { Review } from "./review";
 
@@ -95,13 +96,7 @@ export function SettingsHistory({ session, review }: { session: SessionDetail; r
                       </button>
                     </td>
                     <td class="wraps">
-                      <ul class="pairs">
-                        {changed.map(([path, value]) => (
-                          <li key={path}>
-                            <span class="muted">{path}</span> {shown(value)}
-                          </li>
-                        ))}
-                      </ul>
+                      <Pairs pairs={changed} />
                     </td>
                     <td class="actions">
                       <CopyButton text={() => JSON.stringify(settings, null, 2)}>Copy all</CopyButton>

@@ -16,7 +16,7 @@ import { Days } from "../days";
 import { SessionDetections, useAccepted, useDetections } from "../review/list";
 import { montagesOf } from "../subjects/channels";
 import { Analyses } from "./analyses/panel";
-import { Details } from "./details";
+import { began, Details } from "./details";
 import { Events, editEvent, useMarks } from "./events";
 import { Export } from "./export";
 import { Gaps, SettingsHistory } from "./history";
@@ -104,7 +104,7 @@ function Session({ session, query }: Props) {
         {(session.simulated || session.rig) && <Origin simulated={session.simulated} />}
         <State state={session.deleted_at ? "in the bin" : session.state} />
         <p class="standing muted">
-          {dateTime(session.created_at)} · {duration(session.duration_s)}
+          {began(session, dateTime)} · {duration(session.duration_s)}
         </p>
         <div class="row">
           {mine && recording && (

@@ -1,7 +1,7 @@
 import { api, url } from "../../api/client";
 import { mayChange, useMe } from "../../api/lab";
 import { type Query, useQuery } from "../../api/query";
-import type { FileDetail } from "../../api/types";
+import type { FileDetail, Schemas } from "../../api/types";
 import { go, useTitle } from "../../lib/router";
 import { duration, exactTime } from "../../lib/time";
 import { bytes, plural, quantity } from "../../lib/units";
@@ -20,6 +20,16 @@ import { Findings } from "./preview";
 import { Replay } from "./replay";
 
 const NO_MARKS: Mark[] = [];
+
+/** A start with no zone is shown as the file has it, since the zone that the lab took for it is a guess. */
+function started({
+  started_at,
+  assumptions,
+}: Pick<Schemas["Preview"], "started_at" | "assumptions">): string {
+  if (!started_at) return "The file does not say";
+  const zone = assumptions.find(({ option }) => option === "time_zone");
+  return zone ? `${exactTime(started_at, String(zone.value))}, by the file's clock` : exactTime(started_at);
+}
 
 function Upload({ file, query }: { file: FileDetail; query: Query<FileDetail> }) {
   const { id, name, preview } = file;
@@ -107,7 +117,7 @@ function Upload({ file, query }: { file: FileDetail; query: Query<FileDetail> })
             facts={{
               ...(preview && {
                 Format: preview.format,
-                Started: preview.started_at ? exactTime(preview.started_at) : "The file does not say",
+                Started: started(preview),
               }),
               Owner: file.owner,
               Uploaded: exactTime(file.created_at),

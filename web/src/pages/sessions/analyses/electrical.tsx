@@ -210,7 +210,7 @@ export const average: Analysis = {
     { name: "of", label: "Of", initial: "signal", options: ["signal", ...Object.keys(BANDS_HZ)] },
   ],
   streams: (all) => all,
-  async run({ part, number: given, text, caption }) {
+  async run({ part, number: given, text, around, caption }) {
     const options = {
       label: text("label"),
       before_s: given("before_s"),
@@ -236,7 +236,7 @@ export const average: Analysis = {
       notices: found.notices,
       plots: (
         <Chart
-          label={`Average around ${options.label}`}
+          label={`Average around ${around()}`}
           caption={caption}
           x={found.lags_s}
           series={shown.series}

@@ -1,15 +1,16 @@
 // Any analysis that has no view of its own: a form from its options, and tables and plots from its reply.
+
 import { type Path, request, url } from "../../../api/client";
 import type { Channel, Schemas } from "../../../api/types";
 import { resolve, type Schema, type Values } from "../../../forms/schema";
 import type { Cell } from "../../../lib/csv";
+import { titleOf } from "../../../lib/names";
 import { number, words } from "../../../lib/units";
 import { Chart } from "../../../plot/chart";
 import { type Analysis, namesOf, type Outcome, type Parameter, TIME } from "./outcome";
 
 type Row = (number | null)[];
 const COMMON = ["stream", "start_s", "stop_s", "channels", "bad_channels", "clipped", "notices"];
-const UNITS: Record<string, string> = { hz: "Hz", uv: "µV", um: "µM" };
 const AXES = {
   times_s: TIME,
   frequencies_hz: { title: "Frequency (Hz)" },
@@ -28,10 +29,6 @@ const text = (value: unknown): string =>
     : value && Math.abs(value) < 1e-3
       ? value.toExponential(3)
       : number(value, Number.isInteger(value) ? 12 : 4);
-
-/** A field's name in words, with the unit that it ends in. */
-const titleOf = (name: string): string =>
-  words(name.replace(/_(s|ms|hz|uv|um)$/, (_, unit: string) => ` (${UNITS[unit] ?? unit})`));
 
 function parametersOf(options: Schema): Parameter[] {
   return Object.entries(options.properties ?? {})
@@ -58,7 +55,10 @@ function outcomeOf(reply: Values, caption: string): Outcome {
   const plots = fields.flatMap(([name, value]) => {
     const all: unknown[] = name === axis || !Array.isArray(value) ? [] : along(value) ? [value] : value;
     const rows = all.filter(along) as Row[];
-    const series = rows.map((values, at) => ({ name: along(value) ? name : (names[at] ?? `${at}`), values }));
+    const series = rows.map((values, at) => ({
+      name: along(value) ? titleOf(name) : (names[at] ?? `${at}`),
+      values,
+    }));
     return across && series.length
       ? [
           <Chart

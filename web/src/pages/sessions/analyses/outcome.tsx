@@ -18,6 +18,8 @@ export interface Asked {
   };
   number(name: string): number;
   text(name: string): string;
+  /** What to call the events that were chosen by their label. */
+  around(): string;
   caption: string;
   /** The stream of electrode currents, if the session has one. */
   chemical: string | undefined;

@@ -1,8 +1,10 @@
 // The lab's analyses, of the span, channels and filters that the traces show.
+
 import { useEffect, useId, useRef, useState } from "preact/hooks";
 import { api, asProblem } from "../../../api/client";
 import { useQuery } from "../../../api/query";
 import type { Cell } from "../../../lib/csv";
+import { eventName } from "../../../lib/names";
 import { clock } from "../../../lib/time";
 import type { Mark } from "../../../plot/data";
 import { filtering } from "../../../plot/filters";
@@ -39,17 +41,18 @@ const MOST_CHANNELS = 8;
 function Entry(props: {
   parameter: Parameter;
   options?: string[];
+  nameOf(option: string): string;
   value: string;
   onChange(value: string): void;
 }) {
-  const { parameter, options, value, onChange } = props;
+  const { parameter, options, nameOf, value, onChange } = props;
   const id = useId();
   if (options)
     return (
       <Choice
         label={parameter.label}
         value={value}
-        options={options.map((each) => [each, each])}
+        options={options.map((each) => [each, nameOf(each)])}
         onChange={onChange}
       />
     );
@@ -103,6 +106,8 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
   const labels = [
     ...new Set(marks.filter(({ kind }) => kind !== "settings").map(({ label }) => label)),
   ].slice(0, 200);
+  const labelName = (label: string) =>
+    eventName(marks.find((each) => each.label === label) ?? { kind: "", label });
   const { data: registered = [] } = useQuery(() => api("get", "/analyses"), []);
   const others = registered.filter(({ name }) => !(name in VIEWS || SHOWN_ELSEWHERE.includes(name)));
   const offered = [...Object.values(VIEWS), ...others.map(generic)].filter(
@@ -158,6 +163,7 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
     };
     const context = {
       text,
+      around: () => labelName(text("label")),
       number: (name: string) => Number(text(name)),
       chemical: currents(recording.streams)[0]?.name,
     };
@@ -191,6 +197,7 @@ export function Analyses({ review, marks }: { review: Review; marks: Mark[] }) {
           <Entry
             key={analysis.title + parameter.name}
             parameter={parameter}
+            nameOf={parameter.options === "labels" ? labelName : (option) => option.replaceAll("_", " ")}
             options={optionsOf(parameter)}
             value={text(parameter.name)}
             onChange={(value) => setGiven({ ...given, [parameter.name]: value })}

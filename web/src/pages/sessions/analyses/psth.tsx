@@ -69,7 +69,7 @@ export const psth: Analysis = {
     BLANK,
   ],
   streams: faster(SPIKE_RATE_HZ),
-  async run({ part, number: given, text, caption }) {
+  async run({ part, number: given, text, around, caption }) {
     const found = await api("get", "/sessions/{id}/analysis/psth", {
       ...part,
       label: text("label"),
@@ -83,7 +83,7 @@ export const psth: Analysis = {
     const totals = found.counts.map((counts) => counts.reduce((sum, each) => sum + each, 0));
     const busiest = totals.indexOf(Math.max(...totals));
     const ratesHz = found.rates_hz[busiest]!;
-    const about = `${caption} · Around ${text("label")}`;
+    const about = `${caption} · Around ${around()}`;
     return {
       summary: `${plural(found.events, "event")}. The plots are of the busiest channel, ${names[busiest]}.`,
       notices: found.notices,
