@@ -8,7 +8,9 @@ not_in_nav: /examples/
 nav:
   - Start:
       - index.md
+      - tutorial.md
       - dashboard.md
+      - glossary.md
   - How-to guides:
       - Record:
           - sessions.md

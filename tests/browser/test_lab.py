@@ -128,7 +128,7 @@ def test_an_admin_invites_resets_limits_and_disables_and_the_audit_log_has_it(ta
     assert ada.ok("GET", "/rigs/fm")["limits"]["max_hold_s"] == 2700
     tab.panel("Audit log")
     tab.field("Target, such as a rig").fill("cleo")
-    expect(tab.page.get_by_role("row", name="disabled true")).to_contain_text("ada")
+    expect(tab.page.get_by_role("row", name="Disabled yes")).to_contain_text("ada")
 
 
 def test_the_api_reference_works_with_no_network(tab):

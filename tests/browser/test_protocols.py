@@ -38,4 +38,4 @@ def test_an_example_runs_at_one_click_and_gives_a_table_a_plot_and_a_session_to_
         re.compile(r"(9[5-9]|10[0-4])[.\d]* pA/µM")
     )
     tab.panel("Settings")
-    tab.sees("chemistry.kind beaker")
+    tab.sees("Chemistry beaker")

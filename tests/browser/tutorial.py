@@ -9,7 +9,7 @@ from playwright.sync_api import expect
 from tests.browser.driving import Tab, chromium
 from tests.labs import PASSWORD, ROOT, ThreadLab
 
-VIEWPORT = {"width": 1200, "height": 780}
+VIEWPORT = {"width": 1200, "height": 830}
 
 
 def follow(tab, person, look=lambda name: None, linger=lambda seconds: None):
@@ -42,6 +42,7 @@ def follow(tab, person, look=lambda name: None, linger=lambda seconds: None):
     told("Bring the coil back.")
     linger(1)
     tab.enter("Coil separation", 25)
+    tab.field("Coil separation").blur()
     told("Stop the recording.")
     linger(3)
     look("gap")

@@ -52,12 +52,14 @@ export function titleOf(path: string): string {
 }
 
 /** The fields whose text is one of the lab's own choices. Any other text may be a person's, and stays. */
-const CHOICES = /(^|\.)(kind|mode|site|analyte|material|action|outcome|state|why|pace|polarity|pattern)$/;
+const CHOICES =
+  /(^|\.)(kind|mode|site|analyte|material|action|outcome|state|why|pace|polarity|pattern|fields|changed)$/;
 
 function valueText(path: string, value: unknown): string {
   if (value == null) return "none";
-  if (typeof value === "boolean") return value ? "on" : "off";
-  if (typeof value === "number") return number(value, Number.isInteger(value) ? 15 : 6);
+  if (typeof value === "boolean") return value ? "yes" : "no";
+  if (typeof value === "number")
+    return Number.isInteger(value) ? String(value).replace("-", "−") : number(value, 6);
   if (Array.isArray(value)) return value.map((each) => valueText(path, each)).join(", ") || "none";
   if (typeof value === "object") return `(${pairsText(Object.entries(value))})`;
   return CHOICES.test(path) ? String(value).replaceAll("_", " ") : String(value);
