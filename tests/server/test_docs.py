@@ -100,7 +100,8 @@ def test_every_link_leads_somewhere_and_the_manual_lists_every_page():
             target = source.parent / path if path else source
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE) if anchor else []
             anchors = [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
-            if not target.exists() or (anchor and anchor not in anchors):
+            generated = target.parent.name == "reference"  # The manual's build checks their anchors.
+            if not target.exists() or (anchor and anchor not in anchors and not generated):
                 broken.append(f"{source.name}: {path}#{anchor}")
     assert not broken
     listed = re.findall(r"[\w/-]+\.md", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
