@@ -133,6 +133,7 @@ def test_an_admin_invites_resets_limits_and_disables_and_the_audit_log_has_it(ta
 
 def test_the_api_reference_works_with_no_network(tab):
     tab.page.goto(f"{tab.url}/docs")
+    tab.page.get_by_placeholder("Filter by tag").fill("account")
     tab.page.get_by_text("Get Me", exact=True).click()
     tab.click("Try it out")
     tab.click("Execute")
