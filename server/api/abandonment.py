@@ -14,10 +14,9 @@ class Abandonment:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or scope["method"] != "GET":
-            await self._app(scope, receive, send)
-            return
-        token = client_gone.set(lambda: from_thread.run(Request(scope, receive).is_disconnected))
+        # Every request sets it, since one can inherit the context of an earlier one on its connection.
+        reading = scope["type"] == "http" and scope["method"] == "GET"
+        token = client_gone.set(lambda: reading and from_thread.run(Request(scope, receive).is_disconnected))
         try:
             await self._app(scope, receive, send)
         finally:

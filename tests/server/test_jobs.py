@@ -1,5 +1,6 @@
 """Jobs report progress, take turns, and end when they are cancelled or nobody waits for them."""
 
+import asyncio
 import os
 import socket
 import threading
@@ -9,8 +10,9 @@ from functools import partial
 import psutil
 import pytest
 
+from server.api.abandonment import Abandonment
 from server.errors import Invalid, NoSpace, TooMany, Unavailable
-from server.jobs import MAX_WAITING, Jobs
+from server.jobs import MAX_WAITING, Jobs, client_gone
 from tests.labs import until
 from tests.server.work import endless, refusing
 
@@ -85,3 +87,17 @@ def test_the_job_of_a_request_ends_when_its_client_hangs_up(lab, tmp_path):
         assert not ended.wait(0.3)
     assert ended.wait(30)
     assert not psutil.pid_exists(pid)
+
+
+def test_an_upload_is_not_cancelled_by_a_finished_request_whose_context_it_inherits():
+    gone = []
+
+    async def route(*_):
+        gone.append(client_gone.get()())
+
+    async def connection():
+        client_gone.set(lambda: True)
+        await Abandonment(route)({"type": "http", "method": "POST"}, None, None)
+
+    asyncio.run(connection())
+    assert gone == [False]
