@@ -10,7 +10,7 @@ from typing import Any
 
 from implantlab.client.connection import Connection, route
 from implantlab.client.rigs import Rig
-from implantlab.client.runs import ProtocolSource, protocol_body
+from implantlab.client.runs import ProtocolSource, document_body, protocol_body
 from implantlab.client.sessions import Session
 
 
@@ -76,7 +76,7 @@ class Exercise:
 
     def change(self, **changes: Any) -> None:
         """For instructors: set `exercise`, `published` or `due_at`."""
-        changes |= {"exercise": protocol_body(changes["exercise"])} if "exercise" in changes else {}
+        changes |= {"exercise": document_body(changes["exercise"])} if "exercise" in changes else {}
         changes |= {"due_at": _aware(changes["due_at"])} if "due_at" in changes else {}
         self.info = self._lab.request("PATCH", self._route, changes)
 
@@ -133,7 +133,7 @@ class Course:
     ) -> Exercise:
         """Your own, as a file's path, YAML text or a mapping. Or a shipped `example`, by its id."""
         body = {"course": self.id, "example": example, "published": published, "due_at": _aware(due_at)}
-        own = {} if exercise is None else {"exercise": protocol_body(exercise)}
+        own = {} if exercise is None else {"exercise": document_body(exercise)}
         return Exercise(self._lab, self._lab.request("POST", "/exercises", body | own))
 
     def students(self) -> list[dict[str, Any]]:
@@ -234,7 +234,7 @@ class CourseMethods:
 
     def check_exercise(self, exercise: ProtocolSource) -> dict[str, Any]:
         """What students would see of it. A `LabError` names the line at fault."""
-        return dict(self._lab.request("POST", "/exercises/check", {"exercise": protocol_body(exercise)}))
+        return dict(self._lab.request("POST", "/exercises/check", {"exercise": document_body(exercise)}))
 
     def exercise(self, id: str) -> Exercise:
         return Exercise(self._lab, self._lab.request("GET", route("exercises", id)))

@@ -79,7 +79,14 @@ def _mark(ax: Any, events: Sequence[Mapping[str, Any]], span_s: tuple[float, flo
         if not groups or begin_s - groups[-1][0] > 0.02 * (span_s[1] - span_s[0]):
             groups.append((begin_s, []))
         groups[-1][1].append(event["label"][:40])
-    style = {"rotation": 90, "va": "top", "fontsize": "small", "parse_math": False, "clip_on": True}
+    style = {
+        "rotation": 90,
+        "ha": "left",
+        "va": "top",
+        "fontsize": "small",
+        "parse_math": False,
+        "clip_on": True,
+    }
     for time_s, labels in groups if len(groups) <= _MOST_LABELS else ():
         text = labels[0] + (f" (+{len(labels) - 1})" if len(labels) > 1 else "")
         ax.text(time_s, 0.99, text, transform=ax.get_xaxis_transform(), **style)

@@ -34,14 +34,22 @@ def _shipped(name: str) -> str:
 
 
 def protocol_body(protocol: ProtocolSource) -> str | dict[str, Any]:
+    """As with `implantlab run`, a file comes before the shipped protocol of the same name."""
+    if isinstance(protocol, str) and _NAME.fullmatch(protocol) and not _is_file(protocol):
+        return _shipped(protocol)
+    return document_body(protocol)
+
+
+def document_body(protocol: ProtocolSource) -> str | dict[str, Any]:
     """A file is sent as its text, so that the lab's errors can name its lines."""
     if isinstance(protocol, Mapping):
         return dict(protocol)
-    if isinstance(protocol, str) and not _is_file(protocol):
-        if _NAME.fullmatch(protocol):
-            return _shipped(protocol)
-        if "\n" in protocol or not protocol.endswith((".yaml", ".yml", ".json")):
-            return protocol
+    if (
+        isinstance(protocol, str)
+        and not _is_file(protocol)
+        and ("\n" in protocol or not protocol.endswith((".yaml", ".yml", ".json")))
+    ):
+        return protocol
     with Path(protocol).open("rb") as file:
         content = file.read(_MAX_BYTES + 1)
     if len(content) > _MAX_BYTES:

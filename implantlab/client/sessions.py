@@ -38,9 +38,12 @@ class Session(SessionArrays):
         self._route = route("sessions", self.id)
 
     def __repr__(self) -> str:
-        return f"<Session {self.id} {self.name!r}: {self.info['state']}, {self.info['duration_s']:g} s>"
+        length = "" if self.info["state"] == "recording" else f", {self.info['duration_s']:g} s"
+        return f"<Session {self.id} {self.name!r}: {self.info['state']}{length}>"
 
     def _repr_html_(self) -> str:
+        with suppress(LabError):  # A list leaves out the streams, and a recording grows.
+            self.info = self._lab.request("GET", self._route)
         info = self.info
         facts = {
             "id": self.id,
