@@ -26,6 +26,8 @@ nav:
       - Script:
           - client.md
           - api.md
+      - Teach:
+          - courses.md
       - Run a lab:
           - sharing.md
           - sign-in.md

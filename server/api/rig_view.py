@@ -71,6 +71,7 @@ class Rig(Reply):
     description: str
     simulated: bool
     owner: str | None = Field(description="Set for a private rig.")
+    course: str | None = Field(description="The course that it is part of, whose instructors can watch it.")
     exercise: str | None = Field(description="The exercise that it is for, which hides some of its values.")
     state: Literal["idle", "acquiring", "recording", "stalled", "offline"]
     problem: str | None = Field(description="Why the rig is stalled or offline, and the remedy.")
@@ -125,6 +126,7 @@ def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
         "name": row.name,
         "model": row.driver,
         "owner": row.user.name if row.user else None,
+        "course": row.in_course and row.in_course.course_id,
         "exercise": row.exercise_id,
         "state": "recording" if standing.session and shown.state == "acquiring" else shown.state,
         "problem": shown.problem,

@@ -1,6 +1,7 @@
 """A course's exercises: setting, changing and finding them."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from sqlalchemy import delete, or_, select, true
@@ -69,8 +70,14 @@ class Exercises:
     def change(self, caller: Caller, exercise_id: str, changes: Mapping[str, Any]) -> None:
         """Set `exercise`, `published` or `due_at`. What has been handed in is marked afresh."""
         with self._context.db.read() as tx:
-            find_exercise(tx, caller, exercise_id, to_teach=True)
+            exercise, _, _ = find_exercise(tx, caller, exercise_id, to_teach=True)
+            drawn = tx.scalars(select(Assignment.hidden).where(Assignment.exercise_id == exercise_id)).all()
         rewritten = read_exercise(changes["exercise"]) if "exercise" in changes else None
+        # A class's link ranges take seconds. They are cached, and worked out before other writers must wait.
+        for definition in (definition_of(exercise.source), *(rewritten or ())[:1]):
+            for hidden in drawn:
+                with suppress(SettingError):
+                    definition.right_answers(hidden)
         with self._context.db.write() as tx:
             exercise, course, _ = find_exercise(tx, caller, exercise_id, to_teach=True)
             require_open(course)

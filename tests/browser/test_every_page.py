@@ -64,6 +64,16 @@ def pages(lab, ada):
     lab.lab.alerts.add("rule", MARKUP, rig_id=rig, user_id=None)
     ada.ok("POST", "/tokens", {"name": MARKUP})
     ada.ok("POST", "/invitations", {"note": MARKUP})
+    course = ada.ok("POST", "/courses", {"name": MARKUP, "seats": 1, "models": []})
+    questions = [{"id": "why", "text": MARKUP}]
+    written = {"name": MARKUP, "text": MARKUP, "rig": "pattern", "questions": questions}
+    exercise = (
+        "exercises/" + ada.ok("POST", "/exercises", {"course": course["id"], "exercise": written})["id"]
+    )
+    ada.ok("POST", f"/{exercise}/start")
+    ada.ok("POST", f"/{exercise}/hand-ins", {"answers": {"why": MARKUP}, "sessions": [session]})
+    ada.ok("POST", f"/{exercise}/comments", {"text": MARKUP})
+    ada.ok("POST", "/protocols/stored", {"protocol": protocol})
     marked = ["", "sessions", f"sessions/{session}", "uploads", f"uploads/{upload}", "protocols?tab=Runs"]
     marked += [
         f"runs/{run}",
@@ -74,6 +84,7 @@ def pages(lab, ada):
         "admin",
         "admin?tab=Rigs",
     ]
+    marked += [f"courses/{course['id']}", exercise]
     marked += ["subjects", f"subjects/{subject}", "review", "review?tab=Results"]
     marked += [detection.replace("/detections", "review")]
     return dict.fromkeys([*marked, "admin?tab=Audit+log"], MARKUP) | {

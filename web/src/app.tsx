@@ -9,6 +9,11 @@ import { AdminPage } from "./pages/admin/page";
 import { AlertsPage } from "./pages/alerts";
 import { BookingsPage } from "./pages/bookings/page";
 import { CharacterizationPage } from "./pages/characterization";
+import { Enrol } from "./pages/courses/enrol";
+import { ExercisePage } from "./pages/courses/exercise";
+import { CoursesPage } from "./pages/courses/list";
+import { CoursePage } from "./pages/courses/page";
+import { WriteExercise } from "./pages/courses/write";
 import { Entrance, LINKS } from "./pages/entrance";
 import { LabPage } from "./pages/lab";
 import { Launch } from "./pages/outside";
@@ -55,6 +60,16 @@ function pageAt([place = "", id, part]: string[]): ComponentChildren {
       return <ProtocolsPage />;
     case "runs":
       return id ? <RunPage id={id} /> : <ProtocolsPage />;
+    case "courses":
+      return !id ? (
+        <CoursesPage />
+      ) : part === "write" ? (
+        <WriteExercise course={id} />
+      ) : (
+        <CoursePage id={id} />
+      );
+    case "exercises":
+      return id ? <ExercisePage id={id} /> : <CoursesPage />;
     case "bookings":
       return <BookingsPage />;
     case "alerts":
@@ -95,6 +110,7 @@ function Content() {
   if (code && kind === "launch") return <Launch key={code} state={code} />;
   if (me === undefined)
     return <Loading>{answers ? "Loading…" : "The lab does not answer. Trying again…"}</Loading>;
+  if (code && kind === "enrol") return <Enrol key={code} code={code} />;
   if (me === null) return <Entrance />;
   return (
     <Shell>

@@ -13,6 +13,7 @@ import "./styles/review.css";
 import "./styles/candidates.css";
 import "./styles/protocols.css";
 import "./styles/calendar.css";
+import "./styles/courses.css";
 import { render } from "preact";
 import { App } from "./app";
 import { returnToPlace } from "./pages/outside";

@@ -123,7 +123,7 @@ export function Shell({ children }: { children: ComponentChildren }) {
   const me = useMe();
   const { path } = useStore(route);
   const main = useRef<HTMLElement>(null);
-  const here = { rigs: "", runs: "protocols" }[path[0] ?? ""] ?? path[0] ?? "";
+  const here = { rigs: "", runs: "protocols", exercises: "courses" }[path[0] ?? ""] ?? path[0] ?? "";
   const places = [
     "Sessions",
     "Subjects",
@@ -131,6 +131,7 @@ export function Shell({ children }: { children: ComponentChildren }) {
     "Uploads",
     "Protocols",
     "Bookings",
+    "Courses",
     ...(me.role === "admin" ? ["Admin"] : []),
   ];
   const entry = (name: string, place: string, label?: string) => (

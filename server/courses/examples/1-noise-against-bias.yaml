@@ -1,13 +1,22 @@
 name: Noise against bias
 rig: multimodal
 text: |
-  An amplifier's bias current buys bandwidth and quiet, and costs power (Mollazadeh et al. 2008). Your chip came from a poor wafer, and is noisier than the published one. Find out by how much, and how far more current helps.
+  An amplifier's bias current buys bandwidth and quiet, and costs power
+  (Mollazadeh et al. 2008). Your chip came from a poor wafer, and is
+  noisier than the published one. Find out by how much, and how far more
+  current helps.
 
-  The input is grounded, so all that you see is the chip's own noise. The rig is wired, and its converter is set to 12 bits over 0.5 mV, so that neither the link nor the converter adds to it.
+  The input is grounded, so all that you see is the chip's own noise. The
+  rig is wired, and its converter is set to 12 bits over 0.5 mV, so that
+  neither the link nor the converter adds to it.
 
-  1. Open your rig, take it and watch the **Spectrum** tab while you raise **Bias current** from 0.1 to 8 µA. Note which part of the spectrum falls, and which does not.
-  2. Open the protocol and run it. It records at each bias, and its table gives the mean noise density between 10 and 100 Hz.
-  3. Add more values to the sweep and run it again, to see where the noise stops falling.
+  1. Open your rig, take it and watch the **Spectrum** tab while you raise
+     **Bias current** from 0.1 to 8 µA. Note which part of the spectrum
+     falls, and which does not.
+  2. Open the protocol and run it. It records at each bias, and its table
+     gives the mean noise density between 10 and 100 Hz.
+  3. Add more values to the sweep and run it again, to see where the noise
+     stops falling.
   4. Save the run's plot as PNG, and hand it in with your sessions.
 settings:
   source: {kind: grounded}

@@ -1,11 +1,18 @@
 name: The link's range
 rig: multimodal
 text: |
-  The implant has no battery. It draws its power from a reader's coil, and sends its samples back over the same link (Mollazadeh et al. 2009). The published link works to 35 mm. Your reader is weaker.
+  The implant has no battery. It draws its power from a reader's coil, and
+  sends its samples back over the same link (Mollazadeh et al. 2009). The
+  published link works to 35 mm. Your reader is weaker.
 
-  1. Open your rig, take it and open the **Implant** tab. Drag the implant's coil away from the reader, and watch the supply and the trace.
-  2. The range is the largest separation at which a running implant stays powered. Close in on it with **Coil separation**, or narrow the protocol's sweep until its steps are 0.2 mm.
-  3. Always move outwards. After a brown-out the implant needs a higher supply to start again, so coming inwards gives a shorter distance.
+  1. Open your rig, take it and open the **Implant** tab. Drag the
+     implant's coil away from the reader, and watch the supply and the
+     trace.
+  2. The range is the largest separation at which a running implant stays
+     powered. Close in on it with **Coil separation**, or narrow the
+     protocol's sweep until its steps are 0.2 mm.
+  3. Always move outwards. After a brown-out the implant needs a higher
+     supply to start again, so coming inwards gives a shorter distance.
   4. Set **Coil diameter** to 30 mm, and find the range again.
 settings:
   source: {kind: sine}

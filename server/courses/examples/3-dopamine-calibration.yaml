@@ -1,15 +1,24 @@
 name: A dopamine calibration
 rig: multimodal
 text: |
-  A carbon fibre turns dopamine into current, but no two fibres give the same current for the same concentration. So each is calibrated in a beaker before it is trusted (Mollazadeh et al. 2009). Calibrate yours, and then use it on a sample of unknown strength.
+  A carbon fibre turns dopamine into current, but no two fibres give the
+  same current for the same concentration. So each is calibrated in a
+  beaker before it is trusted (Mollazadeh et al. 2009). Calibrate yours,
+  and then use it on a sample of unknown strength.
 
   1. Open your rig, take it and start recording. Wait 10 s for a baseline.
-  2. Press **Add a bolus** five times, about 15 s apart. Each adds 1 µM. Stop recording.
-  3. Open the session. Under **Analysis**, the calibration gives the line through the plateaus. Save its plot as PNG.
-  4. Back on the rig, press **Flush the beaker** and wait 15 s. In the **Concentration** tab, enter your sensitivity and press **Zero here**.
-  5. Press **Add the unknown sample** once, and read the concentration when it has settled.
+  2. Press **Add a bolus** five times, about 15 s apart. Each adds 1 µM.
+     Stop recording.
+  3. Open the session. Under **Analysis**, the calibration gives the line
+     through the plateaus. Save its plot as PNG.
+  4. Back on the rig, press **Flush the beaker** and wait 15 s. In the
+     **Concentration** tab, enter your sensitivity and press
+     **Zero here**.
+  5. Press **Add the unknown sample** once, and read the concentration
+     when it has settled.
 
-  The protocol does the same steps unattended, and leaves the arithmetic to you.
+  The protocol does the same steps unattended, and leaves the arithmetic
+  to you.
 settings:
   source: {kind: grounded}
   chemistry: {kind: beaker, analyte: dopamine}

@@ -1,12 +1,21 @@
 name: Alpha with eyes closed
 rig: multimodal
 text: |
-  Over the back of the head, a rhythm near 10 Hz rises when the eyes close and fades when they open. Recording it through the implant shows that the whole chain works on a person (Mollazadeh et al. 2009). Its frequency and size differ between people. Measure your subject's.
+  Over the back of the head, a rhythm near 10 Hz rises when the eyes close
+  and fades when they open. Recording it through the implant shows that
+  the whole chain works on a person (Mollazadeh et al. 2009). Its
+  frequency and size differ between people. Measure your subject's.
 
-  1. Open your rig, take it and open the **Spectrogram** tab. Press **Close eyes** and **Open eyes** in turn, and find the band that comes and goes.
-  2. Open the protocol and run it. It gives the power between 6 and 15 Hz, and the peak's frequency, with the eyes open and closed.
-  3. The band also holds background activity, which is the same in both states. Powers add, so alpha's rms is close to the square root of the difference between the two. A power of 1e-10 V² is 100 µV².
-  4. Alpha comes in bursts. Shorten the measurement to 5 s and run it a few times, to see how far a short record can mislead.
+  1. Open your rig, take it and open the **Spectrogram** tab. Press
+     **Close eyes** and **Open eyes** in turn, and find the band that
+     comes and goes.
+  2. Open the protocol and run it. It gives the power between 6 and 15 Hz,
+     and the peak's frequency, with the eyes open and closed.
+  3. The band also holds background activity, which is the same in both
+     states. Powers add, so alpha's rms is close to the square root of the
+     difference between the two.
+  4. Alpha comes in bursts. Shorten the measurement to 5 s and run it a
+     few times, to see how far a short record can mislead.
 settings:
   source: {kind: brain, site: scalp}
 hidden:

@@ -1,12 +1,24 @@
 name: Closed-loop seizure control
 rig: winer7
 text: |
-  An implant that detects a seizure and stimulates at once can end it. WINeR-7 rejects its own stimulus artifact so that it can do this while it records (Lee et al. 2016). Charge harms tissue, so the aim is the least current that works. The rat's response here is a teaching model, and no paper's result.
+  An implant that detects a seizure and stimulates at once can end it.
+  WINeR-7 rejects its own stimulus artifact so that it can do this while
+  it records (Lee et al. 2016). Charge harms tissue, so the aim is the
+  least current that works. The rat's response here is a teaching model,
+  and no paper's result.
 
-  1. Find the focus. Open your rig, take it and press **Induce a seizure**. The discharge is largest on the channel at the focus. The protocol's first row measures all eight.
-  2. Close the loop. In the protocol, set `electrode` in the rule to your focus. The rule gives 13 pulses of 100 µs when the detector fires.
-  3. Run it. The second row has the seizure's size some seconds after the stimulus. If the seizure was ended, that is a small part of its size in the first row.
-  4. Change `current_ua` and run it again. Halve the interval between a current that fails and one that works, until they are within 10% of each other. One train in twenty fails however strong it is, so repeat a failure that surprises you.
+  1. Find the focus. Open your rig, take it and press
+     **Induce a seizure**. The discharge is largest on the channel at the
+     focus. The protocol's first row measures all eight.
+  2. Close the loop. In the protocol, set `electrode` in the rule to your
+     focus. The rule gives 13 pulses of 100 µs when the detector fires.
+  3. Run it. The second row has the seizure's size some seconds after the
+     stimulus. If the seizure was ended, that is a small part of its size
+     in the first row.
+  4. Change `current_ua` and run it again. Halve the interval between a
+     current that fails and one that works, until they are within 10% of
+     each other. One train in twenty fails however strong it is, so repeat
+     a failure that surprises you.
 settings:
   source: {kind: brain, site: cortex}
   potential: {artifact_rejection: true}

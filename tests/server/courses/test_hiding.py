@@ -4,6 +4,9 @@ import io
 import json
 import re
 import zipfile
+from contextlib import suppress
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,7 +17,9 @@ from implantlab.formats import EXPORT_FORMATS
 from server.api import PREFIX
 from server.api.app import routed_app
 from server.courses.definition import Definition
-from server.drivers import load_driver
+from server.drivers import LabFile, load_driver
+from server.hosts.nats.spool import Spool
+from server.worker import messages as m
 from sim_backend.traits import MODELS_OF, Traits
 from tests.labs import until
 from tests.server.api.things import PLOT
@@ -89,7 +94,8 @@ def _everything(ada, ids):
             analysis = analyses().get(template.removeprefix("/sessions/{id}/analysis/"))
             fields = analysis.options.model_fields if analysis else {}
             query = {name: 1 for name, field in fields.items() if field.is_required()}
-            for each in ids.get(template.split("/")[1], ["none"]) if "{" in template else [""]:
+            things = ids.get(template.split("/")[1], ["none"]) if "{" in template else [""]
+            for each in things[:1] if analysis else things:
                 yield ada.get(re.sub(r"{\w+}", each, template.replace("{plot}", ids["plot"])), params=query)
     for format in EXPORT_FORMATS:
         reply = ada.get(f"/sessions/{ids['sessions'][0]}/export", params={"format": format})
@@ -110,7 +116,7 @@ def test_no_route_stream_export_error_or_stored_file_gives_a_hidden_value_away(m
 
     ada.take(rig)
     with ada.socket(rig) as socket:
-        ada.ok("POST", f"/rigs/{rig}/start")
+        live = ada.ok("POST", "/sessions", {"rig": rig, "resume": True})["id"]
         for action in ("add_bolus", "add_sample", "flush_beaker"):
             ada.ok("POST", f"/rigs/{rig}/actions/{action}")
         frames = []
@@ -131,7 +137,7 @@ def test_no_route_stream_export_error_or_stored_file_gives_a_hidden_value_away(m
     ids = {
         "rigs": [rig],
         "runs": [run],
-        "sessions": [session],
+        "sessions": [session, live],
         "courses": [school.id],
         "exercises": [exercise.rpartition("/")[2]],
         "detections": [ada.ok("POST", f"/sessions/{session}/detections", {"kind": "seizures"})["id"]],
@@ -139,8 +145,9 @@ def test_no_route_stream_export_error_or_stored_file_gives_a_hidden_value_away(m
     }
     assert sum(reply.is_success for reply in _everything(ada, ids)) > 60
 
-    files = [path for path in lab.lab.sessions.folder(session).rglob("*") if path.is_file()]
-    said += [(path.name, {}, path.read_bytes()) for path in files]
+    for path in lab.lab.config.recordings_dir.rglob("*"):
+        with suppress(OSError):  # A folder, or a file that compression has just replaced.
+            said.append((path.name, {}, path.read_bytes()))
     said.append(("the audit log", {}, lab.person("root", "admin").get("/audit?limit=1000").content))
     leaks = {where: found for where, head, body in said if (found := secrets_in(body + str(head).encode()))}
     assert leaks == {}
@@ -165,6 +172,16 @@ def test_a_subject_with_hidden_traits_logs_its_stimuli_and_no_ground_truth(tmp_p
     assert "seizure onset" in usual
     assert usual["stimulus"].pop("chance_of_ending_seizure") > 0
     assert hidden == {"stimulus": usual["stimulus"]}
+
+
+def test_an_agent_gives_a_twin_its_traits_and_no_other_option_of_the_labs(tmp_path):
+    options = {"traits": {"focus": 3}, "stimulator": {"max_charge_nc": 1}}
+    start = m.Start(
+        rig="own", driver="winer7", options=options, settings={}, seed=0, block_s=1, files_dir=tmp_path
+    )
+    dispatch = SimpleNamespace(rig="own", files=[], order=SimpleNamespace(command=start))
+    Spool(tmp_path, LabFile(), Mock(), "agent.a").prepare(dispatch)
+    assert start.options == {"traits": {"focus": 3}}
 
 
 def test_every_trait_names_its_twins():

@@ -6,10 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from implantlab import LabError
-from server.courses.definition import read_exercise
+from server.courses.definition import examples, read_exercise
 from server.errors import Invalid
+from sim_backend.traits import MODELS_OF
 from tests.server.api.things import PLOT
 from tests.server.courses.school import QUIZ
+from tests.server.test_docs import code, page
+from tests.server.worker.protocol_run import ProtocolRun
 
 
 def begun(school, name="ada", **options):
@@ -195,3 +198,21 @@ def test_a_course_from_start_to_end_in_the_client(shared_lab, tmp_path):
         hers.change(archived=True)
         hers.free_storage()
         assert (grace.courses(), exercise.work()["plots"]) == ([], [])
+
+
+def test_the_manuals_exercise_and_script_work_and_it_lists_every_trait(shared_lab, tmp_path, monkeypatch):
+    exercise, _ = read_exercise(*code("courses", "yaml"))
+    measure = {"duration_s": 1, "values": {"peak": {"kind": "tone", "frequency_hz": 10}}}
+    protocol = {"pace": "fast", "steps": [{"set": exercise.settings}, {"wait_s": 1}, {"measure": measure}]}
+    for hidden in ({"gain_error_percent": -30}, {"gain_error_percent": 30}):
+        (peak_v,) = ProtocolRun(tmp_path, protocol, exercise.driver(hidden)).play().column("peak")
+        assert exercise.points(hidden, {"peak": 1e6 * peak_v}, {})["peak"] == 2, peak_v
+    assert [name for name in (*MODELS_OF, *examples()) if f"`{name}`" not in page("courses")] == []
+    reader, names = shared_lab.person("reader"), {}
+    for name, value in (("URL", reader.url), ("TOKEN", reader.token)):
+        monkeypatch.setenv(f"IMPLANTLAB_{name}", value)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.chdir(tmp_path)
+    exec(*code("courses", "python"), names)
+    names["lab"].close()
+    assert names["handed"]["points"]["sensitivity"] == 3

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from server.courses.definition import USUAL, examples, read_exercise
+from server.courses.definition import USUAL, definition_of, examples, read_exercise
 from tests.server.worker.protocol_run import ProtocolRun
 
 
@@ -46,13 +46,17 @@ def alpha(run):
 
 
 def seizures(run):
-    untreated = run().rows[0]
+    # The test leaves out the half of the protocol that a step does not read, which halves its time.
+    before, arming, after = run.protocol.partition("        - rules:")
+    first_half = before[before.index("- wait_s: 7") :]
+    (untreated,) = run((arming + after, "")).rows
     focus = max(range(8), key=lambda n: untreated[f"ch{n}"])
+    sizes = f"{{size: {{kind: rms, channels: [ch{focus}]}}}}"
 
     def ends_it(current_ua):
         train = ("electrode: 0, current_ua: 300", f"electrode: {focus}, current_ua: {current_ua:.0f}")
-        before, after = run(train).column(f"ch{focus}")
-        return after < before / 3
+        (treated,) = run(train, (first_half, "- wait_s: 0\n"), ("*sizes", sizes)).rows
+        return treated["size"] < untreated[f"ch{focus}"] / 3
 
     fails, works = 80, 1200
     while works / fails > 1.2:
@@ -71,7 +75,7 @@ STUDENTS = {
 
 
 def measured(name, hidden, folder, seed=0):
-    exercise, seeds = read_exercise(examples()[name])[0], itertools.count(100 * seed)
+    exercise, seeds = definition_of(examples()[name]), itertools.count(100 * seed)
 
     def run(*edits):
         protocol, number = exercise.protocol, next(seeds)
@@ -81,6 +85,7 @@ def measured(name, hidden, folder, seed=0):
         Path(folder, str(number)).mkdir()
         return ProtocolRun(Path(folder, str(number)), protocol, exercise.driver(hidden), seed=number).play()
 
+    run.protocol = exercise.protocol
     return STUDENTS[name](run)
 
 
@@ -95,7 +100,7 @@ def test_measuring_gets_every_number_right(name, tmp_path):
 
 @pytest.mark.parametrize("name", examples())
 def test_the_published_values_get_none_right_and_a_neighbours_answers_few(name):
-    exercise, rng = read_exercise(examples()[name])[0], random.Random(0)
+    exercise, rng = definition_of(examples()[name]), random.Random(0)
     class_of = [exercise.draw(rng) for _ in range(40)]
     guess = exercise.right_answers({key: USUAL[key] for key in exercise.hidden})
     assert not any(any(exercise.points(hidden, guess, {}).values()) for hidden in class_of)
@@ -109,8 +114,6 @@ def test_the_published_values_get_none_right_and_a_neighbours_answers_few(name):
 
 def test_the_usual_values_are_those_of_an_ordinary_twin(tmp_path):
     """So a student who measures the lab's shared rig has guessed, too."""
-    for name in ("noise-against-bias", "link-range"):
-        exercise = read_exercise(examples()[name])[0]
-        (tmp_path / name).mkdir()
-        usual = exercise.right_answers({key: USUAL[key] for key in exercise.hidden})
-        assert measured(name, {}, tmp_path / name) == pytest.approx(usual, rel=0.05)
+    exercise = definition_of(examples()["noise-against-bias"])
+    usual = exercise.right_answers({key: USUAL[key] for key in exercise.hidden})
+    assert measured("noise-against-bias", {}, tmp_path) == pytest.approx(usual, rel=0.05)

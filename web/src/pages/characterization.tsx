@@ -1,13 +1,22 @@
 import { api, request, url } from "../api/client";
-import { labStatus } from "../api/lab";
+import { labStatus, useMe } from "../api/lab";
 import { useQuery } from "../api/query";
 import type { Rig } from "../api/types";
 import { link } from "../lib/router";
 import { useStore } from "../lib/store";
 import { Empty, Loaded, Loading, Page } from "../ui/parts";
 
+/** An exercise's rig has no report, and leads to its exercise. */
 export function ReportLink({ rig }: { rig: Rig }) {
-  if (!useStore(labStatus)?.characterized_models.includes(rig.model)) return null;
+  const me = useMe();
+  const models = useStore(labStatus)?.characterized_models;
+  if (rig.exercise)
+    return (
+      <a href={link(["exercises", rig.exercise], { student: rig.owner === me.name ? "" : rig.owner })}>
+        Exercise
+      </a>
+    );
+  if (!models?.includes(rig.model)) return null;
   return <a href={link(["rigs", rig.id, "characterization"])}>Characterization</a>;
 }
 

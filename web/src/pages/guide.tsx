@@ -39,7 +39,7 @@ export function GuideOffer({ rigs }: { rigs: Rig[] }) {
   const status = useStore(labStatus);
   const twins = rigs.filter((rig) => rig.model === MODEL && rig.simulated && !rig.session && !rig.run);
   const free =
-    twins.find((rig) => rig.owner === me.name) ??
+    twins.find((rig) => rig.owner === me.name && !rig.exercise) ??
     twins.find((rig) => !rig.owner && (rig.holder ?? me.name) === me.name);
   if (me.role === "viewer" || progress?.rig || !(free || status?.limits.private_rigs)) return null;
   const begin = async () => {

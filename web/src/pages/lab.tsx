@@ -124,7 +124,7 @@ function RigCard({ rig, reload }: { rig: Rig; reload(): Promise<void> }) {
         {!rig.owner && <a href={link(["bookings"], { rig: rig.id })}>Calendar</a>}
         <ReportLink rig={rig} />
         <span class="spacer" />
-        {rig.owner && mayChange(me, rig) && <OwnerTools rig={rig} reload={reload} />}
+        {rig.owner && !rig.course && mayChange(me, rig) && <OwnerTools rig={rig} reload={reload} />}
       </footer>
     </article>
   );
@@ -132,7 +132,7 @@ function RigCard({ rig, reload }: { rig: Rig; reload(): Promise<void> }) {
 
 export function LabPage() {
   const me = useMe();
-  const query = useQuery(() => api("get", "/rigs"), [], 3000);
+  const query = useQuery(() => api("get", "/rigs", { students: false }), [], 3000);
   const groups = (rigs: Rig[]) =>
     Object.entries({
       "Shared rigs": rigs.filter((rig) => !rig.owner),

@@ -59,7 +59,7 @@ export function BookingsPage() {
   const query = useQuery(() => calendarOf(span), [span], 10_000);
   const schedules = useQuery(() => api("get", "/schedules", { rig, limit: 20 }), [rig], 10_000);
   const reload = () => Promise.all([query.reload(), schedules.reload()]);
-  const everyRig = useQuery(() => api("get", "/rigs"), []).data ?? [];
+  const everyRig = useQuery(() => api("get", "/rigs", { students: false }), []).data ?? [];
   const rigs = everyRig.filter(({ owner }) => !owner);
   const options = rigs.map(({ id, name }) => [id, name] as const);
   const nameOf = (id: string) => everyRig.find((each) => each.id === id)?.name ?? id;

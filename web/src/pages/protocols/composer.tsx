@@ -19,22 +19,26 @@ const REAL_TIME = /^pace: *real_time\b/m;
 
 export function Composer({
   text,
+  chosenRig,
   onEdit,
+  onChooseRig,
   onLoad,
 }: {
   text: string;
+  chosenRig: string | undefined;
   onEdit(text: string): void;
+  onChooseRig(id: string): void;
   onLoad(text: string): void;
 }) {
   const me = useMe();
   const file = useRef<HTMLInputElement>(null);
-  const [chosenRig, setChosenRig] = useState("");
   const [bookingId, setBookingId] = useState(route.value.query.get("booking") ?? "");
   const [shared, setShared] = useState(false);
-  const rigs = useQuery(() => api("get", "/rigs"), []).data ?? [];
+  const rigs = useQuery(() => api("get", "/rigs", { students: false }), []).data ?? [];
   const bookings = useQuery(() => api("get", "/bookings", { mine: true }), []).data ?? [];
   const booking = bookings.find(({ id }) => id === bookingId);
   const rig = booking?.rig ?? (chosenRig || null);
+  const gone = rig && !rigs.some(({ id }) => id === rig) ? [[rig, rig] as const] : [];
   const settled = useSettled(text, 400);
   const check = useQuery(
     () => api("post", "/protocols/check", {}, { protocol: settled, rig }).catch(asProblem),
@@ -82,7 +86,7 @@ export function Composer({
       {!fault && (
         <p class={`verdict ${current ? "" : "muted"}`} role="status">
           {summary
-            ? `Ready for ${summary.rig}: ${duration(summary.duration_s)}, ${plural(summary.sessions, "session")}, about ${bytes(summary.size_bytes)}. ${summary.notices.join(" ")}`
+            ? `Ready for ${rigs.find(({ id, owner }) => owner && id === summary.rig)?.name ?? summary.rig}: ${duration(summary.duration_s)}, ${plural(summary.sessions, "session")}, about ${bytes(summary.size_bytes)}. ${summary.notices.join(" ")}`
             : "Checking…"}
         </p>
       )}
@@ -91,8 +95,8 @@ export function Composer({
           label="Rig"
           value={rig ?? ""}
           disabled={!!booking}
-          options={[["", "The protocol's"], ...rigs.map(({ id, name }) => [id, name] as const)]}
-          onChange={setChosenRig}
+          options={[["", "The protocol's"], ...rigs.map(({ id, name }) => [id, name] as const), ...gone]}
+          onChange={onChooseRig}
         />
         <Choice
           label="When"

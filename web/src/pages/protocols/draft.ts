@@ -1,5 +1,7 @@
 // The protocol in the editor, which this browser keeps for each account.
+import { go } from "../../lib/router";
 import { recall, remember } from "../../lib/store";
+import { confirmThen } from "../../ui/dialog";
 
 const FIRST = `name: My protocol
 rig: multimodal
@@ -20,7 +22,30 @@ steps:
 export interface Draft {
   text: string;
   loaded: string;
+  /** In place of the protocol's own. */
+  rig?: string;
+  /** The stored protocol that it came from. */
+  stored?: { id: string; name: string; latest: number; mine: boolean };
 }
 
 export const draftOf = (owner: string): Draft => recall(`protocol/${owner}`, { text: FIRST, loaded: FIRST });
 export const keepDraft = (owner: string, draft: Draft): void => remember(`protocol/${owner}`, draft);
+
+/** Asks first if that would lose changes. */
+export function replaceDraft(draft: Draft, text: string, replace: () => void): void {
+  if (draft.text === draft.loaded || draft.text === text) replace();
+  else
+    confirmThen(
+      "Replace what is in the editor?",
+      "Your changes there will be lost, unless you stored them or saved them as a file.",
+      "Replace",
+      replace,
+    );
+}
+
+export function openInEditor(owner: string, text: string, more: Partial<Draft>): void {
+  replaceDraft(draftOf(owner), text, () => {
+    keepDraft(owner, { text, loaded: text, ...more });
+    go(["protocols"]);
+  });
+}

@@ -1,6 +1,7 @@
 import { useLayoutEffect, useRef } from "preact/hooks";
 
 interface Props {
+  label?: string;
   text: string;
   /** A line to point at: a fault, or the step under way. */
   line?: number | null;
@@ -21,7 +22,7 @@ function indent(event: KeyboardEvent): void {
 }
 
 /** Plain text with line numbers. */
-export function Editor({ text, line, fault, onChange }: Props) {
+export function Editor({ label = "Protocol", text, line, fault, onChange }: Props) {
   const [area, lines] = [useRef<HTMLTextAreaElement>(null), useRef<HTMLDivElement>(null)];
   const follow = () => {
     lines.current!.style.translate = `0 ${-area.current!.scrollTop}px`;
@@ -44,7 +45,7 @@ export function Editor({ text, line, fault, onChange }: Props) {
         </div>
         <textarea
           ref={area}
-          aria-label="Protocol"
+          aria-label={label}
           aria-invalid={!!fault}
           aria-describedby={fault && "protocol-fault"}
           wrap="off"

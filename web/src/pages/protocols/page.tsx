@@ -6,11 +6,11 @@ import { go, link, route, setQuery } from "../../lib/router";
 import { useStore } from "../../lib/store";
 import { dateTime, duration } from "../../lib/time";
 import { Button } from "../../ui/button";
-import { confirmThen } from "../../ui/dialog";
 import { Check } from "../../ui/form";
 import { Card, Empty, Loaded, Meter, Origin, Page, Pager, State, Table, Tabs } from "../../ui/parts";
 import { Composer } from "./composer";
-import { type Draft, draftOf, keepDraft } from "./draft";
+import { type Draft, draftOf, keepDraft, replaceDraft } from "./draft";
+import { Stored } from "./stored";
 
 function Write() {
   const me = useMe();
@@ -20,47 +20,47 @@ function Write() {
     setDraft(next);
     keepDraft(me.name, next);
   };
-  const load = (text: string) => {
-    const replace = () => keep({ text, loaded: text });
-    if (draft.text === draft.loaded) replace();
-    else
-      confirmThen(
-        "Replace what is in the editor?",
-        "Your changes there will be lost, unless you saved them as a file.",
-        "Replace",
-        replace,
-      );
-  };
+  const load = (text: string, more: Partial<Draft> = {}) =>
+    replaceDraft(draft, text, () => keep({ text, loaded: text, ...more }));
   return (
     <div class="columns composing">
-      <Composer text={draft.text} onEdit={(text) => keep({ ...draft, text })} onLoad={load} />
-      <Card title="The papers' experiments" flush>
-        <Loaded query={examples}>
-          {(all) => (
-            <ul class="examples">
-              {all.map(({ id, name, description, rig, source }) => (
-                <li key={id} class={source === draft.loaded ? "chosen" : ""}>
-                  <button type="button" title={description} onClick={() => load(source)}>
-                    <strong>{name}</strong>
-                    <span class="help">
-                      {rig} · {description}
-                    </span>
-                  </button>
-                  {me.role !== "viewer" && (
-                    <Button
-                      icon="play"
-                      label={`Run ${name}`}
-                      onClick={async () =>
-                        go(["runs", (await api("post", "/runs", {}, { protocol: source })).id])
-                      }
-                    />
-                  )}
-                </li>
-              ))}
-            </ul>
-          )}
-        </Loaded>
-      </Card>
+      <Composer
+        text={draft.text}
+        chosenRig={draft.rig}
+        onEdit={(text) => keep({ ...draft, text })}
+        onChooseRig={(rig) => keep({ ...draft, rig })}
+        onLoad={(text) => load(text, { rig: draft.rig })}
+      />
+      <div class="stack">
+        <Stored draft={draft} onLoad={load} onStored={keep} />
+        <Card title="The papers' experiments" flush>
+          <Loaded query={examples}>
+            {(all) => (
+              <ul class="examples">
+                {all.map(({ id, name, description, rig, source }) => (
+                  <li key={id} class={source === draft.loaded ? "chosen" : ""}>
+                    <button type="button" title={description} onClick={() => load(source)}>
+                      <strong>{name}</strong>
+                      <span class="help">
+                        {rig} · {description}
+                      </span>
+                    </button>
+                    {me.role !== "viewer" && (
+                      <Button
+                        icon="play"
+                        label={`Run ${name}`}
+                        onClick={async () =>
+                          go(["runs", (await api("post", "/runs", {}, { protocol: source })).id])
+                        }
+                      />
+                    )}
+                  </li>
+                ))}
+              </ul>
+            )}
+          </Loaded>
+        </Card>
+      </div>
     </div>
   );
 }

@@ -4,7 +4,9 @@ import { mayChange, useMe } from "../../api/lab";
 import { type Query, useQuery } from "../../api/query";
 import type { Schemas } from "../../api/types";
 import { go, link } from "../../lib/router";
+import { useStore } from "../../lib/store";
 import { clock, exactTime } from "../../lib/time";
+import { leased, release } from "../../live/leases";
 import { captionOf } from "../../plot/ink";
 import { useOrigin } from "../../plot/timing";
 import { Button } from "../../ui/button";
@@ -12,7 +14,8 @@ import { confirmThen } from "../../ui/dialog";
 import { Check } from "../../ui/form";
 import { complain } from "../../ui/notices";
 import { Banner, Card, Empty, Facts, Loaded, Meter, Origin, Page, State } from "../../ui/parts";
-import { draftOf, keepDraft } from "./draft";
+import { holds } from "../rig/standing";
+import { openInEditor } from "./draft";
 import { Editor } from "./editor";
 import { Results } from "./results";
 
@@ -33,21 +36,11 @@ function Run({ run, query }: { run: RunDetail; query: Query<RunDetail> }) {
 
   useOrigin(run.started_at);
 
-  const edit = () => {
-    const load = () => {
-      keepDraft(me.name, { text, loaded: text });
-      go(["protocols"]);
-    };
-    const draft = draftOf(me.name);
-    if (draft.text === draft.loaded || draft.text === text) load();
-    else
-      confirmThen(
-        "Replace what is in the editor?",
-        "Your changes there will be lost, unless you saved them as a file.",
-        "Replace",
-        load,
-      );
-  };
+  const edit = () =>
+    openInEditor(me.name, text, mine && run.rig !== run.protocol.rig ? { rig: run.rig } : {});
+  const inTheWay = useStore(leased).find((rig) => rig.id === run.rig && holds(rig));
+  const rigs = useQuery(() => api("get", "/rigs", { students: false }), []).data;
+  const exercise = rigs?.find((rig) => rig.id === run.rig)?.exercise;
   const cancel = () =>
     confirmThen(`Cancel ${run.name}?`, "What has been recorded and measured is kept.", "Cancel run", () =>
       api("post", "/runs/{id}/cancel", { id }).then(query.set),
@@ -63,6 +56,11 @@ function Run({ run, query }: { run: RunDetail; query: Query<RunDetail> }) {
   const actions = (
     <>
       {mine && !underWay && <Button icon="bin" label="Delete" onClick={remove} />}
+      {exercise && (
+        <a class="button" href={link(["exercises", exercise])}>
+          Exercise
+        </a>
+      )}
       <a class="button" href={link(["protocols"], { tab: "Runs" })}>
         All runs
       </a>
@@ -88,6 +86,9 @@ function Run({ run, query }: { run: RunDetail; query: Query<RunDetail> }) {
               : `${clock(run.done_s)} of ${clock(run.duration_s)}${run.step ? `, at step ${run.step}` : ""}`}
           </span>
           <span class="spacer" />
+          {run.state === "queued" && inTheWay && (
+            <Button onClick={() => release(inTheWay)}>Release the rig</Button>
+          )}
           {underWay && <a href={link(["rigs", run.rig])}>Watch the rig</a>}
         </div>
         <Meter label="Progress" share={progress} warn={run.state === "failed" || run.state === "cancelled"} />

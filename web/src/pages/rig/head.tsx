@@ -12,7 +12,7 @@ import { confirmThen } from "../../ui/dialog";
 import { tell } from "../../ui/notices";
 import { Origin, State } from "../../ui/parts";
 import { ReportLink } from "../characterization";
-import { heldUntil, holderOf, holds } from "./standing";
+import { heldUntil, holderOf, holds, onlyWatches } from "./standing";
 
 export function evict(rig: Rig, then: () => unknown): void {
   const session = rig.session ? "Their recording is closed and kept, the" : "The";
@@ -110,7 +110,7 @@ export function Head({ rig, query }: { rig: Rig; query: Query<Rig> }) {
             {holds(rig) ? "Release" : "Leave queue"}
           </Button>
         )}
-        {!rig.lease && me.role !== "viewer" && (
+        {!rig.lease && !onlyWatches(rig, me) && (
           <Button key="take" look="primary" onClick={() => take(rig).then(query.set)}>
             {free ? "Take rig" : "Join queue"}
           </Button>

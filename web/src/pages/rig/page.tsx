@@ -16,13 +16,13 @@ import { useLive } from "./live";
 import { Panels } from "./panels";
 import { Recorder } from "./recorder";
 import { Settings } from "./settings";
-import { holds, whyLocked } from "./standing";
+import { holds, onlyWatches, whyLocked } from "./standing";
 import { Traces } from "./traces";
 
 function IdleAdvice({ rig, query }: { rig: Rig; query: Query<Rig> }) {
   const me = useMe();
   if (holds(rig)) return <p>Press Start to see its signals.</p>;
-  if (rig.holder || me.role === "viewer") return <p>Its signals show once its holder starts it.</p>;
+  if (rig.holder || onlyWatches(rig, me)) return <p>Its signals show once its holder starts it.</p>;
   return (
     <div class="stack tight">
       <p>Take the rig to see its signals and use its controls.</p>

@@ -1,9 +1,13 @@
 // Where a person stands with a rig, in words.
-import { labNow } from "../../api/lab";
+import { labNow, mayChange } from "../../api/lab";
 import type { Account, Rig } from "../../api/types";
 import { duration, when } from "../../lib/time";
 
 export const holds = (rig: Rig): boolean => rig.lease?.state === "held";
+
+/** A viewer, or an instructor at a student's rig. */
+export const onlyWatches = (rig: Rig, me: Account): boolean =>
+  me.role === "viewer" || (rig.owner !== null && !mayChange(me, rig));
 
 /** Who has the rig, to go after "Held by". */
 export function holderOf(rig: Rig, me: Account): string | null {
@@ -15,6 +19,7 @@ export function holderOf(rig: Rig, me: Account): string | null {
 export function whyLocked(rig: Rig, me: Account): string | null {
   if (holds(rig)) return null;
   if (me.role === "viewer") return "Your account can watch, but not control a rig.";
+  if (onlyWatches(rig, me)) return `This rig is ${rig.owner}'s. You see their changes as they make them.`;
   if (rig.lease) return `${rig.lease.waiting_for} You are number ${rig.lease.position} in the queue.`;
   if (rig.run) return `A run of ${rig.run.owner}'s holds the rig. You see its changes as it makes them.`;
   if (rig.holder === me.name) return "Your recording keeps the rig. Take it again to use the controls.";

@@ -8,6 +8,7 @@ import { Button } from "../../ui/button";
 import { openDialog } from "../../ui/dialog";
 import { Choice } from "../../ui/form";
 import { complain, tell } from "../../ui/notices";
+import { onlyWatches } from "../rig/standing";
 import { ChannelsForm } from "./channels";
 import { useSubjects } from "./form";
 
@@ -19,7 +20,7 @@ export function RigSetup({ rig }: { rig: Rig }) {
   // One's own names would mislead on someone else's subject.
   const isOthers = rig.holder !== null && rig.holder !== me.name;
   useChannelNotes(isOthers ? undefined : setup);
-  if (!setup || isOthers || me.role === "viewer") return null;
+  if (!setup || isOthers || onlyWatches(rig, me)) return null;
   const change = (changes: Schemas["SetupChange"]) =>
     api("patch", "/rigs/{id}/setup", { id }, changes).then(query.set);
   const choose = async (subject: string) => {

@@ -11,7 +11,7 @@ import { holds } from "../rig/standing";
 const INPUTS: Record<string, string> = { V: "source", A: "chemistry" };
 
 export function Replay({ file }: { file: FileDetail }) {
-  const query = useQuery(() => api("get", "/rigs"), []);
+  const query = useQuery(() => api("get", "/rigs", { students: false }), []);
   const signals = file.signals.filter(({ unit }) => INPUTS[unit]);
   const play = (rigs: Rig[]) => async (entries: Entries) => {
     const rig = await api("get", "/rigs/{id}", { id: rigs.find(({ id }) => id === entries.text("rig"))!.id });
