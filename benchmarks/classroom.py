@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness.lab import Account, Lab, serve
 from benchmarks.harness.processes import cpu_ms_per_s, family, resident_mb
-from benchmarks.harness.report import Failed, Plan, Row, at_most, median_row, nothing_lost
+from benchmarks.harness.report import Failed, Plan, Row, at_most, nothing_lost
 from benchmarks.harness.viewers import Tally, seat_at, watching
 
 REAL_TIME_S = 0.5
@@ -38,7 +38,7 @@ def _lost(lab: Lab, session: str, seconds: float) -> int:
 
 
 def run(plan: Plan) -> Iterator[Row]:
-    size, window_s = plan.size(30, 3), plan.size(15, 1)
+    size, window_s = plan.size(100, 6), plan.size(8, 1)
     with serve(plan.folder) as lab, ThreadPoolExecutor(size) as pool:
         admin = lab.set_up()
         students = [lab.invite(admin, f"student{number}") for number in range(size)]
@@ -60,8 +60,8 @@ def run(plan: Plan) -> Iterator[Row]:
         lost = sum(_lost(lab, session, ended - started) for session in sessions)
 
     late_s = max(_lateness_s(tally, rate_hz, started, ended) for tally in tallies)
-    yield median_row(f"{size} rigs started at once, until all record", [start_up_s], "s")
+    yield at_most(f"{size} rigs started at once, until all record", [start_up_s], 15, "s")
     yield at_most("CPU of the server and its workers", cores, 2, "cores")
     yield at_most(f"the latest block in {ended - started:.0f} s", [late_s], REAL_TIME_S, "s")
-    yield at_most("resident memory, summed", [memory_mb / 1000], 4, "GB")
+    yield at_most("resident memory, summed", [memory_mb / 1000], 3, "GB")
     yield nothing_lost("samples lost, by viewers or recordings", lost + sum(tally.lost for tally in tallies))

@@ -65,7 +65,10 @@ class Member:
         self._lab = lab
         self._shown: dict[str, Shown] = {}
         self._offers = [rig for rig in lab_file.rigs if rig.id not in MODELS]
-        self._endpoint = Endpoint(bus, self.name, lab.context.config.locks_dir, self._offers, None)
+        config = lab.context.config
+        self._endpoint = Endpoint(
+            bus, self.name, config.locks_dir, self._offers, None, most_shared=config.simulator_processes
+        )
         self._heartbeat: HeartbeatSender | None = None
         host.registry.offer = lambda name, rigs: lab.rigs.offer(name, rigs, trusted=not is_agent(name))
         host.registry.shown = self._states

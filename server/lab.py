@@ -102,7 +102,9 @@ class Lab:
             self.bus = LocalBus()
             self.cluster: Member | None = None
             if config.member is None:
-                self._host = LocalHost(self.bus, config.locks_dir, lab_file.rigs)
+                self._host = LocalHost(
+                    self.bus, config.locks_dir, lab_file.rigs, most_shared=config.simulator_processes
+                )
                 self._assemble(Context(config, database, clock), lab_file, self._host)
                 self.take_charge(running=())
             else:

@@ -36,8 +36,12 @@ def lower_thread_priority() -> None:
             os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _NICENESS)
 
 
-def give_way(pid: int | None = None) -> None:
-    """Lower the priority of a process, by default this one. A simulator loses nothing by being late."""
+def give_way(pid: int | None = None, *, steps: int = 1) -> None:
+    """Put a child's priority below ours, or by default ours below the parent's.
+
+    A simulator loses nothing by being late. On Linux this is about one thread and those that it starts.
+    """
     if sys.platform != "win32":
         with suppress(OSError):
-            os.setpriority(os.PRIO_PROCESS, pid or 0, os.getpriority(os.PRIO_PROCESS, pid or 0) + 5)
+            above = os.getpriority(os.PRIO_PROCESS, 0 if pid else os.getppid())
+            os.setpriority(os.PRIO_PROCESS, pid or 0, above + 5 * steps)

@@ -19,7 +19,7 @@ from server.scheduling.turns import Turns
 from server.sessions.excerpts import Excerpts
 from server.sessions.recordings import Recordings, stored_rules
 from server.worker import messages as m
-from server.worker.process import LOCK_WAIT_S
+from server.worker.loop import LOCK_WAIT_S
 
 
 def recall(

@@ -1,4 +1,4 @@
-"""Workers on this machine: a process for each active rig, and safe outputs whenever one dies."""
+"""Workers on this machine: one for each active rig, and safe outputs whenever one dies."""
 
 import threading
 from collections import defaultdict
@@ -15,8 +15,9 @@ from server.errors import Conflict, Problem, Unavailable
 from server.hosts import Listener, Unsafe, with_no_worker
 from server.hosts.child import Child
 from server.hosts.firings import FiringLog
+from server.hosts.processes import Processes
 from server.worker import messages as m
-from server.worker.process import open_marker
+from server.worker.loop import open_marker
 
 CLOSE_WAIT_S = 300.0
 """How long a shutdown waits for a disk that has yet to take the ends of sessions."""
@@ -28,8 +29,11 @@ _NO_LEASE = m.Grant(hold_s=0, keep_s=0)
 class LocalHost:
     """A `Host`. Of the `declared` rigs, it first makes safe those that its last run left open."""
 
-    def __init__(self, bus: Bus, locks_dir: Path, declared: Iterable[DeclaredRig] = ()) -> None:
+    def __init__(
+        self, bus: Bus, locks_dir: Path, declared: Iterable[DeclaredRig] = (), *, most_shared: int
+    ) -> None:
         self._bus = bus
+        self._processes = Processes(most_shared)
         self._locks_dir = locks_dir
         self._listener: Listener = lambda rig, report: None
         self._children: dict[str, Child] = {}
@@ -98,14 +102,8 @@ class LocalHost:
             raise Unavailable("The lab is shutting down. Try again once it is back.")
         if rig in self._children:
             raise Conflict("The rig is still stopping. Try again in a moment.")
-        try:
-            child = Child(
-                order,
-                report=partial(self._hear, rig),
-                frames=partial(self._bus.publish, f"rig.{rig}.frames"),
-            )
-        except OSError as error:
-            raise Unavailable(f"The rig's process could not be started ({error}).") from None
+        frames = partial(self._bus.publish, f"rig.{rig}.frames")
+        child = Child(order, self._processes, report=partial(self._hear, rig), frames=frames)
         self._children[rig] = child
         self._background.soon(child, partial(self._supervise, rig, child))
 
@@ -157,10 +155,7 @@ class LocalHost:
         start, locks_dir = self._unsafe[rig]
         bare = {"safe": True, "record": None, "rules": (), "run": None, "outage": None, "lsl_outlet": False}
         order = m.Order(id=0, epoch=0, grant=_NO_LEASE, command=start.model_copy(update=bare))
-        try:
-            helper = Child(order, report=lambda _: None, frames=lambda _: None)
-        except OSError as error:
-            return self._note_unsafe(rig, f"No process could be started ({error}).")
+        helper = Child(order, self._processes, report=lambda _: None, frames=lambda _: None)
         helper.send(order.model_copy(update={"id": 1, "command": m.Stop()}))
         self._helpers.add(helper)
         cause = helper.run(locks_dir)

@@ -22,7 +22,7 @@ from server.rigs.catalogue import Rigs
 from server.rigs.controller import Controllers
 from server.rigs.state import Hold, StopRig
 from server.worker import messages as m
-from server.worker.process import upload_signals
+from server.worker.loop import upload_signals
 
 
 class RigSettings:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import version
+from typing import Any
 
 from sqlalchemy import func, select, update
 from sqlalchemy.exc import OperationalError
@@ -132,8 +133,13 @@ class Execution:
         controller.wait()
         bad = self.settings.bad_channels(run.user_id, rig.id)
         begun = {"state": "running", "started_at": self.context.clock(), "settings": checked.settings}
+        own: dict[str, Any] = {
+            "files": checked.files,
+            "bad": bad,
+            "real_time": checked.parsed.protocol.pace != "fast",
+        }
         if resume := checked.parsed.protocol.resume:
-            begun["resumption"] = {"files": checked.files, "bad": bad, "place": {"at": time.time()}}
+            begun["resumption"] = own | {"place": {"at": time.time()}}
         with (
             self.runs.storage.reserving_run(run.id, run.user_id, checked.stretches, done_s=run.done_s),
             self.context.db.write() as tx,
@@ -141,7 +147,7 @@ class Execution:
             change = update(Run).where(Run.id == run.id, Run.state == "queued").returning(Run.id)
             if tx.scalar(change.values(**begun, software_version=version("implantlab"))):
                 self.context.audit(tx, None, "run.start", run.id, rig=rig.id)
-        order = m.RunOrder(id=run.id, protocol=source, files=checked.files, bad=bad, resume=resume)
+        order = m.RunOrder(id=run.id, protocol=source, resume=resume, **own)
         self.settings.start(
             rig, controller.hold(holder.lease), seed=run.seed, settings=checked.settings, run=order
         )
@@ -222,7 +228,7 @@ def resumed_order(run: Run) -> m.RunOrder | None:
     if run.resumption is None:
         return None
     source, kept = run.protocol if run.source is None else run.source, run.resumption
-    own = {"files": kept["files"], "bad": kept.get("bad", {}), "place": kept["place"]}
+    own = {key: kept[key] for key in ("files", "bad", "real_time", "place") if key in kept}
     return m.RunOrder(id=run.id, protocol=source, resume=True, **own)
 
 

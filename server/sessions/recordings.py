@@ -33,7 +33,7 @@ from server.scheduling.turns import Turns
 from server.sessions.catalogue import Sessions, describe_folder, index
 from server.storage import Storage
 from server.worker import messages as m
-from server.worker.process import rig_lock
+from server.worker.loop import rig_lock
 from server.worker.recorder import stored_ending
 
 log = logging.getLogger(__name__)

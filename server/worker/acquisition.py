@@ -37,7 +37,7 @@ from server.worker.messages import (
     Status,
     acting,
 )
-from server.worker.publisher import Publisher
+from server.worker.publisher import Publisher, Send
 from server.worker.recorder import Recorder, Resumed
 from server.worker.resumption import require_time_left
 from server.worker.rules import Rules
@@ -59,7 +59,7 @@ class Acquisition:
         *,
         files: Files,
         clock: Callable[[], float],
-        send: Callable[[bytes, bool], None],
+        send: Send,
         report: Callable[[Report | Fired], None],
         wall: Callable[[], float] = time.time,
         unfinished: Unfinished | None = None,

@@ -73,6 +73,8 @@ class RunOrder(BaseModel):
     bad: dict[str, list[str]] = {}
     """By stream, the channels that its owner had marked bad on the rig when it began."""
     resume: bool = False
+    real_time: bool = False
+    """It is known not to run at a fast pace."""
     place: Place | None = None
     """Set if it has been under way before."""
 
@@ -156,7 +158,7 @@ class EndRecording(BaseModel):
 
 
 class Stop(BaseModel):
-    """Answered at once. The status `idle` follows when the process has ended."""
+    """Answered at once. The status `idle` follows when the worker has ended."""
 
     do: Literal["stop"] = "stop"
     reason: str | None = None
@@ -380,9 +382,9 @@ Report = (
 
 
 class Heartbeat(BaseModel):
-    """For the worker's host alone. `blocked_s` is the time since the rig's last step."""
+    """For the worker's host alone. `blocked_s` has the time since each rig's last step, by its number."""
 
-    blocked_s: float
+    blocked_s: dict[int, float]
 
 
 class Fired(BaseModel):
@@ -428,7 +430,11 @@ def rig_of(subject: str) -> str:
 
 
 def pack(frames: Iterable[bytes]) -> bytes:
-    return b"".join(part for frame in frames for part in (_LENGTH.pack(len(frame)), frame))
+    return b"".join(packed_parts(frames))
+
+
+def packed_parts(frames: Iterable[bytes]) -> list[bytes]:
+    return [part for frame in frames for part in (_LENGTH.pack(len(frame)), frame)]
 
 
 def unpack(payload: bytes) -> Iterator[bytes]:

@@ -1,28 +1,29 @@
-"""Payloads between a rig's process and its host, over a socket that is written without waiting."""
+"""Payloads between a worker process and its host, over a socket that is written without waiting."""
 
 import selectors
 import socket
 import struct
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 MAX_WAITING_BYTES = 32_000_000
 
-_LENGTH = struct.Struct("<I")
+_HEAD = struct.Struct("<II")
+"""The rig's number and the payload's length."""
 _BUFFER_BYTES = 1 << 20
 _WORTH_COPYING_BYTES = 32_768
-"""A shorter batch is joined to its length, which saves a call and a waking of the host."""
+"""Shorter parts are joined, which saves calls and wakings of the host."""
 
 
-def batches(incoming: socket.socket) -> Iterator[bytes]:
+def batches(incoming: socket.socket) -> Iterator[tuple[int, bytes]]:
     """What the `Outbox` at the other end sends, until its process ends."""
     with incoming, incoming.makefile("rb") as file, suppress(OSError):
-        while len(head := file.read(_LENGTH.size)) == _LENGTH.size:
-            (length,) = _LENGTH.unpack(head)
+        while len(head := file.read(_HEAD.size)) == _HEAD.size:
+            number, length = _HEAD.unpack(head)
             if len(payload := file.read(length)) == length:
-                yield payload
+                yield number, payload
 
 
 class Outbox:
@@ -47,13 +48,16 @@ class Outbox:
         self._writable.register(outgoing, selectors.EVENT_WRITE)
         threading.Thread(target=self._run, name="outbox", daemon=True).start()
 
-    def put(self, payload: bytes, essential: bool) -> None:
-        head = _LENGTH.pack(len(payload))
-        pieces = (head + payload,) if len(payload) < _WORTH_COPYING_BYTES else (head, payload)
+    def put(self, number: int, parts: Sequence[bytes], essential: bool) -> None:
+        """The payload is the parts, end to end."""
+        length = sum(map(len, parts))
+        pieces = [_HEAD.pack(number, length), *parts]
+        if length < _WORTH_COPYING_BYTES * len(parts):
+            pieces = [b"".join(pieces)]
         with self._lock:
             if not self._closed and (essential or self.backlog_bytes < MAX_WAITING_BYTES):
                 self._waiting += map(memoryview, pieces)
-                self.backlog_bytes += len(head) + len(payload)
+                self.backlog_bytes += _HEAD.size + length
                 self._send()
                 if self._waiting:
                     self._changed.notify_all()

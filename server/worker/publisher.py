@@ -5,17 +5,20 @@ from collections.abc import Callable, Iterable
 
 from implantlab import wire
 from implantlab.signals import Block, Event, Item
-from server.worker.messages import pack
+from server.worker.messages import packed_parts
+
+Send = Callable[[list[bytes], bool], None]
+"""Takes the parts of a batch, and whether later frames make no sense without it."""
 
 
 class Publisher:
-    """`send(payload, essential)` gets each batch; later frames make no sense without an essential one."""
-
-    def __init__(self, send: Callable[[bytes, bool], None]) -> None:
+    def __init__(self, send: Send) -> None:
         self._send = send
         self._number = 1
         self._announced: dict[str, int] = {}
-        send(pack([wire.encode_message(1, {"type": "acquisition", "id": secrets.token_hex(8)})]), True)
+        send(
+            packed_parts([wire.encode_message(1, {"type": "acquisition", "id": secrets.token_hex(8)})]), True
+        )
 
     def publish(self, items: Iterable[Item]) -> None:
         frames = []
@@ -33,7 +36,7 @@ class Publisher:
             else:
                 frames.append(wire.encode_message(self._next(), wire.gap_message(item)))
         if frames:
-            self._send(pack(frames), essential)
+            self._send(packed_parts(frames), essential)
 
     def _next(self) -> int:
         self._number += 1

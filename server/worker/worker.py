@@ -18,6 +18,7 @@ from implantlab.settings import SettingError, validate
 from server.errors import Conflict, Invalid, NoSpace, Problem, Unavailable
 from server.worker import messages as m
 from server.worker.acquisition import Acquisition
+from server.worker.publisher import Send
 from server.worker.recorder import Recorder
 from server.worker.resumption import Skipped, last_record, place_with, reopen
 from server.worker.runner import Runner
@@ -39,7 +40,7 @@ class Worker:
         *,
         files: Files,
         clock: Callable[[], float],
-        send: Callable[[bytes, bool], None],
+        send: Send,
         report: Callable[[m.Report | m.Fired], None],
         wall: Callable[[], float] = time.time,
     ) -> None:

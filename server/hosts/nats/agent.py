@@ -29,7 +29,14 @@ class Agent:
         host = f"agent.{self.name}"
         self.bus = connect(config, host)
         self.spool = Spool(self.folder, lab_file, self.bus, host)
-        self.endpoint = Endpoint(self.bus, host, self.spool.locks_dir, lab_file.rigs, self.spool)
+        self.endpoint = Endpoint(
+            self.bus,
+            host,
+            self.spool.locks_dir,
+            lab_file.rigs,
+            self.spool,
+            most_shared=config.simulator_processes,
+        )
         self.heartbeat = HeartbeatSender(
             self.bus, host, self.endpoint, rigs=lab_file.rigs, simulators=config.simulators
         )

@@ -28,13 +28,20 @@ class Endpoint:
     """With a `spool`, an agent's. A server's workers write straight to the lab's data folder."""
 
     def __init__(
-        self, bus: NatsBus, host: str, locks_dir: Path, declared: Iterable[DeclaredRig], spool: Spool | None
+        self,
+        bus: NatsBus,
+        host: str,
+        locks_dir: Path,
+        declared: Iterable[DeclaredRig],
+        spool: Spool | None,
+        *,
+        most_shared: int,
     ) -> None:
         self.life = secrets.token_hex(8)
         self.reports = ReportSender(bus, host, self.life)
         self._spool = spool
         FramesOut(frames := LocalBus(), bus, host)
-        self._local = LocalHost(frames, locks_dir, declared)
+        self._local = LocalHost(frames, locks_dir, declared, most_shared=most_shared)
         self._local.listen(self._hear)
         self._background = Background()
         self._lock = threading.Lock()

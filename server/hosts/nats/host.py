@@ -27,7 +27,7 @@ from server.hosts.nats.messages import Batch, Dispatch, host_of, is_agent, named
 from server.hosts.nats.registry import Peer, Registry, out_of_reach
 from server.hosts.nats.reports import read_batch
 from server.worker import messages as m
-from server.worker.process import rig_lock
+from server.worker.loop import rig_lock
 
 log = logging.getLogger(__name__)
 

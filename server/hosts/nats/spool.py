@@ -16,7 +16,7 @@ from server.errors import NoSpace, NotFound, Unavailable, size_text
 from server.hosts.nats import mirror
 from server.hosts.nats.messages import Dispatch, Fetch, Listing
 from server.worker import messages as m
-from server.worker.process import LOCK_WAIT_S, rig_lock
+from server.worker.loop import LOCK_WAIT_S, rig_lock
 from server.worker.recorder import stored_ending
 
 log = logging.getLogger(__name__)

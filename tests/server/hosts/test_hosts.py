@@ -47,7 +47,7 @@ def _over_nats(stack, config, frames):
     host = stack.enter_context(closing(NatsHost(context, bus, leadership)))
     FramesIn(bus, frames, lambda rig: host.registry.placed.get(rig))
     leadership.start(able=lambda: True, take_charge=host.take_charge)
-    endpoint = Endpoint(bus, "server.a", config.locks_dir, [], None)
+    endpoint = Endpoint(bus, "server.a", config.locks_dir, [], None, most_shared=1)
     heartbeat = stack.enter_context(
         closing(HeartbeatSender(bus, "server.a", endpoint, rigs=[], simulators=9))
     )
@@ -112,7 +112,9 @@ def caller(request, tmp_path, switches, monkeypatch):
     config.locks_dir.mkdir(parents=True)
     with ExitStack() as stack:
         if request.param == "local":
-            stack.callback((host := LocalHost(frames, config.locks_dir)).close, "The test is over.")
+            stack.callback(
+                (host := LocalHost(frames, config.locks_dir, most_shared=1)).close, "The test is over."
+            )
         else:
             host = _over_nats(stack, config, frames)
         stack.callback(switches.clear, "disk stalled")
