@@ -34,6 +34,10 @@ class Background:
                 self._running[key] = None
                 threading.Thread(target=self._run, args=(key, task), name="task", daemon=True).start()
 
+    def rest(self, seconds: float) -> None:
+        """For a task that should not be followed too soon. Closing cuts it short."""
+        self._closed.wait(seconds)
+
     def close(self, timeout_s: float = 5) -> None:
         """Start nothing more, and give what is under way that long to finish."""
         self._closed.set()

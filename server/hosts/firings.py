@@ -45,4 +45,4 @@ class FiringLog:
         with suppress(OSError):  # A disk that fails is reported by the recording.
             draft.write_text(json.dumps({"ago_s": self.ago_s(rig), "at": time.time()}), encoding="utf-8")
             draft.replace(draft.with_suffix(".firings"))
-        time.sleep(_SAVE_S)
+        self._background.rest(_SAVE_S)

@@ -3,6 +3,7 @@
 import json
 import logging
 import shutil
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -38,6 +39,7 @@ from server.worker.recorder import stored_ending
 
 log = logging.getLogger(__name__)
 
+_LONGEST_REST_S = 2.0
 _OPEN = (Session.state == "recording") | Session.host.is_not(None)
 _STORE: TypeAdapter[dict[str, Stored]] = TypeAdapter(Store)
 
@@ -292,13 +294,16 @@ class Recordings:
     def _note_progress(self, rig_id: str, report: m.Progress) -> None:
         change = update(Session).where(Session.id == report.session, Session.state == "recording")
         change = change.values(duration_s=report.duration_s, size_bytes=report.size_bytes)
-        check = partial(self.background.soon, ("quota", rig_id), partial(self._check_quota, rig_id, report))
+        check = partial(self.background.soon, "space", self._check_space)
         self.context.db.later(lambda tx: tx.execute(change), key=("progress", report.session), then=check)
 
-    def _check_quota(self, rig_id: str, report: m.Progress) -> None:
-        if (reason := self.storage.reason_to_end(report.session)) is not None:
+    def _check_space(self) -> None:
+        """One check serves all sessions. The more of them there are, the longer it rests afterwards."""
+        began = time.monotonic()
+        for left, reason in self.storage.must_end():
             ending = m.EndRecording(state="interrupted", reason=reason)
-            self.controllers[rig_id].tell(EndSession(report.session, ending))
+            self.controllers[left.rig].tell(EndSession(left.session, ending))
+        self.background.rest(min(_LONGEST_REST_S, 100 * (time.monotonic() - began)))
 
     def _note_end(self, rig_id: str, ending: m.Recorded) -> None:
         sizes = ending.model_dump(include={"duration_s", "size_bytes"}, exclude_none=True)

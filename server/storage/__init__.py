@@ -7,12 +7,13 @@ full. Sessions and runs reserve their space when they are accepted, and all othe
 import shutil
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from sqlalchemy import func, select
+from sqlalchemy import bindparam, func, select
 
 from implantlab.recording.files import folder_bytes
 from implantlab.signals import Stream
@@ -29,6 +30,12 @@ __all__ = ["OPEN_ENDED_S", "Storage", "TimeLeft", "bytes_per_s", "check_disk", "
 OPEN_ENDED_S = 60
 """A session with no set length needs room for this long to start."""
 _PENDING_S = 60
+_KEPT = select(
+    User.id,
+    User.quota_bytes,
+    select(func.sum(Session.size_bytes)).where(Session.user_id == User.id).scalar_subquery(),
+    select(func.sum(Upload.size_bytes)).where(Upload.user_id == User.id).scalar_subquery(),
+).where(User.id.in_(bindparam("ids", expanding=True)))
 
 
 @dataclass(frozen=True)
@@ -103,11 +110,13 @@ class Storage:
         found = self._claims()
         margin = self.reserve_bytes / 2
         disk_s = seconds_left(found, self.disk()[0] - margin, margin)
+        by_user: defaultdict[int, list[Claim]] = defaultdict(list)
+        for claim in found:
+            by_user[claim.user_id].append(claim)
         quota_s: dict[str, float] = {}
-        for user_id in {claim.user_id for claim in found if claim.rig_id is not None}:
-            # Exports are left out, so that none can ever end a session.
-            kept, quota = self._kept(user_id)
-            quota_s |= seconds_left([each for each in found if each.user_id == user_id], quota - kept, 0)
+        # Exports are left out, so that none can ever end a session.
+        for user_id, (kept, quota) in self._kept_by(by_user).items():
+            quota_s |= seconds_left(by_user[user_id], quota - kept, 0)
         return [
             TimeLeft(
                 claim.id,
@@ -120,11 +129,12 @@ class Storage:
             if claim.rig_id is not None
         ]
 
-    def reason_to_end(self, session_id: str) -> str | None:
-        """Why a session may not go on. A disk that is really full is for its own recorder to notice."""
-        left = next((each for each in self.time_left() if each.session == session_id), None)
-        if left is None or left.seconds > 0:
-            return None
+    def must_end(self) -> list[tuple[TimeLeft, str]]:
+        """The sessions that may not go on, and why. A disk that is really full is for recorders to notice."""
+        over = (left for left in self.time_left() if left.seconds <= 0)
+        return [(left, reason) for left in over if (reason := self._reason_to_end(left)) is not None]
+
+    def _reason_to_end(self, left: TimeLeft) -> str | None:
         kept, quota = self._kept(left.user_id)
         if kept >= quota:
             return f"Its owner's disk quota of {size_text(quota)} was used up. What was written is kept."
@@ -226,13 +236,15 @@ class Storage:
             )
 
     def _kept(self, user_id: int) -> tuple[int, int]:
-        with self._context.db.read() as tx:
-            used = sum(
-                int(tx.scalar(select(func.sum(table.size_bytes)).where(table.user_id == user_id)) or 0)
-                for table in (Session, Upload)
-            )
-            quota = tx.scalar(select(User.quota_bytes).where(User.id == user_id))
-        return used, int(self._context.config.quota_gb * 1e9) if quota is None else quota
+        return self._kept_by([user_id])[user_id]
+
+    def _kept_by(self, user_ids: Collection[int]) -> dict[int, tuple[int, int]]:
+        """Each account's used and allowed bytes."""
+        usual = int(self._context.config.quota_gb * 1e9)
+        return dict.fromkeys(user_ids, (0, usual)) | {
+            user_id: (int(sessions or 0) + int(uploads or 0), usual if quota is None else quota)
+            for user_id, quota, sessions, uploads in self._context.db.rows(_KEPT, ids=list(user_ids))
+        }
 
 
 def _as_stored(new: Stream, before: Sequence[Stream], stored: Sequence[Stream]) -> Stream:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +62,7 @@ class Claim:
     def open_ended(self) -> bool:
         return self.rig_id is not None and self.left_s is None
 
-    @property
+    @cached_property
     def bytes_per_s(self) -> float:
         return bytes_per_s(self.streams)
 
@@ -110,7 +110,7 @@ def _note(config: Config, run_id: str) -> Path:
     return config.data_dir / "reserved" / run_id
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=4096)
 def _stored_streams(folder: Path, _journal_bytes: int) -> tuple[Stream, ...]:
     """Each stream as it is being stored now. The journal grows whenever one changes."""
     try:
