@@ -62,6 +62,7 @@ class Member:
         self.leadership = leadership
         self.host = host
         self.database = lab.context.db
+        self.frames = FramesIn(bus, lab.bus, self._placed)
         self._lab = lab
         self._shown: dict[str, Shown] = {}
         self._offers = [rig for rig in lab_file.rigs if rig.id not in MODELS]
@@ -78,7 +79,6 @@ class Member:
 
     def start(self) -> None:
         """Once the server can take frames and requests."""
-        FramesIn(self.bus, self._lab.bus, self._placed)
         self._lab.bus.subscribe("rig.*.notice", self._pass_on)
         self.bus.subscribe("from.server.*.notice.*", self._take_notice)
         self.leadership.start(able=lambda: self.bus.link.connected, take_charge=self._take_charge)
@@ -103,6 +103,7 @@ class Member:
             self._heartbeat.close()
 
     def close(self) -> None:
+        self.frames.close()
         self.host.close()
         self.database.catch_up()
         self.leadership.close()
@@ -131,9 +132,17 @@ class Member:
         watchers = {each.rig: each.state.watchers_here for each in self._lab.controllers.all()}
         return {rig_id: list(names) for rig_id, names in watchers.items() if names}
 
-    def _states(self) -> dict[str, Shown]:
-        states = {each.rig: each.state for each in self._lab.controllers.all()}
-        return {rig_id: Shown(**vars(each.shown), revision=each.revision) for rig_id, each in states.items()}
+    def _states(self, watched: Collection[str], told: dict[str, int]) -> dict[str, Shown]:
+        """Of the rigs that a server watches or has old news of. `told` has the revisions that it was sent."""
+        shown = {}
+        for controller in self._lab.controllers.all():
+            rig_id, state = controller.rig, controller.state
+            if rig_id in watched or told.get(rig_id) != state.revision:
+                shown[rig_id], told[rig_id] = (
+                    Shown(**vars(state.shown), revision=state.revision),
+                    state.revision,
+                )
+        return shown
 
     def _pass_on(self, subject: str, payload: bytes) -> None:
         if self.leadership.leading():
@@ -144,9 +153,9 @@ class Member:
             self._lab.bus.publish(f"rig.{subject.split('.')[-1]}.notice", payload)
 
     def _show(self, reply: HeartbeatReply) -> None:
-        """Notices can be lost, so each reply repeats what they said."""
+        """Notices can be lost, so each reply repeats what they said of the rigs that are watched here."""
         for rig_id, shown in reply.shown.items():
             if shown != self._shown.get(rig_id):
                 for event in (StateShown(shown.state, shown.problem), Changed()):
                     self._lab.notify(rig_id, event)
-        self._shown = reply.shown
+        self._shown |= reply.shown

@@ -1,10 +1,12 @@
 """Putting a lab on a port."""
 
+import asyncio
 import errno
 import os
 import socket
 import threading
 from types import FrameType
+from typing import Literal
 
 import uvicorn
 
@@ -12,9 +14,9 @@ from server.api.app import create_app
 from server.config import Config
 from server.errors import Unavailable
 from server.lab import Lab
-from server.stream.sockets import StreamProtocol
 
 _WILDCARDS = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+_TESTED_UVICORN = ("0.58.",)
 
 
 def listen(config: Config) -> socket.socket:
@@ -65,10 +67,19 @@ class _Server(uvicorn.Server):
             super().handle_exit(sig, frame)
 
 
+def _socket_protocol() -> type[asyncio.Protocol] | Literal["websockets-sansio"]:
+    """The short way uses private parts of uvicorn, so a version that it has not met gets the public one."""
+    if not uvicorn.__version__.startswith(_TESTED_UVICORN):
+        return "websockets-sansio"
+    from server.stream.direct import StreamProtocol
+
+    return StreamProtocol
+
+
 def web_server(lab: Lab) -> uvicorn.Server:
     options = uvicorn.Config(
         create_app(lab),
-        ws=StreamProtocol,
+        ws=_socket_protocol(),
         # Deflating samples costs five to eighty times the CPU of sending them.
         ws_per_message_deflate=False,
         ws_max_size=65536,

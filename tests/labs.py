@@ -23,7 +23,7 @@ from server.db import Database
 from server.errors import NotFound
 from server.lab import Lab
 from server.serving import listen, url_of, web_server
-from server.stream.sockets import StreamProtocol
+from server.stream.direct import StreamProtocol
 
 ROOT = Path(__file__).parents[1]
 IMPLANTLAB = [sys.executable, "-m", "server.cli"]
@@ -159,9 +159,13 @@ class ThreadLab(_AnyLab):
     def skip(self, seconds):
         self._skipped_s += seconds
 
+    @property
+    def connections(self):
+        return list(self._server.server_state.connections)
+
     def cut_connections(self):
         """Drop the open WebSockets with no farewell, as a failing network does."""
-        sockets = [c for c in list(self._server.server_state.connections) if isinstance(c, StreamProtocol)]
+        sockets = [c for c in self.connections if isinstance(c, StreamProtocol)]
         assert sockets
         for each in sockets:
             each.loop.call_soon_threadsafe(each.transport.abort)

@@ -93,7 +93,7 @@ _THREADS = 200
 @asynccontextmanager
 async def _running(app: FastAPI) -> AsyncIterator[None]:
     to_thread.current_default_thread_limiter().total_tokens = _THREADS
-    app.state.hub = Hub(app.state.lab.bus)
+    app.state.hub = Hub(app.state.lab.bus, app.state.lab.cluster and app.state.lab.cluster.frames)
     app.state.viewers = stream.Viewers(app.state.lab)
     if app.state.lab.cluster is not None:
         await to_thread.run_sync(app.state.lab.cluster.start)

@@ -21,7 +21,7 @@ from server.stream.channel import Channel, View
 from server.stream.columns import Columns
 from server.stream.feed import KEPT_S, TURN_S
 from server.stream.processed import ProcessedViews
-from server.stream.sockets import SEND_NOW, SendNow
+from server.stream.sockets import SendNow, send_now_of
 
 log = logging.getLogger(__name__)
 router = APIRouter()
@@ -114,7 +114,7 @@ async def stream(
             await socket.accept()
         except OSError:  # The viewer has gone already.
             return
-        channel = socket.app.state.hub.channel(rig.id)
+        channel = await held.enter_async_context(socket.app.state.hub.open(rig.id, view))
         if recipe:
             processed = await held.enter_async_context(viewers.processed.open(rig.id, channel, recipe, view))
             channel, channels = processed.channel, None
@@ -137,7 +137,7 @@ async def stream(
 
 
 async def _send(socket: WebSocket, channel: Channel, view: View, columns: Columns | None) -> None:
-    direct: SendNow = socket.scope.get(SEND_NOW, lambda _: False)
+    direct = send_now_of(socket.scope, others=channel.viewers)
     send_now: SendNow = (lambda frame: direct(columns.narrow(frame))) if columns else direct
     # Sending on a socket that the server is closing raises RuntimeError.
     with suppress(WebSocketDisconnect, RuntimeError):

@@ -18,5 +18,5 @@ class Bus(Protocol):
     def publish(self, subject: str, payload: bytes) -> None:
         """Give a payload to the subject's subscribers, in the order of publishing."""
 
-    def subscribe(self, subject: str, handler: Callable[[str, bytes], None]) -> None:
+    def subscribe(self, subject: str, handler: Callable[[str, bytes], None]) -> object:
         """Call `handler(subject, payload)` for each payload. A `*` stands for one part of the subject."""

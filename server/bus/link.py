@@ -14,6 +14,7 @@ from urllib.parse import unquote, urlsplit
 
 from nats.aio.client import Client
 from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
 from nats.errors import Error as NatsError
 from nats.errors import SecureConnWantedError
 
@@ -59,7 +60,9 @@ class Link:
             raise Invalid(f"IMPLANTLAB_NATS_CA_FILE is no readable certificate: {error}.") from None
         self.client: Client | None = None
         """Set while connected. Used from the link's own loop only."""
-        self._listeners: list[tuple[str, Listener]] = []
+        self._listeners: dict[object, tuple[str, Listener]] = {}
+        self._subscribed: dict[object, Subscription] = {}
+        self._subscribing = asyncio.Lock()
         self._up = threading.Event()
         self._trouble: str | None = None
         self._refused = False
@@ -86,17 +89,38 @@ class Link:
     def run(self, work: Coroutine[Any, Any, Result]) -> Future[Result]:
         return asyncio.run_coroutine_threadsafe(work, self.loop)
 
-    def listen(self, subject: str, listener: Listener) -> None:
-        """Subscribe, now and after each reconnection."""
+    def listen(self, subject: str, listener: Listener) -> Callable[[], None]:
+        """Subscribe, now and after each reconnection. Gives what ends that, without waiting."""
+        key = object()
 
-        async def add() -> None:
-            self._listeners.append((subject, listener))
+        async def change(*, wanted: bool) -> None:
+            if wanted:
+                self._listeners[key] = (subject, listener)
+            else:
+                del self._listeners[key]
             if (client := self.client) is not None:
                 with suppress(*FAILURES):
-                    await client.subscribe(subject, cb=listener, pending_bytes_limit=_PENDING_BYTES)
+                    await self._match_subscriptions(client)
                     await client.flush(2)
 
-        self.run(add()).result()
+        def cancel() -> None:
+            self.run(change(wanted=False))
+
+        self.run(change(wanted=True)).result()
+        return cancel
+
+    async def _match_subscriptions(self, client: Client) -> None:
+        async with self._subscribing:
+            subscribed = self._subscribed
+            while differing := self._listeners.keys() ^ subscribed.keys():
+                for key in differing:
+                    if key in subscribed:
+                        await subscribed.pop(key).unsubscribe()
+                    elif (wanted := self._listeners.get(key)) is not None:
+                        subject, listener = wanted
+                        subscribed[key] = await client.subscribe(
+                            subject, cb=listener, pending_bytes_limit=_PENDING_BYTES
+                        )
 
     def close(self) -> None:
         async def end() -> None:
@@ -151,8 +175,9 @@ class Link:
             **self._options,
             **credential,
         )
-        for subject, listener in self._listeners:
-            await client.subscribe(subject, cb=listener, pending_bytes_limit=_PENDING_BYTES)
+        async with self._subscribing:
+            self._subscribed = {}
+        await self._match_subscriptions(client)
         self.client = client
         await client.flush(5)
         self._up.set()

@@ -59,13 +59,15 @@ class NatsBus:
         if self.link.connected and self._queued_out - self._sent < MAX_WAITING_BYTES:
             self._send(_Outgoing(subject, payload))
 
-    def subscribe(self, subject: str, handler: Callable[[str, bytes], None]) -> None:
+    def subscribe(self, subject: str, handler: Callable[[str, bytes], None]) -> Callable[[], None]:
+        """Gives what ends the subscription."""
+
         def enqueue(message: Msg, payload: bytes) -> None:
             if self._queued_in - self._handled < MAX_WAITING_BYTES:
                 self._queued_in += len(payload)
                 self._incoming.put((handler, message.subject, payload))
 
-        self._listen(subject, enqueue)
+        return self._listen(subject, enqueue)
 
     def request(
         self,
@@ -117,14 +119,14 @@ class NatsBus:
         self._delivery.join()
         self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def _listen(self, subject: str, take: Callable[[Msg, bytes], None]) -> None:
+    def _listen(self, subject: str, take: Callable[[Msg, bytes], None]) -> Callable[[], None]:
         joiner = Joiner()
 
         async def listener(message: Msg) -> None:
             if (payload := joiner.add(message.subject, message.data, message.headers)) is not None:
                 take(message, payload)
 
-        self.link.listen(subject, listener)
+        return self.link.listen(subject, listener)
 
     def _answered(self, message: Msg, payload: bytes) -> None:
         if (answer := self._asked.get(message.subject)) is not None and not answer.done():

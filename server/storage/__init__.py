@@ -32,9 +32,9 @@ OPEN_ENDED_S = 60
 _PENDING_S = 60
 _KEPT = select(
     User.id,
-    User.quota_bytes,
-    select(func.sum(Session.size_bytes)).where(Session.user_id == User.id).scalar_subquery(),
-    select(func.sum(Upload.size_bytes)).where(Upload.user_id == User.id).scalar_subquery(),
+    User.quota_bytes.label("quota"),
+    select(func.sum(Session.size_bytes)).where(Session.user_id == User.id).label("sessions"),
+    select(func.sum(Upload.size_bytes)).where(Upload.user_id == User.id).label("uploads"),
 ).where(User.id.in_(bindparam("ids", expanding=True)))
 
 
@@ -242,8 +242,11 @@ class Storage:
         """Each account's used and allowed bytes."""
         usual = int(self._context.config.quota_gb * 1e9)
         return dict.fromkeys(user_ids, (0, usual)) | {
-            user_id: (int(sessions or 0) + int(uploads or 0), usual if quota is None else quota)
-            for user_id, quota, sessions, uploads in self._context.db.rows(_KEPT, ids=list(user_ids))
+            row.id: (
+                int(row.sessions or 0) + int(row.uploads or 0),
+                usual if row.quota is None else row.quota,
+            )
+            for row in self._context.db.rows(_KEPT, ids=list(user_ids))
         }
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from implantlab import wire
 from server.stream.envelope import EnvelopeFeed
-from server.stream.feed import TURN_S, Entry, Feed
+from server.stream.feed import KEPT_S, RESUME_S, TURN_S, Entry, Feed
 from server.stream.sockets import SendNow
 
 
@@ -58,14 +58,17 @@ class _Acquisition:
             if feed.behind == 1:
                 feed.catch_up()
 
-    async def feed(self, row_s: float | None) -> Feed:
-        if row_s is None:
+    async def feed(self, view: View) -> Feed:
+        if view.row_s is None:
             return self.raw
         # Powers of two, so that viewers with like screens share the work.
-        row_s = 2.0 ** math.floor(math.log2(row_s))
+        row_s = 2.0 ** math.floor(math.log2(view.row_s))
         while True:
             if row_s not in self.envelopes:
-                self.envelopes[row_s] = EnvelopeFeed(self.raw, row_s, self.segments)
+                position = self.raw.position_since(time.monotonic() - KEPT_S)
+                if view.after is not None and view.acquisition == self.name:
+                    position = min(position, self.raw.position_after(view.after))
+                self.envelopes[row_s] = EnvelopeFeed(self.raw, position, row_s, self.segments)
             # A new zoom has all the kept frames to reduce, which must not hold up other viewers.
             (feed := self.envelopes[row_s]).catch_up(TURN_S)
             if not feed.behind:
@@ -89,6 +92,7 @@ class _Cursor:
             self.position = feed.position_since(time.monotonic() - view.history_s)
         else:
             self.position = feed.stop
+        self._least_lag_s = self.backlog.age_s
         # Notices from before now are already in the description.
         self._notices_from = feed.stop
         latest = {segment["stream"]["name"]: number for number, segment in sorted(self._segments.items())}
@@ -102,6 +106,14 @@ class _Cursor:
             return Backlog(0, 0.0)
         oldest = feed.entries[max(0, self.position - feed.start)]
         return Backlog(feed.stop - self.position, time.monotonic() - oldest.at)
+
+    def left_behind(self) -> bool:
+        """Its next frame is gone, or it has fallen `KEPT_S` further behind than it has been."""
+        if self.position < self.feed.start:
+            return True
+        lag_s = self.backlog.age_s
+        self._least_lag_s = min(self._least_lag_s, lag_s)
+        return lag_s > self._least_lag_s + KEPT_S
 
     def advance(self) -> list[bytes]:
         """Move past the next entry, and give the frames that it means for this viewer."""
@@ -136,9 +148,10 @@ class Channel:
         self._current = _Acquisition(None)
         self._state: dict[str, Any] = {"state": "idle", "problem": None}
         self._cursors: set[_Cursor] = set()
+        self._watched_at = -math.inf
         self.totals = Totals()
 
-    def receive(self, data: bytes) -> None:
+    def receive(self, data: bytes, age_s: float = 0.0) -> None:
         frame = wire.decode_header(data)
         segment: int | None = frame.segment
         if frame.kind == wire.Kind.MESSAGE:
@@ -156,7 +169,7 @@ class Channel:
                 self._count_gap(message)
         elif frame.segment in self._current.segments:
             self.totals.samples[self._current.segments[frame.segment]["stream"]["name"]] += frame.rows
-        self._current.add(Entry(frame.number, segment, data, time.monotonic()))
+        self._current.add(Entry(frame.number, segment, data, time.monotonic() - age_s))
 
     def _count_gap(self, gap: dict[str, Any]) -> None:
         """A long outage comes in pieces, and counts once."""
@@ -177,8 +190,13 @@ class Channel:
         current.envelopes = {
             row_s: feed for row_s, feed in current.envelopes.items() if feed in watched or feed.behind
         }
+        awaited = self._cursors or time.monotonic() < self._watched_at + RESUME_S
         for feed in (current.raw, *current.envelopes.values()):
-            feed.expire()
+            feed.expire(RESUME_S if awaited else KEPT_S)
+
+    @property
+    def viewers(self) -> int:
+        return len(self._cursors)
 
     @property
     def backlogs(self) -> list[Backlog]:
@@ -199,7 +217,7 @@ class Channel:
         first = True
         while True:
             current = self._current
-            cursor = _Cursor(current, await current.feed(view.row_s), view, send_now, restarted=not first)
+            cursor = _Cursor(current, await current.feed(view), view, send_now, restarted=not first)
             description = {
                 "type": "description",
                 "version": wire.VERSION,
@@ -215,7 +233,7 @@ class Channel:
                 while cursor.position < cursor.feed.stop or current is self._current:
                     if cursor.position == cursor.feed.stop:
                         await cursor.feed.wait(cursor.take)
-                    elif cursor.position < cursor.feed.start:
+                    elif cursor.left_behind():
                         # Back to the present, not to the oldest frame kept, which is about to go too.
                         cursor.position = cursor.feed.stop
                         self.totals.skips += 1
@@ -226,3 +244,4 @@ class Channel:
                             yield data
             finally:
                 self._cursors.remove(cursor)
+                self._watched_at = time.monotonic()

@@ -42,11 +42,13 @@ def _extremes(counts: Counts, span: int) -> Counts:
 
 
 class EnvelopeFeed(Feed):
-    """Follows a rig's `raw` frames with rows at most `row_s` long. `segments` is the rig's, by number."""
+    """Follows a rig's `raw` frames from `position` on, with rows at most `row_s` long."""
 
-    def __init__(self, raw: Feed, row_s: float, segments: Mapping[int, dict[str, Any]]) -> None:
+    def __init__(
+        self, raw: Feed, position: int, row_s: float, segments: Mapping[int, dict[str, Any]]
+    ) -> None:
         super().__init__()
-        self._raw, self._position = raw, raw.start
+        self._raw, self._position = raw, position
         self._row_s = row_s
         self._segments = segments
         self._runs: dict[str, _Run] = {}

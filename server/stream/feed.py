@@ -4,9 +4,13 @@ import asyncio
 import time
 from collections import deque
 from collections.abc import Callable
+from itertools import takewhile
 from typing import NamedTuple
 
 KEPT_S = 30.0
+"""How far back a viewer may begin, and how far it may fall behind."""
+RESUME_S = 120.0
+"""How long frames are kept for a viewer who may come back."""
 KEPT_BYTES = 64_000_000
 TURN_S = 0.001
 """Work on kept frames lets the event loop go on after this long."""
@@ -46,13 +50,13 @@ class Feed:
     def size_bytes(self) -> int:
         return self._bytes
 
-    def expire(self) -> None:
-        oldest = time.monotonic() - KEPT_S
+    def expire(self, kept_s: float) -> None:
+        oldest = time.monotonic() - kept_s
         while self.entries and self.entries[0].at < oldest:
             self._drop_oldest()
 
     def position_since(self, at: float) -> int:
-        return self.stop - sum(entry.at >= at for entry in self.entries)
+        return self.stop - sum(1 for _ in takewhile(lambda entry: entry.at >= at, reversed(self.entries)))
 
     def position_after(self, number: int) -> int:
         """Just past the last frame kept that is numbered `number` or lower; the start if there is none."""

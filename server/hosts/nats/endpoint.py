@@ -40,10 +40,10 @@ class Endpoint:
         self.life = secrets.token_hex(8)
         self.reports = ReportSender(bus, host, self.life)
         self._spool = spool
-        FramesOut(frames := LocalBus(), bus, host)
+        self._background = Background()
+        FramesOut(frames := LocalBus(), bus, host, self._background)
         self._local = LocalHost(frames, locks_dir, declared, most_shared=most_shared)
         self._local.listen(self._hear)
-        self._background = Background()
         self._lock = threading.Lock()
         self._term = self._greeted = 0
         self._newest: dict[str, tuple[int, int]] = {}

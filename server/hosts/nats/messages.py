@@ -11,7 +11,7 @@ from pydantic import BaseModel, Field
 from server.drivers import RIG_ID, DeclaredRig
 from server.worker import messages as m
 
-VERSION = 2
+VERSION = 3
 MAX_SPOOLED = 1000
 BEAT_S = 1.0
 SILENT_S = 5.0
@@ -60,7 +60,10 @@ class Shown(BaseModel):
 
 
 class HeartbeatReply(BaseModel):
-    """The leader's. `grants` has each rig that should be running on the host."""
+    """The leader's. `grants` has each rig that should be running on the host.
+
+    For a server, `shown` has the rigs that it watches and those that have changed since its last heartbeat.
+    """
 
     term: int
     refusal: str | None = None

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 from sqlalchemy import select, update
@@ -43,6 +43,8 @@ class Peer:
     """Sessions that it should have, and has said that it does not."""
     uploads: set[str] = field(default_factory=set)
     """Those that it has been told to replay, and so may fetch."""
+    told: dict[str, int] = field(default_factory=dict)
+    """Of a server: the revision of each rig's state that it was last sent."""
 
     @property
     def alive(self) -> bool:
@@ -55,7 +57,7 @@ class Registry:
     def __init__(self, context: Context, leadership: Leadership, bus: NatsBus) -> None:
         self._context = context
         self.offer: Callable[[str, Sequence[DeclaredRig]], list[str]] = lambda host, rigs: []
-        self.shown: Callable[[], dict[str, Shown]] = dict
+        self.shown: Callable[[Collection[str], dict[str, int]], dict[str, Shown]] = lambda *_: {}
         self._leadership = leadership
         self.peers: dict[str, Peer] = {}
         self.placed: dict[str, str] = {}
@@ -170,7 +172,8 @@ class Registry:
         peer.beat, peer.heard_at = beat, time.monotonic()
         self.peers[host] = peer
         grants = {rig_id: self._grant(rig_id) for rig_id, place in list(self.placed.items()) if place == host}
-        shown = self.shown() if not is_agent(host) and host != self._leadership.leader else {}
+        follower = not is_agent(host) and host != self._leadership.leader
+        shown = self.shown(beat.watchers, peer.told) if follower else {}
         return HeartbeatReply(term=term, notices=peer.notices, grants=grants, shown=shown)
 
 

@@ -45,7 +45,8 @@ def _over_nats(stack, config, frames):
     leadership = stack.enter_context(closing(Leadership(database, "server.a")))
     context = Context(config, database, time.time, leadership.leading)
     host = stack.enter_context(closing(NatsHost(context, bus, leadership)))
-    FramesIn(bus, frames, lambda rig: host.registry.placed.get(rig))
+    source = stack.enter_context(closing(FramesIn(bus, frames, lambda rig: host.registry.placed.get(rig))))
+    stack.enter_context(source.following("bench", 30))()
     leadership.start(able=lambda: True, take_charge=host.take_charge)
     endpoint = Endpoint(bus, "server.a", config.locks_dir, [], None, most_shared=1)
     heartbeat = stack.enter_context(

@@ -1,4 +1,6 @@
 import asyncio
+import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -17,7 +19,9 @@ class Source:
         self.timeline = Timeline()
         for name in ("potential", "link"):
             self.timeline.open(Stream(name, 1024.0, (Column("a", "V", 1e-6),)))
-        self._publisher = Publisher(lambda payload, _: [channel.receive(frame) for frame in unpack(payload)])
+        self._publisher = Publisher(
+            lambda parts, _: [channel.receive(frame) for frame in unpack(b"".join(parts))]
+        )
 
     def send(self, counts, name="potential"):
         self.timeline.write(name, np.c_[np.array(counts, np.int16)])
@@ -30,6 +34,12 @@ class Viewer:
     def __init__(self, loop, channel, send_now=lambda _: False, **view):
         self._loop, self._frames, self._next = loop, channel.watch(View(**view), send_now), None
         self.description = loop.run_until_complete(anext(self._frames))
+
+    def close(self):
+        if self._next is not None:
+            self._next.cancel()
+            self._loop.run_until_complete(asyncio.wait([self._next]))
+        self._loop.run_until_complete(self._frames.aclose())
 
     def read(self):
         """What is there now: `(start, counts)` for rows, and the type for a message."""
@@ -125,6 +135,59 @@ def test_a_viewer_that_stops_reading_costs_no_memory_and_is_told_of_its_loss(cha
     assert channel.totals.skips == 1
     source.send([20])
     assert stuck.read() == [(20, [20])]
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    """The store's own, in seconds."""
+    clock = SimpleNamespace(now=0.0, perf_counter=time.perf_counter)
+    clock.monotonic = lambda: clock.now
+    for module in ("channel", "feed"):
+        monkeypatch.setattr(f"server.stream.{module}.time", clock)
+    return clock
+
+
+def send_each_second(source, channel, clock, counts):
+    for count in counts:
+        clock.now += 1
+        source.send([count])
+        channel.expire()
+
+
+@pytest.mark.parametrize("row_s", [None, 0.001])
+def test_a_viewer_whose_return_is_held_up_past_30_s_misses_nothing(channel, watch, clock, row_s):
+    source, viewer = Source(channel), watch()
+    source.send([0] * 40)
+    viewer.read()
+    viewer.close()
+    for _ in range(15):
+        clock.now += 1
+        source.send([1] * 40)
+    clock.now += 22  # The machine stands still.
+    channel.expire()
+    again = watch(acquisition=viewer.description["acquisition"], after=viewer.last, row_s=row_s)
+    assert [start for start, _ in again.read()] == list(range(40, 640, 40))
+
+
+def test_frames_are_kept_longer_only_while_a_viewer_may_come_back(channel, watch, clock):
+    source = Source(channel)
+    send_each_second(source, channel, clock, range(100))
+    unwatched = channel.kept_bytes
+    watch().close()
+    send_each_second(source, channel, clock, range(110))
+    assert (unwatched, channel.kept_bytes) == (31 * 34, 121 * 34)
+    send_each_second(source, channel, clock, range(11))
+    assert channel.kept_bytes == unwatched
+
+
+def test_a_viewer_that_falls_30_s_behind_is_moved_up_though_its_frames_are_kept(channel, watch, clock):
+    source = Source(channel)
+    source.send([0])
+    late, too_late = watch(), watch()
+    send_each_second(source, channel, clock, range(1, 30))
+    assert len(late.read()) == 29
+    send_each_second(source, channel, clock, range(30, 33))
+    assert too_late.read() == ["skipped", "state"]
 
 
 def test_a_restarted_rig_gives_a_new_description_and_its_first_sample(channel, watch):

@@ -1,10 +1,13 @@
 import socket
 import struct
+from itertools import islice
 
 import pytest
 from websockets.frames import Frame, Opcode
 
-from server.stream.sockets import framed
+from implantlab import wire
+from server.stream.direct import StreamProtocol, framed
+from server.stream.sockets import GATHER_S
 from tests.labs import until
 
 
@@ -22,3 +25,25 @@ def test_a_viewer_that_vanishes_while_it_catches_up_leaves_nothing_in_the_log(ad
             viewer.close_socket()
     until(lambda: not ada.ok("GET", "/rigs/pattern")["watchers"])
     assert [each.message for each in caplog.records if not each.name.startswith("websockets")] == []
+
+
+def _indices(viewer, count):
+    """Where each of so many blocks begins and ends."""
+    viewer.recv()
+    frames = (wire.decode_header(data) for data in viewer)
+    blocks = (each for each in frames if each.kind == wire.Kind.SAMPLES)
+    return [(each.start, each.start + each.rows) for each in islice(blocks, count)]
+
+
+@pytest.mark.parametrize("uvicorn", ["tested", "unknown"])
+def test_a_crowd_gets_every_frame_in_order_on_any_uvicorn(make_lab, monkeypatch, uvicorn):
+    monkeypatch.setattr("server.stream.sockets.CROWD", 1)
+    if uvicorn == "unknown":
+        monkeypatch.setattr("uvicorn.__version__", "9.0.0")
+    lab = make_lab()
+    ada = lab.person("ada")
+    with ada.socket("pattern") as first, ada.socket("pattern") as second:
+        for blocks in (_indices(first, 30), _indices(second, 30)):
+            assert [stop for _, stop in blocks[:-1]] == [start for start, _ in blocks[1:]]
+        direct = [each for each in lab.connections if isinstance(each, StreamProtocol)]
+        assert sorted(each._gather_s for each in direct) == ([0, GATHER_S] if uvicorn == "tested" else [])
