@@ -53,7 +53,7 @@ class Config(BaseSettings):
     lights_off: Annotated[str, AfterValidator(_clock_time)] = "19:00"
 
     block_ms: float = Field(10, ge=2, le=250)
-    simulator_processes: int = Field(max(4, os.cpu_count() or 0), ge=1)
+    simulator_processes: int = Field(default_factory=lambda: max(4, os.cpu_count() or 0), ge=1)
     pre_trigger_s: float = Field(60, ge=0, le=3600)
     lease_s: Positive = 120
     idle_stop_s: Positive = 60

@@ -311,7 +311,7 @@ def test_a_session_on_an_agent_resumes_there_or_is_closed_there_with_its_excerpt
     route = f"/sessions/{session['id']}"
     (excerpt,) = until(lambda: ada.ok("GET", "/sessions", tag="excerpt")["items"])
     ada.reach(excerpt, 0.1)
-    agent.endpoint._local._children["one"]._process.kill()
+    agent.endpoint._local._children["one"]._place[0].kill()
     until(lambda: [gap["cause"] for gap in ada.ok("GET", f"{route}/gaps")["items"]] == ["rig crashed"])
     assert (ada.ended(excerpt)["state"], ada.ok("GET", route)["state"]) == ("interrupted", "recording")
 

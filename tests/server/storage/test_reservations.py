@@ -8,7 +8,6 @@ import pytest
 from implantlab.signals import Channel, Stream
 from server.storage.claims import Claim
 from server.storage.forecast import seconds_left
-from server.worker import messages as m
 from tests.labs import until
 from tests.server.api.things import upload
 
@@ -87,9 +86,7 @@ def test_a_session_of_no_set_length_ends_before_it_takes_what_is_reserved(lab, a
     assert left()[endless["id"]] == (pytest.approx(3600, abs=30), "quota")
 
     disk.free = int(RESERVE / 2 + 0.95 * HOUR_BYTES)
-    for session in (planned, endless):
-        report = m.Progress(session=session["id"], duration_s=1, size_bytes=1)
-        lab.lab.recordings._check_quota(session["rig"], report)
+    lab.lab.recordings._check_space()
     assert "reserved for sessions of a set length" in ben.ended(endless)["reason"]
     assert ada.ok("GET", f"/sessions/{planned['id']}")["state"] == "recording"
 

@@ -1,5 +1,6 @@
 import socket
 import struct
+from contextlib import ExitStack
 from itertools import islice
 
 import pytest
@@ -29,8 +30,7 @@ def test_a_viewer_that_vanishes_while_it_catches_up_leaves_nothing_in_the_log(ad
 
 def _indices(viewer, count):
     """Where each of so many blocks begins and ends."""
-    viewer.recv()
-    frames = (wire.decode_header(data) for data in viewer)
+    frames = (wire.decode_header(viewer.recv(30)) for _ in range(3 * count))
     blocks = (each for each in frames if each.kind == wire.Kind.SAMPLES)
     return [(each.start, each.start + each.rows) for each in islice(blocks, count)]
 
@@ -41,9 +41,12 @@ def test_a_crowd_gets_every_frame_in_order_on_any_uvicorn(make_lab, monkeypatch,
     if uvicorn == "unknown":
         monkeypatch.setattr("uvicorn.__version__", "9.0.0")
     lab = make_lab()
-    ada = lab.person("ada")
-    with ada.socket("pattern") as first, ada.socket("pattern") as second:
+    (ada := lab.person("ada")).record("pattern")
+    with ada.socket("pattern") as first, ExitStack() as later:
+        first.recv(30)
+        (second := later.enter_context(ada.socket("pattern"))).recv(30)
         for blocks in (_indices(first, 30), _indices(second, 30)):
+            assert len(blocks) == 30
             assert [stop for _, stop in blocks[:-1]] == [start for start, _ in blocks[1:]]
         direct = [each for each in lab.connections if isinstance(each, StreamProtocol)]
         assert sorted(each._gather_s for each in direct) == ([0, GATHER_S] if uvicorn == "tested" else [])
