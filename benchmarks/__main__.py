@@ -32,6 +32,7 @@ PARTS = (
     "seizures",
     "accuracy",
     "simulation",
+    "lists",
     "classroom",
     "cluster",
     "startup",

@@ -85,20 +85,23 @@ def taught_rigs(caller: Caller) -> Select[str]:
     return select(CourseRig.id).where(CourseRig.course_id.in_(courses_of(caller, taught=True)))
 
 
-def visible(table: type[SharableRow], caller: Caller) -> ColumnElement[bool]:
-    if caller.admin:
-        return true()
-    shared: ColumnElement[bool] = table.shared.expression
+def ways_to_see(table: type[SharableRow], caller: Caller) -> list[ColumnElement[bool]]:
+    """For anyone but an admin. A row is visible if it meets any of these."""
+    shared: list[ColumnElement[bool]] = [table.shared == true()]
     if table is Session:
         handed = HandedSession.course_id.in_(courses_of(caller, taught=True))
-        shared |= Session.rig_id.in_(taught_rigs(caller))
-        shared |= Session.id.in_(select(HandedSession.session_id).where(handed))
-        shared &= Session.deleted_at.is_(None)
+        shared.append(Session.rig_id.in_(taught_rigs(caller)))
+        shared.append(Session.id.in_(select(HandedSession.session_id).where(handed)))
+        shared = [each & Session.deleted_at.is_(None) for each in shared]
     elif table is Run:
-        shared |= Run.rig_id.in_(taught_rigs(caller))
+        shared.append(Run.rig_id.in_(taught_rigs(caller)))
     elif table is StoredProtocol:
-        shared |= StoredProtocol.course_id.in_(courses_of(caller))
-    return or_(shared, table.user_id == caller.id)
+        shared.append(StoredProtocol.course_id.in_(courses_of(caller)))
+    return [table.user_id == caller.id, *shared]
+
+
+def visible(table: type[SharableRow], caller: Caller) -> ColumnElement[bool]:
+    return true() if caller.admin else or_(*ways_to_see(table, caller))
 
 
 def find(tx: Tx, table: type[Shared], row_id: str, caller: Caller, *, to_change: bool = False) -> Shared:
@@ -116,5 +119,7 @@ def find(tx: Tx, table: type[Shared], row_id: str, caller: Caller, *, to_change:
 
 def page(tx: Tx, query: Select[Listed], *, offset: int, limit: int) -> tuple[Sequence[Listed], int]:
     """Some of a query's rows, and how many there are in all."""
-    total = tx.scalar(select(func.count()).select_from(query.order_by(None).subquery()))
-    return tx.scalars(query.offset(offset).limit(limit)).all(), total or 0
+    rows = tx.scalars(query.offset(offset).limit(limit)).all()
+    if len(rows) < limit and (rows or not offset):
+        return rows, offset + len(rows)
+    return rows, tx.scalar(select(func.count()).select_from(query.order_by(None).subquery())) or 0

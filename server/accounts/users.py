@@ -53,9 +53,10 @@ class Accounts:
         with self._context.db.read() as tx:
             return self._existing(tx, name)
 
-    def all(self) -> Sequence[User]:
+    def all(self, *, containing: str = "", limit: int | None = None) -> Sequence[User]:
+        query = select(User).where(User.folded_name.contains(_folded(containing), autoescape=True))
         with self._context.db.read() as tx:
-            return tx.scalars(select(User).order_by(User.folded_name)).all()
+            return tx.scalars(query.order_by(User.folded_name).limit(limit)).all()
 
     def change(self, name: str, changes: Mapping[str, Any], *, by: str | None) -> User:
         """Set `role`, `disabled` or `quota_bytes`."""

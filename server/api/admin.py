@@ -65,8 +65,15 @@ def _issued(request: Request, row: models.Invitation, code: str) -> IssuedInvita
 
 
 @router.get("/users")
-def list_users(lab: TheLab, _: Admin) -> list[Account]:
-    return [account_of(lab, user) for user in lab.accounts.all()]
+def list_users(
+    lab: TheLab,
+    _: Admin,
+    q: Annotated[str, Query(max_length=200, description="A part of the name.")] = "",
+    limit: Annotated[int | None, Query(ge=1, le=1000, description="By default all.")] = None,
+) -> list[Account]:
+    """By name."""
+    users = lab.accounts.all(containing=q, limit=limit)
+    return [account_of(lab, *each) for each in zip(users, lab.storage.usages(users), strict=True)]
 
 
 @router.post("/users", status_code=201)

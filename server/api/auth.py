@@ -59,8 +59,8 @@ class IssuedToken(ApiToken):
     token: str = Field(description="Shown this once.")
 
 
-def account_of(lab: Lab, user: User) -> Account:
-    used, quota = lab.storage.usage(user.id)
+def account_of(lab: Lab, user: User, usage: tuple[int, int] | None = None) -> Account:
+    used, quota = usage or lab.storage.usage(user.id)
     fields = {name: getattr(user, name) for name in ("name", "role", "disabled", "created_at")}
     return Account(**fields, used_bytes=used, quota_bytes=quota)
 

@@ -67,9 +67,17 @@ class RigSchema(Reply):
 
 
 @router.get("")
-def list_rigs(lab: TheLab, caller: Who, students: bool = True) -> list[Rig]:
+def list_rigs(
+    lab: TheLab,
+    caller: Who,
+    students: bool = True,
+    others: Annotated[
+        int | None,
+        Query(ge=0, le=2**31 - 1, description="The most of other people's private rigs, held ones first."),
+    ] = None,
+) -> list[Rig]:
     """With `students=false`, other people's rigs in courses are left out."""
-    return [rig_view(lab, row, caller) for row in lab.rigs.all(caller, students=students)]
+    return [rig_view(lab, row, caller) for row in lab.rigs.all(caller, students=students, others=others)]
 
 
 @router.post("", status_code=201)

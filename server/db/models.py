@@ -25,6 +25,10 @@ def _unique_where(name: str, condition: str, *columns: str) -> Index:
     return Index(name, *columns, unique=True, sqlite_where=text(condition), postgresql_where=text(condition))
 
 
+def _index_where(name: str, condition: str, *columns: str) -> Index:
+    return Index(name, *columns, sqlite_where=text(condition), postgresql_where=text(condition))
+
+
 class Row(DeclarativeBase):
     type_annotation_map: ClassVar = {
         float: Double,
@@ -201,7 +205,7 @@ class Rig(Row):
     id: Mapped[str] = mapped_column(primary_key=True)
     name: Mapped[str]
     driver: Mapped[str]
-    user_id: Mapped[int | None] = mapped_column(ForeignKey("users.id"))
+    user_id: Mapped[int | None] = mapped_column(ForeignKey("users.id"), index=True)
     settings: Mapped[dict[str, Any]]
     max_hold_s: Mapped[float] = mapped_column(default=1800)
     max_recording_s: Mapped[float] = mapped_column(default=14 * 86400)
@@ -232,6 +236,7 @@ class Lease(UserRow):
     __table_args__ = (
         _unique_where("one_holder_a_rig", "granted_at IS NOT NULL AND ended_at IS NULL", "rig_id"),
         _unique_where("one_place_a_user", "ended_at IS NULL AND run_id IS NULL", "rig_id", "user_id"),
+        _index_where("ix_leases_open", "ended_at IS NULL", "rig_id"),
     )
 
     rig_id: Mapped[str] = mapped_column(ForeignKey("rigs.id", ondelete="CASCADE"))
@@ -256,7 +261,10 @@ class Booking(UserRow):
     """`state` is "booked", "claimed" (its owner came), "no_show" or "cancelled"."""
 
     __tablename__ = "bookings"
-    __table_args__ = (Index("ix_bookings_due", "outcome", "starts_at"),)
+    __table_args__ = (
+        Index("ix_bookings_due", "outcome", "starts_at"),
+        Index("ix_bookings_of_rig", "rig_id", "state", "ends_at"),
+    )
 
     rig_id: Mapped[str] = mapped_column(ForeignKey("rigs.id", ondelete="CASCADE"))
     title: Mapped[str]
@@ -286,10 +294,27 @@ class Schedule(UserRow):
     user: Mapped[User] = _user()
 
 
+_KEPT = "deleted_at IS NULL"
+
+
 class Session(SharableRow):
     """The index entry of a recording folder. It outlives its rig, so `rig_id` is no foreign key."""
 
     __tablename__ = "sessions"
+    # A row is wide, so each index has all that its queries ask about.
+    __table_args__ = (
+        Index("ix_sessions_of_user", "user_id", "deleted_at", "created_at", "size_bytes"),
+        _index_where("ix_sessions_in_bin", "deleted_at IS NOT NULL", "created_at", "deleted_at"),
+        _index_where("ix_sessions_by_time", _KEPT, "created_at", "deleted_at", "duration_s"),
+        _index_where("ix_sessions_of_rig", _KEPT, "rig_id", "created_at", "deleted_at"),
+        _index_where("ix_sessions_in_state", _KEPT, "state", "created_at", "deleted_at"),
+        # On PostgreSQL it lacks the text, since an entry there holds under 3 kB.
+        _index_where(
+            "ix_sessions_search",
+            _KEPT,
+            *("shared", "created_at", "deleted_at", "user_id", "rig_id", "state", "search_text"),
+        ),
+    )
 
     rig_id: Mapped[str | None]
     model: Mapped[str | None]
@@ -467,6 +492,7 @@ class Run(SharableRow):
     """`state` goes from "queued" to "running", and from either to "complete", "failed" or "cancelled"."""
 
     __tablename__ = "runs"
+    __table_args__ = (Index(None, "created_at", "user_id", "shared", "rig_id"),)
 
     rig_id: Mapped[str]
     booking_id: Mapped[str | None]
@@ -505,6 +531,7 @@ class Result(Row):
 
 class Upload(SharableRow):
     __tablename__ = "uploads"
+    __table_args__ = (Index(None, "created_at", "user_id", "shared"),)
 
     size_bytes: Mapped[int] = mapped_column(BigInteger)
     summary: Mapped[dict[str, Any]]
@@ -710,10 +737,11 @@ class AuditEntry(Row):
     """`user` is a name, or None where the lab or its command line acted."""
 
     __tablename__ = "audit"
+    __table_args__ = (Index(None, "action", "id"),)
 
     id: Mapped[int] = mapped_column(primary_key=True)
     at: Mapped[float]
     user: Mapped[str | None] = mapped_column(index=True)
     action: Mapped[str]
-    target: Mapped[str]
+    target: Mapped[str] = mapped_column(index=True)
     detail: Mapped[dict[str, Any]]

@@ -12,7 +12,7 @@ from implantlab.settings import SettingError, Settings, validate
 from implantlab.signals import Stream
 from server.context import Caller, Context, taught_rigs
 from server.db import Tx
-from server.db.models import CourseRig, Rig
+from server.db.models import CourseRig, Lease, Rig
 from server.drivers import MODELS, TWIN, DeclaredRig, LabFile, load_driver
 from server.errors import Conflict, Forbidden, Invalid, NotFound, Unavailable
 from server.rigs.controller import Controllers
@@ -83,18 +83,23 @@ class Rigs:
                     self._enter(tx, rig, host)
         return refusals
 
-    def all(self, caller: Caller, *, students: bool = True) -> list[Rig]:
-        """Without `students`, other people's rigs in courses are left out."""
-        query = select(Rig).order_by(Rig.created_at)
+    def all(self, caller: Caller, *, students: bool = True, others: int | None = None) -> list[Rig]:
+        """Without `students`, other people's rigs in courses are left out.
+
+        `others` is the most of other people's private rigs to give. Those that are held are taken first.
+        """
+        usual = select(Rig).where(Rig.user_id.is_(None) | (Rig.user_id == caller.id))
+        theirs = select(Rig).where(Rig.user_id != caller.id)
+        if not caller.admin:
+            theirs = theirs.where(Rig.id.in_(taught_rigs(caller)))
         if not students:
-            query = query.where(Rig.id.not_in(select(CourseRig.id).where(CourseRig.user_id != caller.id)))
+            theirs = theirs.where(Rig.id.not_in(select(CourseRig.id)))
+        held = Rig.id.in_(select(Lease.rig_id).where(Lease.ended_at.is_(None)))
         with self._context.db.read() as tx:
-            rows, taught = tx.scalars(query).all(), set(tx.scalars(taught_rigs(caller)))
+            rows = [row for row in tx.scalars(usual) if self.uses(caller, row)]
+            rows += tx.scalars(theirs.order_by(held.desc(), Rig.created_at.desc()).limit(others))
         order = {rig_id: place for place, rig_id in enumerate(self._declared)}
-        return sorted(
-            (r for r in rows if r.id in taught or self.uses(caller, r)),
-            key=lambda r: order.get(r.id, len(order)),
-        )
+        return sorted(rows, key=lambda row: (order.get(row.id, len(order)), row.created_at))
 
     def get(self, caller: Caller, rig_id: str, *, to_watch: bool = False) -> Rig:
         with self._context.db.read() as tx:

@@ -9,11 +9,12 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import Executable, bindparam, select
+from sqlalchemy import Executable, and_, bindparam, false, select, true
 
 from implantlab.recording import Recording, RecordingError, describe, open_recording
-from server.context import Caller, Context, find, page, visible
+from server.context import Caller, Context, find, visible, ways_to_see
 from server.db.models import Session, User
+from server.db.paging import Condition, apart, newest_of_parts, unindexed
 from server.errors import Conflict
 from server.jobs import Jobs
 from server.jobs.tasks import verify
@@ -65,6 +66,41 @@ def _one_visible(caller: Caller) -> Executable:
     return select(Session.id).where(Session.id == bindparam("id"), visible(Session, caller))
 
 
+def _parts(caller: Caller, search: Search) -> list[Condition]:
+    """The sessions that a search finds, each part by the index that is likely to leave the fewest to read."""
+    span: list[Condition] = [
+        Session.deleted_at.is_not(None) if search.binned else Session.deleted_at.is_(None)
+    ]
+    if search.since is not None:
+        span.append(Session.created_at >= search.since - _ROUNDING_S)
+    if search.until is not None:
+        span.append(Session.created_at < search.until - _ROUNDING_S)
+    narrow, wide = [], []
+    if search.subject_id is not None:
+        narrow.append(Session.subject_id == search.subject_id)
+    if search.owner is not None:
+        owner = select(User.id).where(User.folded_name == _folded(search.owner))
+        narrow.append(Session.user_id == owner.scalar_subquery())
+    if search.rig is not None:
+        wide.append(Session.rig_id == search.rig)
+    if search.state is not None:
+        wide.append(Session.state == search.state)
+    terms = search.text.split() + ([] if search.tag is None else [f"{_TAG}{search.tag}{_TAG}"])
+    words = [Session.search_text.contains(_folded(term), autoescape=True) for term in terms]
+
+    if narrow:
+        leads, rest = narrow[:1], [*narrow[1:], visible(Session, caller), *wide, *words]
+    elif not caller.admin:
+        leads, rest = apart(ways_to_see(Session, caller)), [*wide, *words]
+    elif search.binned:
+        leads, rest = [true()], [*wide, *words]
+    elif words or len(wide) > 1:
+        leads, rest = [Session.shared == true(), Session.shared == false()], [*wide, *words]
+    else:
+        leads, rest = wide or [true()], []
+    return [and_(lead, *span, unindexed(*rest)) for lead in leads]
+
+
 class Sessions:
     def __init__(self, context: Context, jobs: Jobs) -> None:
         self._context = context
@@ -100,24 +136,9 @@ class Sessions:
         self, caller: Caller, search: Search, *, offset: int, limit: int
     ) -> tuple[Sequence[Session], int]:
         """The newest first."""
-        in_bin = Session.deleted_at.is_not(None)
-        query = select(Session).where(visible(Session, caller), in_bin if search.binned else ~in_bin)
-        terms = search.text.split() + ([] if search.tag is None else [f"{_TAG}{search.tag}{_TAG}"])
-        query = query.where(*(Session.search_text.contains(_folded(t), autoescape=True) for t in terms))
-        if search.rig is not None:
-            query = query.where(Session.rig_id == search.rig)
-        if search.owner is not None:
-            query = query.where(Session.user.has(User.folded_name == _folded(search.owner)))
-        if search.subject_id is not None:
-            query = query.where(Session.subject_id == search.subject_id)
-        if search.state is not None:
-            query = query.where(Session.state == search.state)
-        if search.since is not None:
-            query = query.where(Session.created_at >= search.since - _ROUNDING_S)
-        if search.until is not None:
-            query = query.where(Session.created_at < search.until - _ROUNDING_S)
         with self._context.db.read() as tx:
-            return page(tx, query.order_by(Session.created_at.desc(), Session.id), offset=offset, limit=limit)
+            parts = _parts(caller, search)
+            return newest_of_parts(tx, Session, parts, Session.created_at, offset=offset, limit=limit)
 
     def change(self, caller: Caller, session_id: str, changes: Mapping[str, Any]) -> Session:
         with self._context.db.write() as tx:

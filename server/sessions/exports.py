@@ -5,6 +5,7 @@ import re
 import shutil
 import threading
 import time
+from collections import Counter
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -75,7 +76,7 @@ class Exports:
         self._jobs = jobs
         self._starting = threading.Lock()
         self._expired_at = 0.0
-        storage.export_bytes = lambda user_id: sum(each.size_bytes for each in self._of(user_id))
+        storage.export_bytes = self._bytes_by_user
         if context.config.member is None:
             for job in self._all():
                 if job.state == "running":
@@ -165,6 +166,12 @@ class Exports:
 
     def _of(self, user_id: int) -> list[Export]:
         return [each for each in self._all() if each.user_id == user_id]
+
+    def _bytes_by_user(self) -> Counter[int]:
+        sizes: Counter[int] = Counter()
+        for each in self._all():
+            sizes[each.user_id] += each.size_bytes
+        return sizes
 
     def _room(self, job: Export, kept: bool) -> Room:
         """What the export may take in all, with what it has written."""

@@ -7,7 +7,7 @@ full. Sessions and runs reserve their space when they are accepted, and all othe
 import shutil
 import threading
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -30,6 +30,7 @@ __all__ = ["OPEN_ENDED_S", "Storage", "TimeLeft", "bytes_per_s", "check_disk", "
 OPEN_ENDED_S = 60
 """A session with no set length needs room for this long to start."""
 _PENDING_S = 60
+_AT_A_TIME = 1000
 _KEPT = select(
     User.id,
     User.quota_bytes.label("quota"),
@@ -65,12 +66,12 @@ def check_disk(
 
 
 class Storage:
-    """Its owner sets `export_bytes`, which gives the size of an account's exports."""
+    """Its owner sets `export_bytes`, which gives the size of each account's exports."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self.reserve_bytes = context.config.reserve_mb * 1e6
-        self.export_bytes: Callable[[int], int] = lambda user_id: 0
+        self.export_bytes: Callable[[], Counter[int]] = Counter
         self._accepting = threading.Lock()
         self._pending: dict[str, tuple[Claim, float]] = {}
         """What has been accepted and may not have its row or its folder yet, each with when it lapses."""
@@ -92,7 +93,15 @@ class Storage:
     def usage(self, user_id: int) -> tuple[int, int]:
         """An account's used and allowed bytes. Sessions in the bin count, and so do exports."""
         kept, quota = self._kept(user_id)
-        return kept + self.export_bytes(user_id), quota
+        return kept + self.export_bytes()[user_id], quota
+
+    def usages(self, users: Sequence[User]) -> list[tuple[int, int]]:
+        """As `usage`, for many accounts at once."""
+        ids, exports = [user.id for user in users], self.export_bytes()
+        kept: dict[int, tuple[int, int]] = {}
+        for at in range(0, len(ids), _AT_A_TIME):
+            kept |= self._kept_by(ids[at : at + _AT_A_TIME])
+        return [(kept[each][0] + exports[each], kept[each][1]) for each in ids]
 
     def spare(self, user_id: int) -> tuple[float, float]:
         """The bytes of the disk, and of a user's quota, that are neither used nor reserved. Exports aside."""
@@ -222,7 +231,7 @@ class Storage:
         check_disk(needed, what, free=self.disk()[0], reserve=self.reserve_bytes, held=held)
         if user_id is None:
             return
-        (kept, quota), exports = self._kept(user_id), self.export_bytes(user_id)
+        (kept, quota), exports = self._kept(user_id), self.export_bytes()[user_id]
         held = sum(claim.left_bytes for claim in others if claim.user_id == user_id)
         if kept + exports + held + needed > quota:
             raise NoSpace(

@@ -5,8 +5,9 @@ import shutil
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from sqlalchemy import bindparam, select, update
+from sqlalchemy import Row, bindparam, select, update
 
 from implantlab.recording import FORMAT_VERSION, RecordingError, compress, event_index
 from implantlab.recording.compression import due_volumes
@@ -23,9 +24,11 @@ log = logging.getLogger(__name__)
 _WORTH_A_JOB_BYTES = 100_000
 _WORTH_A_JOB_WHILE_RECORDING_BYTES = 16_000_000
 _RETRY_S = 3600
-_SESSIONS = (
-    select(Session.id, Session.state).where(~Session.on_an_agent()).order_by(Session.created_at.desc())
-)
+_AT_A_TIME = 200
+_COLUMNS = select(Session.id, Session.state, Session.created_at).where(~Session.on_an_agent())
+_UNDER_WAY = _COLUMNS.where((Session.state == "recording") | Session.id.in_(bindparam("ids", expanding=True)))
+_NEWEST = _COLUMNS.where(Session.deleted_at.is_(None)).order_by(Session.created_at.desc())
+_NEXT = _COLUMNS.where(Session.id > bindparam("after")).order_by(Session.id)
 _DESTROYED = select(AuditEntry.id).where(
     AuditEntry.action == "session.destroy", AuditEntry.target == bindparam("id")
 )
@@ -39,19 +42,20 @@ class Compression:
         self._storage = storage
         self._jobs = Jobs(1, str(context.config.scratch_dir))
         self._ended: set[str] = set()
+        self._unfinished: set[str] = set()
+        self._walked_to = ""
         self._finished: set[str] = set()
         self._left_raw: set[Path] = set()
         self._failed_at: dict[str, float] = {}
 
     def check(self) -> None:
         """One round. A session that has ended waits for the next, since it is most often read just then."""
-        rows = self._context.db.rows(_SESSIONS)
+        rows = self._in_hand()
         waited, self._ended = self._ended, {row.id for row in rows if row.state != "recording"}
-        self._finished &= self._ended
+        self._unfinished = {row.id for row in rows}
         backlog_bytes = 0
-        for row in sorted(rows, key=lambda row: row.state != "recording"):
-            ended = row.id in self._ended
-            resting = self._context.clock() < self._failed_at.get(row.id, -_RETRY_S) + _RETRY_S
+        for row in sorted(rows, key=lambda row: (row.state != "recording", -row.created_at)):
+            ended, resting = row.id in self._ended, self._resting(row.id)
             if resting or (ended and (row.id in self._finished or row.id not in waited)):
                 continue
             if backlog_bytes > 1e9:
@@ -66,6 +70,21 @@ class Compression:
 
     def close(self) -> None:
         self._jobs.close()
+
+    def _resting(self, session_id: str) -> bool:
+        return self._context.clock() < self._failed_at.get(session_id, -_RETRY_S) + _RETRY_S
+
+    def _in_hand(self) -> list[Row[Any]]:
+        """Those under way or not yet done, the newest, and the next few on an endless walk through all."""
+        rows = self._context.db.rows
+        left = [each for each in self._unfinished - self._finished if not self._resting(each)]
+        found = [*rows(_UNDER_WAY, ids=left)]
+        if len(left) < 10 * _AT_A_TIME:
+            walked = rows(_NEXT.limit(_AT_A_TIME), after=self._walked_to)
+            self._walked_to = walked[-1].id if len(walked) == _AT_A_TIME else ""
+            found += [*rows(_NEWEST.limit(_AT_A_TIME)), *walked]
+        self._finished -= {row.id for row in found if row.state == "recording"}
+        return list({row.id: row for row in found}.values())
 
     def _compress(self, session_id: str, ended: bool) -> int:
         """Gives the raw bytes that it dealt with."""
@@ -84,7 +103,9 @@ class Compression:
             self._finished.add(session_id)
             if any(folder.glob("*.packed")):
                 change = update(Session).where(Session.id == session_id, Session.state != "recording")
-                change = change.values(size_bytes=folder_bytes(folder))
+                change = change.values(size_bytes=(size := folder_bytes(folder))).where(
+                    Session.size_bytes != size
+                )
                 self._context.db.later(lambda tx: tx.execute(change))
         return sum(sizes)
 

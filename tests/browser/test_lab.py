@@ -151,7 +151,7 @@ def test_hosts_are_listed_and_a_page_keeps_its_data_through_a_fail_over(tab):
 
     tab.expect_faults("503")
     problem = {"detail": "Another server is taking over."}
-    tab.page.route("**/api/v1/rigs", lambda route: route.fulfill(status=503, json=problem), times=1)
+    tab.page.route("**/api/v1/rigs?*", lambda route: route.fulfill(status=503, json=problem), times=1)
     tab.sees("Another server is taking over. What you see may be out of date.")
     expect(tab.link("winer7")).to_be_visible()
     expect(tab.page.get_by_role("alert")).to_have_count(0)

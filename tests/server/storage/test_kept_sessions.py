@@ -33,6 +33,22 @@ def test_a_session_is_compressed_as_it_grows_and_its_size_follows(make_lab, monk
     assert ada.ok("GET", "/me")["used_bytes"] == ada.ok("GET", f"/sessions/{ended}")["size_bytes"] < 120_000
 
 
+def test_old_sessions_are_reached_a_few_at_a_time(make_lab, monkeypatch):
+    monkeypatch.setattr("server.storage.compression._AT_A_TIME", 2)
+    lab = make_lab(compress=False)
+    ada, compression, done = lab.person("ada"), lab.lab.compression, []
+    sessions = [session_in(lab, ada, 10)[0] for _ in range(9)]
+    compress = compression._compress
+    monkeypatch.setattr(compression, "_compress", lambda *given: done.append(given[0]) or compress(*given))
+    compression.check()
+    compression.check()
+    assert set(sessions[-2:]) <= set(done)
+    assert len(done) <= 4
+    for _ in range(10):
+        compression.check()
+    assert sorted(done) == sorted(sessions)
+
+
 def test_every_route_shows_a_flipped_bit_as_a_gap(lab, ada):
     session, _ = session_in(lab, ada, 4000)
     folder, path = lab.lab.sessions.folder(session), f"/sessions/{session}"

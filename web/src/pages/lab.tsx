@@ -1,7 +1,6 @@
 import { useState } from "preact/hooks";
 import { api } from "../api/client";
 import { labStatus, mayChange, useMe } from "../api/lab";
-import { useQuery } from "../api/query";
 import type { Rig, Schemas } from "../api/types";
 import { go, link } from "../lib/router";
 import { when } from "../lib/time";
@@ -12,6 +11,7 @@ import { type Entries, Field, Form } from "../ui/form";
 import { Empty, Facts, Loaded, Origin, Page, State } from "../ui/parts";
 import { ReportLink } from "./characterization";
 import { GuideOffer } from "./guide";
+import { useRigs } from "./rigs";
 import { LatestSessions } from "./sessions/list";
 
 const OWN_CHIP = "twin";
@@ -132,7 +132,7 @@ function RigCard({ rig, reload }: { rig: Rig; reload(): Promise<void> }) {
 
 export function LabPage() {
   const me = useMe();
-  const query = useQuery(() => api("get", "/rigs", { students: false }), [], 3000);
+  const { query, showAll } = useRigs({ everyMs: 3000 });
   const groups = (rigs: Rig[]) =>
     Object.entries({
       "Shared rigs": rigs.filter((rig) => !rig.owner),
@@ -165,6 +165,7 @@ export function LabPage() {
           )
         }
       </Loaded>
+      {showAll}
       {query.data && <LatestSessions />}
     </Page>
   );

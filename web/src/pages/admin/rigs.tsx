@@ -8,6 +8,7 @@ import { closeDialog, confirmThen, openDialog } from "../../ui/dialog";
 import { type Entries, Field, Form } from "../../ui/form";
 import { Card, Loaded, Origin, State, Table } from "../../ui/parts";
 import { evict } from "../rig/head";
+import { useRigs } from "../rigs";
 import { Hosts } from "./hosts";
 
 const LIMITS = [
@@ -58,7 +59,7 @@ function editLimits(rig: Rig, reload: () => Promise<void>): void {
 }
 
 export function Rigs() {
-  const query = useQuery(() => api("get", "/rigs"), [], 3000);
+  const { query, showAll } = useRigs({ everyMs: 3000, students: true });
   const hosts = useQuery(() => api("get", "/hosts"), [], 3000).data ?? [];
   const stranded = (rig: Rig) =>
     rig.host &&
@@ -137,6 +138,7 @@ export function Rigs() {
           )}
         </Loaded>
       </Card>
+      {showAll}
       <Hosts hosts={hosts} />
     </div>
   );

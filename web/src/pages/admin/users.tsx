@@ -1,8 +1,10 @@
+import { useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { refreshLab, useMe } from "../../api/lab";
 import { useQuery } from "../../api/query";
 import type { Account, Schemas } from "../../api/types";
 import { link } from "../../lib/router";
+import { useSettled } from "../../lib/store";
 import { dateTime } from "../../lib/time";
 import { bytes, words } from "../../lib/units";
 import { Button, CopyButton } from "../../ui/button";
@@ -10,6 +12,7 @@ import { closeDialog, openDialog } from "../../ui/dialog";
 import { Check, type Entries, Field, Form } from "../../ui/form";
 import { Card, Empty, Loaded, Table } from "../../ui/parts";
 
+const LISTED = 50;
 const ROLES = [
   ["member", "Member: takes rigs, records and runs"],
   ["viewer", "Viewer: watches, and reads what is shared"],
@@ -32,7 +35,10 @@ function showLink(title: string, { url, expires_at }: Schemas["IssuedInvitation"
 
 export function Users() {
   const me = useMe();
-  const users = useQuery(() => api("get", "/users"), [], 15_000);
+  const [typed, setTyped] = useState("");
+  const [limit, setLimit] = useState<number | undefined>(LISTED);
+  const q = useSettled(typed.trim(), 250);
+  const users = useQuery(() => api("get", "/users", { q, limit }), [q, limit], 15_000);
   const links = useQuery(() => api("get", "/invitations"), [], 15_000);
 
   const invite = () => {
@@ -90,9 +96,19 @@ export function Users() {
   };
 
   const add = (
-    <Button look="primary" icon="plus" onClick={invite}>
-      Invite
-    </Button>
+    <>
+      <input
+        type="search"
+        aria-label="Find an account"
+        placeholder="Find an account"
+        maxLength={200}
+        value={typed}
+        onInput={(event) => setTyped(event.currentTarget.value)}
+      />
+      <Button look="primary" icon="plus" onClick={invite}>
+        Invite
+      </Button>
+    </>
   );
   return (
     <div class="stack">
@@ -125,6 +141,13 @@ export function Users() {
             </Table>
           )}
         </Loaded>
+        {users.data?.length === 0 && <Empty title="No account matches" />}
+        {limit && users.data?.length === limit && (
+          <div class="pager">
+            <span class="muted">The first {limit}</span>
+            <Button onClick={() => setLimit(undefined)}>Show all</Button>
+          </div>
+        )}
       </Card>
       <Card title="Links not yet used" flush>
         <Loaded query={links}>

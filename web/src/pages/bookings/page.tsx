@@ -10,6 +10,7 @@ import { Choice, type Entries, Field, Form } from "../../ui/form";
 import { Icon } from "../../ui/icons";
 import { tell } from "../../ui/notices";
 import { Card, Facts, Loaded, Page } from "../../ui/parts";
+import { useRigs } from "../rigs";
 import { Calendar, type Entry } from "./calendar";
 import { at, dateText, dateTimeText, daysLater, mondayOf } from "./days";
 import { NewSchedule, Schedules } from "./schedules";
@@ -59,7 +60,7 @@ export function BookingsPage() {
   const query = useQuery(() => calendarOf(span), [span], 10_000);
   const schedules = useQuery(() => api("get", "/schedules", { rig, limit: 20 }), [rig], 10_000);
   const reload = () => Promise.all([query.reload(), schedules.reload()]);
-  const everyRig = useQuery(() => api("get", "/rigs", { students: false }), []).data ?? [];
+  const everyRig = useRigs().rigs;
   const rigs = everyRig.filter(({ owner }) => !owner);
   const options = rigs.map(({ id, name }) => [id, name] as const);
   const nameOf = (id: string) => everyRig.find((each) => each.id === id)?.name ?? id;

@@ -8,6 +8,7 @@ import { Button } from "../../ui/button";
 import { confirmThen } from "../../ui/dialog";
 import { Banner, Card, Empty, Loaded, Page, State, Table, Tabs } from "../../ui/parts";
 import { Activities } from "../activities";
+import { useRigs } from "../rigs";
 import { Class } from "./class";
 import { type Course, type Exercise, MarkText } from "./parts";
 import { CourseSettings, JoinLink } from "./settings";
@@ -118,7 +119,7 @@ function Library({ course, all, reload }: { course: string; all: Exercise[]; rel
 
 function OwnRigs() {
   const me = useMe();
-  const rigs = useQuery(() => api("get", "/rigs", { students: false }), []).data;
+  const rigs = useRigs().query.data;
   const own = rigs?.filter((rig) => rig.owner === me.name && !rig.exercise);
   if (!own?.length) return null;
   return (

@@ -1,4 +1,5 @@
 // The editor, checked against the rig as it is typed, and the button that runs it.
+
 import { useRef, useState } from "preact/hooks";
 import { api, asProblem, Problem } from "../../api/client";
 import { useMe } from "../../api/lab";
@@ -12,6 +13,7 @@ import { Button } from "../../ui/button";
 import { Check, Choice } from "../../ui/form";
 import { complain } from "../../ui/notices";
 import { Card } from "../../ui/parts";
+import { useRigs } from "../rigs";
 import { Editor } from "./editor";
 
 const FAST = /^pace: *fast\b/m;
@@ -34,7 +36,7 @@ export function Composer({
   const file = useRef<HTMLInputElement>(null);
   const [bookingId, setBookingId] = useState(route.value.query.get("booking") ?? "");
   const [shared, setShared] = useState(false);
-  const rigs = useQuery(() => api("get", "/rigs", { students: false }), []).data ?? [];
+  const { rigs } = useRigs();
   const bookings = useQuery(() => api("get", "/bookings", { mine: true }), []).data ?? [];
   const booking = bookings.find(({ id }) => id === bookingId);
   const rig = booking?.rig ?? (chosenRig || null);

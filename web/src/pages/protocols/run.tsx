@@ -15,6 +15,7 @@ import { Check } from "../../ui/form";
 import { complain } from "../../ui/notices";
 import { Banner, Card, Empty, Facts, Loaded, Meter, Origin, Page, State } from "../../ui/parts";
 import { holds } from "../rig/standing";
+import { useRigs } from "../rigs";
 import { openInEditor } from "./draft";
 import { Editor } from "./editor";
 import { Results } from "./results";
@@ -39,7 +40,7 @@ function Run({ run, query }: { run: RunDetail; query: Query<RunDetail> }) {
   const edit = () =>
     openInEditor(me.name, text, mine && run.rig !== run.protocol.rig ? { rig: run.rig } : {});
   const inTheWay = useStore(leased).find((rig) => rig.id === run.rig && holds(rig));
-  const rigs = useQuery(() => api("get", "/rigs", { students: false }), []).data;
+  const rigs = useRigs().query.data;
   const exercise = rigs?.find((rig) => rig.id === run.rig)?.exercise;
   const cancel = () =>
     confirmThen(`Cancel ${run.name}?`, "What has been recorded and measured is kept.", "Cancel run", () =>

@@ -11,6 +11,7 @@ import { Button } from "../../ui/button";
 import { confirmThen } from "../../ui/dialog";
 import { Check, Choice } from "../../ui/form";
 import { Card, Empty, Loaded, Origin, Page, Pager, State, Table } from "../../ui/parts";
+import { useRigs } from "../rigs";
 import { Tags } from "./details";
 
 const STATES = ["recording", "complete", "interrupted", "failed"] as const;
@@ -117,7 +118,7 @@ export function SessionsPage() {
     offset: Number(get("offset")) || 0,
   };
   const query = useQuery(() => api("get", "/sessions", search), [search], 5000);
-  const rigs = useQuery(() => api("get", "/rigs"), []).data ?? [];
+  const { rigs } = useRigs({ students: true });
   const day = (label: string, name: string) => (
     <label class="choice">
       <span class="muted">{label}</span>

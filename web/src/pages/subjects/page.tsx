@@ -1,3 +1,4 @@
+import { useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { mayChange, useMe } from "../../api/lab";
 import { type Query, useQuery } from "../../api/query";
@@ -7,13 +8,14 @@ import { number } from "../../lib/units";
 import { Button } from "../../ui/button";
 import { DataTable } from "../../ui/data-table";
 import { confirmThen, openDialog } from "../../ui/dialog";
-import { Card, Empty, Facts, Loaded, Page, State, Table } from "../../ui/parts";
+import { Card, Empty, Facts, Loaded, Page, Pager, State, Table } from "../../ui/parts";
 import { SubjectImpedances } from "../impedance";
 import { askToDetect } from "../review/detect";
-import { ELECTRODE, SEXES, type Subject, SubjectForm, useSubjects } from "./form";
+import { ELECTRODE, SEXES, type Subject, SubjectForm } from "./form";
 
 export function SubjectsPage() {
-  const query = useSubjects();
+  const [offset, setOffset] = useState(0);
+  const query = useQuery(() => api("get", "/subjects", { offset }), [offset]);
   const add = () =>
     openDialog("New subject", <SubjectForm onSaved={({ id }) => go(["subjects", id])} />, true);
   return (
@@ -30,7 +32,7 @@ export function SubjectsPage() {
     >
       <Card flush>
         <Loaded query={query}>
-          {(subjects) =>
+          {({ items: subjects }) =>
             subjects.length ? (
               <Table list label="Subjects" head={["Name", "Group", "Species", "Sex", "Implanted", "Owner"]}>
                 {subjects.map((each) => (
@@ -57,6 +59,7 @@ export function SubjectsPage() {
             )
           }
         </Loaded>
+        {query.data && <Pager page={query.data} onChange={setOffset} />}
       </Card>
     </Page>
   );

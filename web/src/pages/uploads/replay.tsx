@@ -1,17 +1,17 @@
 import { api } from "../../api/client";
-import { useQuery } from "../../api/query";
 import type { FileDetail, Rig } from "../../api/types";
 import { go } from "../../lib/router";
 import { take } from "../../live/leases";
 import { type Entries, Field, Form } from "../../ui/form";
 import { Empty, Loaded } from "../../ui/parts";
 import { holds } from "../rig/standing";
+import { useRigs } from "../rigs";
 
 /** The group of settings that takes a signal of each unit. */
 const INPUTS: Record<string, string> = { V: "source", A: "chemistry" };
 
 export function Replay({ file }: { file: FileDetail }) {
-  const query = useQuery(() => api("get", "/rigs", { students: false }), []);
+  const { query } = useRigs();
   const signals = file.signals.filter(({ unit }) => INPUTS[unit]);
   const play = (rigs: Rig[]) => async (entries: Entries) => {
     const rig = await api("get", "/rigs/{id}", { id: rigs.find(({ id }) => id === entries.text("rig"))!.id });
