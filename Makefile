@@ -17,7 +17,7 @@ endif
 run: .venv/installed web manual
 	@exec "$(BIN)/implantlab" serve $(ARGS)
 
-test: .venv/installed-dev web tests/provider/node_modules/.package-lock.json manual
+test: .venv/installed-dev web tests/provider/node_modules/.package-lock.json
 	"$(BIN)/python" -m tests.browser.install
 	@# The tests start hundreds of processes, each of which would compile these where Python caches nothing.
 	@"$(BIN)/python" -m compileall -q implantlab server sim_backend hw_backend

@@ -12,6 +12,7 @@ import pytest
 
 from tests.browser.driving import chromium
 from tests.browser.first_session import first_session
+from tests.browser.manual import read_the_manual
 from tests.labs import ROOT, ProcessLab, environment
 
 _NOT_SOURCE = shutil.ignore_patterns(".*_cache", ".git", ".venv", "__pycache__", "node_modules", "static")
@@ -52,7 +53,7 @@ def test_an_installed_wheel_serves_the_whole_first_session(tmp_path, test_data):
     command = [shutil.which("implantlab", path=paths["scripts"])]
     with ProcessLab(tmp_path, command=command, PYTHONPATH="") as lab, chromium() as browser:
         first_session(lab, browser, tmp_path, test_data / "eeg" / "S002R01.edf")
+        read_the_manual(lab, browser, Path(paths["purelib"], "server", "static", "manual"))
         ada = lab.person("ada")
         assert len(ada.ok("GET", "/protocols/examples")) == 9
-        assert "--data-dir" in ada.get(f"{lab.url}/manual/reference/commands/").text
         assert "<svg" in ada.get("/rigs/fm/characterization").text

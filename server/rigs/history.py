@@ -74,6 +74,11 @@ def _faults(before: State, after: State) -> Iterator[tuple[str, ...]]:
         yield "recovered", "The rig is sending again."
 
 
+def _in_words(what: str) -> str:
+    """An action is one word, such as add_bolus. A marker's label is a person's own."""
+    return what.replace("_", " ") if what.isidentifier() else what
+
+
 def _reports(after: State) -> Iterator[tuple[str, ...]]:
     for effect in after.effects:
         match effect:
@@ -86,6 +91,7 @@ def _reports(after: State) -> Iterator[tuple[str, ...]]:
             case m.Disarmed():
                 yield "disarmed", f"The lab disarmed {', '.join(effect.names)}. {effect.reason}"
             case m.RunProgress(missed=[_, *_]):
-                listed = ", ".join(f"{each.what} at {each.at_s:g} s" for each in effect.missed[:_LISTED])
+                first = effect.missed[:_LISTED]
+                listed = ", ".join(f"{_in_words(each.what)} at {each.at_s:g} s" for each in first)
                 more = f", and {len(effect.missed) - _LISTED} more" if effect.missed[_LISTED:] else ""
                 yield "missed", f"The run missed {listed}{more}."

@@ -5,7 +5,7 @@ import pytest
 from server.api.pages import STATIC
 from tests.labs import PASSWORD, ThreadLab
 
-pytest.register_assert_rewrite("tests.browser.driving", "tests.browser.first_session")
+pytest.register_assert_rewrite("tests.browser.driving", "tests.browser.first_session", "tests.browser.manual")
 
 
 @pytest.fixture(scope="module")

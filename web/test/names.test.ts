@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import test from "node:test";
-import { eventName, pairsText, plainly, titleOf } from "../src/lib/names";
+import { eventName, pairsText, plainly, sessionName, titleOf } from "../src/lib/names";
 import { nextStep } from "../src/pages/guide-steps";
 
 test("a name is given in words, with the unit that it ends in", () => {
@@ -17,6 +17,12 @@ test("an action's label is put in words, and a person's marker is not", () => {
   assert.equal(eventName({ kind: "action", label: "add_bolus" }), "Add bolus");
   assert.equal(eventName({ kind: "marker", label: "add_bolus" }), "add_bolus");
   assert.equal(eventName({ kind: "settings", label: "my note", data: { gain_db: 40 } }), "my note");
+});
+
+test("a sweep's settings in a session's name are put in words, if a run made it", () => {
+  const name = "rat_7 (potential.bias_ua = 1, link.mode = wired)";
+  assert.equal(sessionName({ name, run: "r" }), "rat_7 (Potential bias: 1 µA, Link mode: wired)");
+  assert.equal(sessionName({ name, run: null }), name);
 });
 
 test("a message calls fields what the form does, and leaves people's names and files alone", () => {

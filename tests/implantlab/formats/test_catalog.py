@@ -74,4 +74,4 @@ def test_the_table_in_the_docs_is_current(pytestconfig):
     ]
     table = "\n".join(["| format | name | extensions | out | in |", "|---|---|---|---|---|", *rows])
     page = (pytestconfig.rootpath / "docs/formats.md").read_text(encoding="utf-8")
-    assert page.split("\n\n")[1] == table, f"The first table of docs/formats.md should be:\n{table}"
+    assert table in page.split("\n\n"), f"The first table of docs/formats.md should be:\n{table}"

@@ -1,7 +1,9 @@
 // A form drawn from a JSON Schema.
+
 import type { ComponentChildren } from "preact";
 import { useId, useState } from "preact/hooks";
 import { asProblem } from "../api/client";
+import { plainly } from "../lib/names";
 import { words } from "../lib/units";
 import { Complaint, Form, optionsOf } from "../ui/form";
 import { hasToggles, Input, type InputProps } from "./inputs";
@@ -38,7 +40,9 @@ function Setting(props: Props & { input(props: InputProps): ComponentChildren })
   const { editing, schema, path, value } = props;
   const id = useId();
   const fault = editing.faults[path.join(".")];
-  const help = [schema.description, rangeOf(schema)].filter(Boolean).join(" ");
+  // A script gives null where a person leaves the field empty.
+  const description = plainly(schema.description ?? "").replace(/\bNull\b/, "Empty");
+  const help = [description, rangeOf(schema)].filter(Boolean).join(" ");
   const attributes = {
     id,
     disabled: !!editing.disabled,

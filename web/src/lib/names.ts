@@ -87,6 +87,14 @@ export function eventName(event: { kind: string; label: string; data?: Record<st
     : label;
 }
 
+/** A run adds a sweep's settings to the names of its sessions, as in "Noise (potential.bias_ua = 1)". */
+export const sessionName = ({ name, run }: { name: string; run?: unknown }): string =>
+  run
+    ? name.replace(/(?<=\(|, )([a-z][\w.]*) = ([^,()]+)(?=[^()]*\)$)/g, (_, path, value) =>
+        pairOf(path, value).join(": "),
+      )
+    : name;
+
 const QUOTED_OR_NAME =
   /"[^"]*"|“[^”]*”|(?<!\w)'[^']*'|(?<![\w/\\=.-])[a-z][a-z0-9_]*(?:\.[a-z0-9_]+)*(?![\w/\\=-])/g;
 

@@ -1,8 +1,10 @@
 // Events a day, by subject and group, over the hours that were recorded.
+
 import { api } from "../../api/client";
 import { useQuery } from "../../api/query";
 import type { Schemas } from "../../api/types";
 import { darkHours } from "../../lib/daytime";
+import { plainly } from "../../lib/names";
 import { link, route, setQuery } from "../../lib/router";
 import { useStore } from "../../lib/store";
 import { number, words } from "../../lib/units";
@@ -254,7 +256,7 @@ export function Results() {
           <>
             {rates.notices.map((notice) => (
               <Banner key={notice} tone="warn">
-                <p>{notice}</p>
+                <p>{plainly(notice)}</p>
               </Banner>
             ))}
             {rates.subjects.length ? (

@@ -1,10 +1,12 @@
 // Recording, markers, elapsed time and disk left.
+
 import { useEffect, useRef, useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { labNow, labStatus, mayChange, useMe } from "../../api/lab";
 import type { Query } from "../../api/query";
 import type { Rig, SessionDetail } from "../../api/types";
 import { useKeys } from "../../lib/keys";
+import { sessionName } from "../../lib/names";
 import { link } from "../../lib/router";
 import { useStore, useTick } from "../../lib/store";
 import { clock, duration } from "../../lib/time";
@@ -36,7 +38,8 @@ function DiskLeft({ rig, share }: { rig: Rig; share: number }) {
   );
 }
 
-function Elapsed({ session, current }: { session: NonNullable<Rig["session"]>; current: boolean }) {
+function Elapsed(props: { session: NonNullable<Rig["session"]>; run: Rig["run"]; current: boolean }) {
+  const { session, run, current } = props;
   useTick(500);
   const elapsedS = Math.min(
     session.planned_s ?? Infinity,
@@ -51,7 +54,7 @@ function Elapsed({ session, current }: { session: NonNullable<Rig["session"]>; c
         {session.planned_s && <span class="muted">of {clock(session.planned_s)}</span>}
         <span class="session-name">
           {session.id ? (
-            <a href={link(["sessions", session.id])}>{session.name}</a>
+            <a href={link(["sessions", session.id])}>{sessionName({ name: session.name ?? "", run })}</a>
           ) : (
             `${session.owner}'s session`
           )}
@@ -148,7 +151,11 @@ export function Recorder({ rig, query, connected }: { rig: Rig; query: Query<Rig
     <section class={`recorder ${session ? "on" : ""}`} aria-label="Recording">
       {session ? (
         <>
-          <Elapsed session={{ ...session, unattended: session.unattended && !rig.run }} current={connected} />
+          <Elapsed
+            session={{ ...session, unattended: session.unattended && !rig.run }}
+            run={rig.run}
+            current={connected}
+          />
           <div class="row nowrap">
             <input
               aria-label="Marker label"

@@ -3,6 +3,7 @@ import { api } from "../../api/client";
 import { mayChange, useMe } from "../../api/lab";
 import { useQuery } from "../../api/query";
 import type { Session } from "../../api/types";
+import { sessionName } from "../../lib/names";
 import { link, route, setQuery } from "../../lib/router";
 import { useSettled, useStore } from "../../lib/store";
 import { dateTime, duration } from "../../lib/time";
@@ -26,7 +27,7 @@ function dayStart(day: string, later = 0): string | undefined {
 }
 
 function Row({ session, reload }: { session: Session; reload(): Promise<void> }) {
-  const { id, name } = session;
+  const [id, name] = [session.id, sessionName(session)];
   const destroy = () =>
     confirmThen(
       `Delete ${name} for good?`,

@@ -3,6 +3,7 @@ import { api } from "../../api/client";
 import { mayChange, useMe } from "../../api/lab";
 import { type Query, useQuery } from "../../api/query";
 import type { SessionDetail } from "../../api/types";
+import { sessionName } from "../../lib/names";
 import { go, link, useTitle } from "../../lib/router";
 import { dateTime, duration } from "../../lib/time";
 import { captionOf } from "../../plot/ink";
@@ -76,7 +77,8 @@ function Plots({ session, review, editable }: { session: SessionDetail; review: 
 }
 
 function Session({ session, query }: Props) {
-  const { id, name, streams = [] } = session;
+  const { id, streams = [] } = session;
+  const name = sessionName(session);
   const mine = mayChange(useMe(), session);
   const review = useReview(
     { kind: "sessions", id, streams, durationS: session.duration_s },

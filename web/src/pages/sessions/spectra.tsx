@@ -1,9 +1,11 @@
 // The spectra of several sessions in one plot. The address holds the choice, so a link reopens it.
+
 import { useRef, useState } from "preact/hooks";
 import { api, asProblem } from "../../api/client";
 import { useQuery } from "../../api/query";
 import type { Schemas, SessionDetail } from "../../api/types";
 import { csvOf } from "../../lib/csv";
+import { plainly } from "../../lib/names";
 import { link, route, setQuery } from "../../lib/router";
 import { fileName, save } from "../../lib/save";
 import { useStore } from "../../lib/store";
@@ -153,7 +155,9 @@ function Row({ line, onChange }: { line: Line; onChange(pick: Pick | null): void
           />
         )}
       </td>
-      <td class="wraps">{fault ? <span class="flag bad">{fault}</span> : found?.notices.join(" ")}</td>
+      <td class="wraps">
+        {fault ? <span class="flag bad">{fault}</span> : plainly(found?.notices.join(" ") ?? "")}
+      </td>
       <td class="actions">
         <Button icon="close" label={`Remove ${name}`} onClick={() => onChange(null)} />
       </td>

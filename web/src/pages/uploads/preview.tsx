@@ -1,6 +1,8 @@
 // What an import found in a file beside its samples: gaps, assumptions and the rows that it left out.
+
 import type { ComponentChildren } from "preact";
 import type { FileDetail } from "../../api/types";
+import { plainly } from "../../lib/names";
 import { quantity } from "../../lib/units";
 import { Table } from "../../ui/parts";
 
@@ -32,7 +34,7 @@ export function Findings({ preview }: { preview: NonNullable<FileDetail["preview
       <Fold title="Assumptions" total={assumptions.length} shown={assumptions.length} open>
         <ul>
           {assumptions.map(({ message }) => (
-            <li key={message}>{message}</li>
+            <li key={message}>{plainly(message)}</li>
           ))}
         </ul>
       </Fold>

@@ -4,7 +4,7 @@ import { useEffect, useId, useRef, useState } from "preact/hooks";
 import { api, asProblem } from "../../../api/client";
 import { useQuery } from "../../../api/query";
 import type { Cell } from "../../../lib/csv";
-import { eventName } from "../../../lib/names";
+import { eventName, plainly } from "../../../lib/names";
 import { clock } from "../../../lib/time";
 import type { Mark } from "../../../plot/data";
 import { filtering } from "../../../plot/filters";
@@ -89,7 +89,7 @@ function Result({ outcome, caption, review }: { outcome: Outcome; caption: strin
   return (
     <>
       <p class="summary" role="status">
-        {summary} {notices.length > 0 && <span class="notice-text">{notices.join(" ")}</span>}
+        {summary} {notices.length > 0 && <span class="notice-text">{plainly(notices.join(" "))}</span>}
       </p>
       <div class={`outcome ${table?.narrow ? "narrow-table" : ""}`}>
         {plots}
