@@ -4,14 +4,17 @@ Both are at localhost and the lab is at 127.0.0.1, so the browser treats their r
 """
 
 import json
+import re
 
 import pytest
 from playwright.sync_api import expect
 
+from tests.browser.driving import Tab
 from tests.labs import PASSWORD, ThreadLab
 from tests.provider import SECRET, real_provider
+from tests.server.courses.school import QUIZ
 from tests.services import free_port
-from tests.stand_in import StandIn
+from tests.stand_in import INSTRUCTOR, StandIn
 
 PEOPLE = {
     "grace": {"preferred_username": "ada", "email": "ada@example.org", "groups": ["neuro"]},
@@ -75,3 +78,37 @@ def test_a_real_provider_signs_people_in_by_their_groups_and_never_by_their_name
     visitor.click("Sign out")
     visitor.link("Sign in with Campus").click()
     expect(visitor.link("Admin")).to_be_visible()
+
+
+def test_a_launch_sets_up_a_course_and_its_marks_go_back(lab, outside, browser, new_tab):
+    own = lab.person("tom", "member", PASSWORD)
+    course = own.ok("POST", "/courses", {"name": "Neural engineering", "seats": 5})["id"]
+    exercise = own.ok("POST", "/exercises", {"course": course, "exercise": QUIZ})["id"]
+    teacher = new_tab().sign_in("tom")
+    teacher.expect_faults(*ELSEWHERE)
+    outside.member("Tom <b>T</b>", INSTRUCTOR)
+    teacher.page.goto(f"{outside.url}/activity", wait_until="commit")
+    teacher.sees("as Tom <b>T</b>")
+    teacher.click("Yes, use this account")
+    teacher.field("Course in the lab").select_option(label="Neural engineering")
+    teacher.click("Continue")
+    with teacher.page.expect_response(re.compile("/activities/.")):
+        teacher.field("What Week l1 opens").select_option(label="Quiz")
+
+    outside.member("Sam")
+    with Tab(browser, lab.url) as student:
+        student.expect_faults(*ELSEWHERE)
+        student.page.goto(f"{outside.url}/framed")
+        with student.context.expect_page() as opened:
+            student.page.frame_locator("iframe").get_by_role("link", name="Open the lab").click()
+        expect(opened.value).to_have_url(f"{lab.url}/#/exercises/{exercise}")
+        expect(opened.value.get_by_role("heading", name="Quiz")).to_be_visible()
+
+    outside.failing, sam = 503, lab.person("Sam")
+    sam.ok("POST", f"/exercises/{exercise}/start")
+    sam.ok("POST", f"/exercises/{exercise}/hand-ins", {"answers": {"supply": 3.3}})
+    teacher.sees(re.compile("Sam: .*status 503"))
+    outside.failing = None
+    lab.skip(3600)
+    teacher.sees("1 sent")
+    assert [score["scoreGiven"] for score in outside.scores.values()] == [1]

@@ -146,6 +146,7 @@ export function AccountPage() {
       <div class="columns">
         <div class="stack">
           <Tokens issued={issued} onIssued={setIssued} />
+          {ways.data && <Identities identities={ways.data.identities} reload={ways.reload} />}
           <Card
             title="A script to start from"
             actions={<CopyButton text={() => text}>Copy script</CopyButton>}
@@ -164,7 +165,6 @@ export function AccountPage() {
             <Meter label="Share of the quota used" share={share} warn={share > 0.9} />
             <p class="help">Sessions, uploads and the bin all count.</p>
           </Card>
-          {ways.data && <Identities identities={ways.data.identities} reload={ways.reload} />}
           <Card title="Password">
             {ways.data?.has_password === false ? (
               <p class="help">This account has no password. An admin can send you a link that sets one.</p>
