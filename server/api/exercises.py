@@ -5,7 +5,7 @@ from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 from fastapi import APIRouter, Query, Response
-from pydantic import Base64Bytes, Field, StrictFloat, StringConstraints, model_validator
+from pydantic import AfterValidator, Base64Bytes, Field, StrictFloat, model_validator
 from sqlalchemy import select
 
 from implantlab.protocol.models import Column
@@ -72,8 +72,14 @@ class Marking(Body):
     extra_hand_ins: int | None = Field(None, ge=0, le=100, description="Beyond the exercise's own limit.")
 
 
+def _says_something(text: str) -> str:
+    if not text.strip():
+        raise ValueError("it should hold some words")
+    return text.strip()
+
+
 class NewComment(Body):
-    text: Annotated[Text, StringConstraints(strip_whitespace=True, min_length=1, max_length=5000)]
+    text: Annotated[Text, AfterValidator(_says_something)]
     student: Name | None = Field(None, description="For instructors: whose work it is on.")
 
 

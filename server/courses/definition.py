@@ -7,7 +7,6 @@ from functools import cache, cached_property, lru_cache
 from importlib.resources import files
 from typing import Annotated, Any, Self
 
-import yaml
 from pydantic import Field, StringConstraints, model_validator
 
 from implantlab.analysis.options import Name
@@ -21,6 +20,7 @@ from implantlab.settings import SettingError, Settings, replays, validate
 from server.courses.formulas import LINK_RANGE, evaluate, names_in
 from server.drivers import MODELS, load_driver
 from server.errors import Invalid
+from server.runs.stored import as_text
 from sim_backend.traits import MODELS_OF, Traits
 
 Hidden = Mapping[str, float]
@@ -242,7 +242,7 @@ def options_for(hidden: Hidden) -> dict[str, Any]:
 def read_exercise(source: str | Mapping[str, Any]) -> tuple[Definition, str]:
     """A checked exercise, and its text. Raises `Invalid`, with the `line` at fault."""
     try:
-        document = read_document(source)
+        document, text = read_document(source), as_text(source)
     except ProtocolError as error:
         reason = str(error).replace("A protocol", "An exercise").replace("one protocol", "one exercise")
         raise Invalid(reason, line=error.line) from None
@@ -254,7 +254,6 @@ def read_exercise(source: str | Mapping[str, Any]) -> tuple[Definition, str]:
     except SettingError as error:
         line = document.line_of(located((), error.field))
         raise Invalid(f"Line {line}: {error}" if line else str(error), field=error.field, line=line) from None
-    text = source if isinstance(source, str) else yaml.safe_dump(source, sort_keys=False, allow_unicode=True)
     return definition, text
 
 

@@ -1,5 +1,6 @@
 """Protocols that are kept in the lab, with every version that they have had."""
 
+import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,6 +8,7 @@ import yaml
 from sqlalchemy import func, select
 
 from implantlab.protocol import ProtocolError, parse
+from implantlab.protocol.document import read_document
 from server.context import Caller, Context, courses_of, find, page, visible
 from server.db import Tx
 from server.db.models import Course, ProtocolVersion, StoredProtocol
@@ -16,14 +18,23 @@ MAX_PROTOCOLS = 500
 MAX_VERSIONS = 200
 
 
+def as_text(source: Any) -> str:
+    """Text that reads back as these values. Raises `ProtocolError` if it would be too long."""
+    if isinstance(source, str):
+        return source
+    text = yaml.safe_dump(source, sort_keys=False, allow_unicode=True)
+    # PyYAML writes YAML 1.1, in which the text "1e3" needs no quotes. The lab reads 1.2.
+    if read_document(text).data != source:
+        read_document(text := json.dumps(source, indent=2))
+    return text
+
+
 def _read(source: Any) -> tuple[str, str]:
     """A protocol's name and text. Its form is checked here, and its settings when it meets a rig."""
     try:
-        parsed = parse(source)
+        return parse(source).protocol.name, as_text(source)
     except ProtocolError as error:
         raise Invalid(str(error), field=error.field or None, step=error.step, line=error.line) from None
-    text = source if isinstance(source, str) else yaml.safe_dump(source, sort_keys=False, allow_unicode=True)
-    return parsed.protocol.name, text
 
 
 class StoredProtocols:

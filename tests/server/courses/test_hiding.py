@@ -20,6 +20,7 @@ from server.courses.definition import Definition
 from server.drivers import LabFile, load_driver
 from server.hosts.nats.spool import Spool
 from server.worker import messages as m
+from sim_backend.sources.settings import Beaker
 from sim_backend.traits import MODELS_OF, Traits
 from tests.labs import until
 from tests.server.api.things import PLOT
@@ -45,7 +46,12 @@ EXERCISE = {
         {"id": "dose", "text": "In pA?", "answer": "sample_um * sensitivity_pa_per_um", "tolerance": 1}
     ],
 }
-SECRETS = [*HIDDEN.values(), HIDDEN["sample_um"] * HIDDEN["sensitivity_pa_per_um"], HIDDEN["sample_um"] + 1]
+SOLUTION = {*HIDDEN.values(), HIDDEN["sample_um"] * HIDDEN["sensitivity_pa_per_um"]}
+SECRETS = {
+    *SOLUTION,
+    HIDDEN["sample_um"] + 1,  # what the beaker holds after a bolus and the sample
+    Beaker(sensitivity_pa_per_um=HIDDEN["sensitivity_pa_per_um"]).sensitivity_a_per_um(700),
+}
 PROTOCOL = """
 seed: 1
 pace: fast
@@ -151,7 +157,7 @@ def test_no_route_stream_export_error_or_stored_file_gives_a_hidden_value_away(m
     said.append(("the audit log", {}, lab.person("root", "admin").get("/audit?limit=1000").content))
     leaks = {where: found for where, head, body in said if (found := secrets_in(body + str(head).encode()))}
     assert leaks == {}
-    assert secrets_in(json.dumps(school.solution(exercise, ada)).encode()) >= set(SECRETS[:-1])
+    assert secrets_in(json.dumps(school.solution(exercise, ada)).encode()) >= SOLUTION
 
     # Nor is she told the published chip's figures, as if they were hers.
     figures = {(each["stage"], each["name"]) for each in ada.ok("GET", f"/rigs/{rig}")["figures"]}

@@ -106,6 +106,7 @@ def test_work_is_between_its_student_and_the_instructors(school):
     ada.refused(422, "POST", f"{exercise}/plots", PLOT | {"png": "PHN2Zy8+"})
     teacher.refused(404, "GET", f"/sessions/{session}")
     ada.ok("POST", f"{exercise}/hand-ins", {"sessions": [session], "plots": [plot]})
+    ada.refused(422, "POST", f"{exercise}/comments", {"text": " \n"})
     ada.ok("POST", f"{exercise}/comments", {"text": "Is this right?"})
     assert teacher.get(f"{exercise}/plots/{plot}").content == b64decode(PLOT["png"])
     teacher.ok("GET", f"/sessions/{session}")
@@ -171,6 +172,11 @@ def test_an_exercise_keeps_its_hidden_values_and_hand_ins_once_students_have_the
 def test_a_faulty_exercise_is_refused_before_any_student_meets_it(exercise, complaint):
     with pytest.raises(Invalid, match=complaint):
         read_exercise(exercise)
+
+
+def test_an_exercise_that_came_as_values_reads_back_the_same_from_its_text():
+    exercise, text = read_exercise(QUIZ | {"name": "1e3", "text": "no\u2028yes"})
+    assert read_exercise(text)[0] == exercise
 
 
 def test_a_course_from_start_to_end_in_the_client(shared_lab, tmp_path):

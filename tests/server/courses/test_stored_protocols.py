@@ -23,8 +23,8 @@ def test_every_version_is_kept_as_it_was_written_and_none_is_saved_over_unseen(s
         for missing in (0, 3):
             with pytest.raises(LabError, match="has no version"):
                 stored.source(missing)
-        as_values = lab.store_protocol({"name": "no", "rig": "fm", "steps": [{"wait_s": 1e-6}]})
-        assert lab.request("POST", "/protocols/check", {"protocol": as_values.source()})["name"] == "no"
+        as_values = lab.store_protocol({"name": "1e3", "rig": "fm", "steps": [{"wait_s": 1e-6}]})
+        assert lab.request("POST", "/protocols/check", {"protocol": as_values.source()})["name"] == "1e3"
         stored.delete()
         assert [each.id for each in lab.stored_protocols()] == [as_values.id]
 
