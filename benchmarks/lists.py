@@ -126,4 +126,4 @@ def run(plan: Plan) -> Iterator[Row]:
         yield _slowdown("at rest", *(100 * each / rest_s for each in used_s), unit="% of a core")
         for served, accounts in zip(labs, sizes, strict=True):
             _check(served, accounts)
-        yield from compare(labs, plan.size(7, 2))
+        yield from compare(labs, plan.size(5, 2))

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import redirect_stderr
+from io import StringIO
 from pathlib import Path
 
 from benchmarks.harness.report import Plan, Row, at_least, median_row
@@ -17,7 +19,8 @@ STEPS_S = (0.01, 0.1)
 
 def _speed(model: str, seconds: float, folder: Path) -> float:
     started = time.process_time()
-    simulate(model, seconds, folder / "out.edf")
+    with redirect_stderr(StringIO()):  # its notices of what EDF cannot hold
+        simulate(model, seconds, folder / "out.edf")
     return seconds / (time.process_time() - started)
 
 

@@ -184,7 +184,7 @@ class Channel:
             self._state = {key: message[key] for key in self._state}
         self._current.add(Entry(0, None, wire.encode_message(0, message), time.monotonic()))
 
-    def expire(self) -> None:
+    def expire(self, *, for_resuming: bool = True) -> None:
         current = self._current
         watched = {cursor.feed for cursor in self._cursors}
         current.envelopes = {
@@ -192,7 +192,7 @@ class Channel:
         }
         awaited = self._cursors or time.monotonic() < self._watched_at + RESUME_S
         for feed in (current.raw, *current.envelopes.values()):
-            feed.expire(RESUME_S if awaited else KEPT_S)
+            feed.expire(RESUME_S if awaited and for_resuming else KEPT_S)
 
     @property
     def viewers(self) -> int:

@@ -126,5 +126,5 @@ def _pass_on(channel: Channel, data: bytes) -> None:
         channel.receive(data)
         return
     if message["type"] == "heartbeat":
-        channel.expire()
+        channel.expire(for_resuming=False)  # Floats for that long would take too much memory.
     channel.notify(message)
