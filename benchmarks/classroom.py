@@ -3,12 +3,14 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from benchmarks.harness.lab import Account, Lab, serve
 from benchmarks.harness.processes import cpu_ms_per_s, family, resident_mb
-from benchmarks.harness.report import Failed, Plan, Row, at_most, nothing_lost
+from benchmarks.harness.report import Failed, Plan, Row, at_most, figure, median_row, nothing_lost
 from benchmarks.harness.viewers import Tally, seat_at, watching
 
 REAL_TIME_S = 0.5
@@ -37,9 +39,16 @@ def _lost(lab: Lab, session: str, seconds: float) -> int:
     return sum(gap.length for stream in recording.streams for gap in recording.gaps(stream))
 
 
-def run(plan: Plan) -> Iterator[Row]:
-    size, window_s = plan.size(100, 6), plan.size(8, 1)
-    with serve(plan.folder) as lab, ThreadPoolExecutor(size) as pool:
+class _Class(NamedTuple):
+    start_up_s: float
+    cores: list[float]
+    late_s: float
+    memory_mb: float
+    lost: int
+
+
+def _teach(folder: Path, size: int, windows: int, window_s: float, **options: Any) -> _Class:
+    with serve(folder, **options) as lab, ThreadPoolExecutor(size) as pool:
         admin = lab.set_up()
         students = [lab.invite(admin, f"student{number}") for number in range(size)]
         asked_at = time.perf_counter()
@@ -50,7 +59,7 @@ def run(plan: Plan) -> Iterator[Row]:
         seats = [seat_at(each, rig, pattern=False) for each, rig in zip(students, rigs, strict=True)]
         with watching(seats, timed=True) as viewers:
             started = time.perf_counter()
-            cores = [cpu_ms_per_s(lab.process, window_s) / 1000 for _ in range(plan.runs)]
+            cores = [cpu_ms_per_s(lab.process, window_s) / 1000 for _ in range(windows)]
             ended = time.perf_counter()
             memory_mb = resident_mb(family(lab.process))
             tallies: list[Tally] = viewers.finish()
@@ -58,10 +67,25 @@ def run(plan: Plan) -> Iterator[Row]:
             pool.map(lambda each, session: each.call("POST", f"/sessions/{session}/stop"), students, sessions)
         )
         lost = sum(_lost(lab, session, ended - started) for session in sessions)
-
     late_s = max(_lateness_s(tally, rate_hz, started, ended) for tally in tallies)
-    yield at_most(f"{size} rigs started at once, until all record", [start_up_s], 15, "s")
-    yield at_most("CPU of the server and its workers", cores, 2, "cores")
-    yield at_most(f"the latest block in {ended - started:.0f} s", [late_s], REAL_TIME_S, "s")
-    yield at_most("resident memory, summed", [memory_mb / 1000], 3, "GB")
-    yield nothing_lost("samples lost, by viewers or recordings", lost + sum(tally.lost for tally in tallies))
+    return _Class(start_up_s, cores, late_s, memory_mb, lost + sum(tally.lost for tally in tallies))
+
+
+def run(plan: Plan) -> Iterator[Row]:
+    size, few, window_s = plan.size(100, 6), plan.size(20, 2), plan.size(6, 1)
+    shared = _teach(plan.folder / "shared", size, plan.runs, window_s)
+    yield at_most(f"{size} rigs started at once, until all record", [shared.start_up_s], 15, "s")
+    yield at_most("CPU of the server and its workers", shared.cores, 2, "cores")
+    yield at_most(f"the latest block in {plan.runs * window_s} s", [shared.late_s], REAL_TIME_S, "s")
+    yield at_most("resident memory, summed", [shared.memory_mb / 1000], 3, "GB")
+
+    apart = _teach(plan.folder / "apart", few, 1, window_s, simulator_processes=few)
+    figures = (
+        f"{figure(apart.start_up_s)} s, {figure(apart.cores[0])} cores, {figure(apart.memory_mb / 1000)} GB"
+    )
+    yield Row(f"{few} rigs with a process each", figures)
+    yield median_row(
+        "a rig's CPU, against that", [each / size / (apart.cores[0] / few) for each in shared.cores], "×"
+    )
+    yield median_row("a rig's memory, against that", [shared.memory_mb / size / (apart.memory_mb / few)], "×")
+    yield nothing_lost("samples lost, by viewers or recordings", shared.lost + apart.lost)

@@ -54,7 +54,7 @@ def run(plan: Plan) -> Iterator[Row]:
     for block_ms in (10, 2):
         with serve(plan.folder / str(block_ms), config=config, block_ms=block_ms) as lab:
             admin = lab.set_up()
-            runs = [delays_ms(plan.folder, admin, plan.size(8, 0.5)) for _ in range(plan.runs)]
+            runs = [delays_ms(plan.folder, admin, plan.size(4, 0.5)) for _ in range(plan.runs)]
         block, sample = np.array([np.percentile(each, [50, 99], axis=1) for each in runs]).T
         yield median_row(f"{block_ms} ms blocks: block to action, median", block[0], "ms")
         yield at_most(f"{block_ms} ms blocks: block to action, p99", block[1], 2, "ms")

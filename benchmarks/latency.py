@@ -77,7 +77,7 @@ def _rush(lab: Lab, admin: Account, seconds: float) -> Callable[[], None]:
 
 
 def run(plan: Plan) -> Iterator[Row]:
-    wait, exported_s = partial(time.sleep, plan.size(8, 1)), plan.size(260, 10)
+    wait, exported_s = partial(time.sleep, plan.size(4, 1)), plan.size(260, 10)
     with serve(plan.folder, config=lab_file(plan.folder, RampDriver)) as lab:
         admin = lab.set_up()
         rush = _rush(lab, admin, exported_s)

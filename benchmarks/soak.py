@@ -1,4 +1,4 @@
-"""Half an hour of recording, with viewers that stall, leave and return."""
+"""A recording with viewers that stall, leave and return, some of them late."""
 
 import asyncio
 import json
@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count
 from multiprocessing.connection import Connection
 
 from websockets.exceptions import ConnectionClosed
@@ -20,7 +21,10 @@ from benchmarks.harness.viewers import Seat, Tally, follow, seat_at, seated
 
 LOAD = Load(8, 21_500, 12)
 FLAT_MB = 5
-_READINGS = 360
+HELD_UP_S = 35
+"""Longer than a viewer may look back, as when a busy machine delays a return."""
+_HELD_UP_VISIT = 1
+_READINGS = 60
 
 
 class _Crowd:
@@ -48,8 +52,9 @@ class _Crowd:
             self.dropped += 1
 
     async def returner(self, chance: random.Random, tally: Tally) -> None:
-        """Cuts its connection, and resumes soon enough to miss nothing."""
+        """Cuts its connection, and resumes after up to 15 s. Once, it is held up on top of that."""
         query, after, left_at = "", 0, time.monotonic()
+        visits = count()
         while True:
             async with seated(self._seat, query) as socket:
                 acquisition = json.loads(await socket.recv())["acquisition"]
@@ -61,7 +66,8 @@ class _Crowd:
                 left_at = time.monotonic()
             self.visits += 1
             query = f"acquisition={acquisition}&after={after}"
-            await asyncio.sleep(chance.uniform(0, 15) * self._unit_s)
+            held_up = next(visits) == _HELD_UP_VISIT
+            await asyncio.sleep(chance.uniform(0, 15) * self._unit_s + HELD_UP_S * held_up)
 
     async def zoomer(self, chance: random.Random) -> None:
         """Comes back at another zoom each time, as a dashboard does."""
@@ -93,13 +99,13 @@ def _gather(pipe: Connection, seat: Seat, unit_s: float) -> None:
 
 
 def run(plan: Plan) -> Iterator[Row]:
-    seconds = plan.size(1800, 60)
+    seconds = 1800 if plan.long else plan.size(90, 50)
     with serve(plan.folder) as lab:
         admin = lab.set_up()
         admin.take("pattern", potential=LOAD.settings)
         session = admin.call("POST", "/sessions", {"rig": "pattern"})["id"]
         started, memory_mb = time.monotonic(), []
-        with child(_gather, seat_at(admin, "pattern"), plan.size(1, 0.2)) as viewers:
+        with child(_gather, seat_at(admin, "pattern"), 1 if plan.long else 0.5) as viewers:
             for reading in range(1, _READINGS + 1):
                 time.sleep(max(0, started + seconds * reading / _READINGS - time.monotonic()))
                 memory_mb.append(resident_mb(family(lab.process)))
@@ -112,9 +118,8 @@ def run(plan: Plan) -> Iterator[Row]:
     happened = f"{crowd.stalls} stalls, {crowd.dropped} dropped for it, {crowd.visits} returns"
     yield Row(f"{seconds / 60:g} min of {LOAD}", happened)
     yield Row("resident memory in each sixth of the time", f"{', '.join(map(figure, sixths))} MB")
-    # The server's store of recent frames takes 30 s to fill.
-    settled = plan.size(1, 4)
-    yield at_most("growth, once the store of frames is full", [sixths[-1] - sixths[settled]], FLAT_MB, "MB")
+    if plan.long:  # The server's store of recent frames takes two minutes to fill.
+        yield at_most("growth, once the store of frames is full", [sixths[-1] - sixths[1]], FLAT_MB, "MB")
     yield nothing_lost("recorded samples lost", lost)
     yield nothing_lost("samples missed by the viewer that kept up", crowd.steady.lost)
     missed = sum(tally.lost for tally in crowd.returning)

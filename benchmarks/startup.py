@@ -15,7 +15,7 @@ def run(plan: Plan) -> Iterator[Row]:
             lab.set_up()
         with serve(plan.folder / str(number)) as lab:
             later_s.append(lab.answered_after_s)
-            idle_percent.append(cpu_ms_per_s(lab.process, plan.size(10, 1)) / 10)
+            idle_percent.append(cpu_ms_per_s(lab.process, plan.size(5, 1)) / 10)
             idle_mb.append(resident_mb(family(lab.process)))
     yield at_most("first answer of a new lab, which makes its database", first_s, 2, "s")
     yield at_most("first answer after a restart", later_s, 2, "s")

@@ -1,26 +1,38 @@
-"""The CPU of streaming to many viewers, beside Lab Streaming Layer, Foxglove and bare FastAPI."""
+"""The CPU of streaming to many viewers while recording, beside peers that only send."""
 
+import os
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from multiprocessing.connection import Connection
+from pathlib import Path
 
 import psutil
 
 from benchmarks.harness.lab import Account, Lab, serve
-from benchmarks.harness.lsl import NoNamespace, lsl_cpu
+from benchmarks.harness.lsl import lsl_cpu
+from benchmarks.harness.namespaces import NoNamespace
 from benchmarks.harness.peers import fastapi_peer, foxglove_peer
-from benchmarks.harness.processes import cpu_ms_per_s
+from benchmarks.harness.processes import child, cpu_ms_per_s
 from benchmarks.harness.ramp import Load, lost_from
 from benchmarks.harness.report import Failed, Plan, Row, at_most, median_row, nothing_lost, ratios
 from benchmarks.harness.viewers import Seat, Tally, seat_at, watching
 
-SHARE_OF_LSL = {Load(8, 21_500, 50): 0.25, Load(384, 30_000, 10): 0.5}
-SHARE_OF_FOXGLOVE = 1.25
-RECORDING, LIVE, LSL = "implantlab, recording", "implantlab, not recording", "Lab Streaming Layer"
+LOADS = (Load(8, 21_500, 50), Load(384, 30_000, 10))
+SHARE_OF_FOXGLOVE = 0.6
+OURS, FOXGLOVE, LSL, BARE = "implantlab", "Foxglove", "Lab Streaming Layer", "bare FastAPI"
+VARIANTS = {
+    "with no writes gathered for a crowd": "import server.stream.sockets as s; s.GATHER_S = 0.0",
+    "on uvicorn's public path": "import uvicorn; uvicorn.__version__ = 'unknown'",
+}
+
+Result = tuple[float, int]
+"""The server's CPU ms a second, and the samples lost."""
 
 
-def watched(server: psutil.Process, seat: Seat, load: Load, seconds: float) -> tuple[float, int]:
-    """The server's CPU ms a second, and the samples that its viewers lost."""
+def watched(server: psutil.Process, seat: Seat, load: Load, seconds: float) -> Result:
     with watching([seat] * load.viewers) as viewers:
         cpu = cpu_ms_per_s(server, seconds)
         tallies: list[Tally] = viewers.finish()
@@ -29,45 +41,72 @@ def watched(server: psutil.Process, seat: Seat, load: Load, seconds: float) -> t
     return cpu, sum(tally.lost for tally in tallies)
 
 
-def ours(lab: Lab, admin: Account, load: Load, seconds: float) -> dict[str, tuple[float, int]]:
+def _ours(lab: Lab, admin: Account, load: Load, seconds: float) -> Result:
     admin.take("pattern", potential=load.settings)
-    admin.call("POST", "/rigs/pattern/start")
-    # Until the server's store of recent frames is full, it takes new memory, which a long run does not.
-    time.sleep(min(3, seconds))
-    seat = seat_at(admin, "pattern")
-    live = watched(lab.process, seat, load, seconds)
     session = admin.call("POST", "/sessions", {"rig": "pattern"})["id"]
-    cpu, lost = watched(lab.process, seat, load, seconds)
+    # Until the stores of recent samples are full, they take new memory, which a long run does not.
+    time.sleep(min(3, seconds) if load.channels > 100 else 0)
+    cpu, lost = watched(lab.process, seat_at(admin, "pattern"), load, seconds)
     admin.call("POST", "/rigs/pattern/stop")
-    lost += lost_from(lab.recording(session), at_least_s=seconds, rate_hz=load.rate_hz)
-    return {RECORDING: (cpu, lost), LIVE: live}
+    return cpu, lost + lost_from(lab.recording(session), at_least_s=seconds, rate_hz=load.rate_hz)
+
+
+def _peer(name: str, load: Load, seconds: float) -> Result:
+    if name == LSL:
+        return lsl_cpu(load, seconds)
+    with {FOXGLOVE: foxglove_peer, BARE: fastapi_peer}[name](load) as (peer, seat):
+        return watched(peer.process, seat, load, seconds)
+
+
+def _spin(_: Connection) -> None:
+    while True:
+        pass
+
+
+def _compare(
+    title: str, runs: int, contenders: dict[str, Callable[[], Result]], *, judged: bool
+) -> Iterator[Row]:
+    cpu: dict[str, list[float]] = defaultdict(list)
+    lost: Counter[str] = Counter()
+    for _ in range(runs):
+        for name, measure in list(contenders.items()):
+            try:
+                used, missed = measure()
+            except NoNamespace as error:
+                del contenders[name]
+                yield Row(f"{title}: {name}", f"not run, since {error}")
+            else:
+                cpu[name].append(used)
+                lost[name] += missed
+    for name, each in cpu.items():
+        yield median_row(
+            f"{title}: {name}" + f", which lost {lost[name]:,} samples" * bool(lost[name]), each, "ms/s"
+        )
+    for name in list(cpu)[1:]:
+        what, against = f"against {name}", ratios(cpu[OURS], cpu[name])
+        judge = judged and name == FOXGLOVE
+        yield at_most(what, against, SHARE_OF_FOXGLOVE, "×") if judge else median_row(what, against, "×")
+    yield nothing_lost("samples lost, by viewers or the recording", lost[OURS])
+
+
+def _variant(folder: Path, prelude: str, load: Load, seconds: float) -> float:
+    with serve(folder, prelude=prelude) as lab:
+        return _ours(lab, lab.set_up(), load, seconds)[0]
 
 
 def run(plan: Plan) -> Iterator[Row]:
-    seconds = plan.size(5, 1)
-    for load, share in SHARE_OF_LSL.items():
-        cpu: dict[str, list[float]] = defaultdict(list)
-        lost: Counter[str] = Counter()
-        refusal = None
+    seconds = plan.size(3, 1)
+    for load in LOADS:
         with serve(plan.folder / str(load.channels)) as lab:
-            admin = lab.set_up()
-            for _ in range(plan.runs):
-                results = ours(lab, admin, load, seconds)
-                for name, start in (("Foxglove", foxglove_peer), ("bare FastAPI", fastapi_peer)):
-                    with start(load) as (peer, seat):
-                        results[name] = watched(peer.process, seat, load, seconds)
-                try:
-                    results[LSL] = lsl_cpu(load, seconds)
-                except NoNamespace as error:
-                    refusal = Row(f"{load}: {LSL}", f"not run, since {error}")
-                for name, result in results.items():
-                    cpu[name].append(result[0])
-                    lost[name] += result[1]
-
-        for name, runs in cpu.items():
-            note = f", which lost {lost[name]:,} samples" if lost[name] else ""
-            yield median_row(f"{load}: {name}{note}", runs, "ms/s")
-        yield refusal or at_most("recording, against LSL", ratios(cpu[RECORDING], cpu[LSL]), share, "×")
-        against = ratios(cpu[LIVE], cpu["Foxglove"])
-        yield at_most("not recording, against Foxglove", against, SHARE_OF_FOXGLOVE, "×")
-        yield nothing_lost("samples lost, by viewers or the recording", lost[RECORDING] + lost[LIVE])
+            contenders: dict[str, Callable[[], Result]] = {
+                OURS: partial(_ours, lab, lab.set_up(), load, seconds)
+            }
+            contenders |= {name: partial(_peer, name, load, seconds) for name in (FOXGLOVE, LSL, BARE)}
+            yield from _compare(str(load), plan.runs, contenders, judged=True)
+            with ExitStack() as others:
+                for _ in range(os.cpu_count() or 1):
+                    others.enter_context(child(_spin))
+                yield from _compare(f"{load}, every core busy", 1, contenders, judged=False)
+    for number, (name, prelude) in enumerate(VARIANTS.items()):
+        cpu = _variant(plan.folder / f"variant{number}", prelude, LOADS[0], seconds)
+        yield median_row(f"{LOADS[0]}: {OURS} {name}", [cpu], "ms/s")

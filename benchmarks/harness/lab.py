@@ -85,12 +85,17 @@ class Account(httpx.Client):
 class Lab:
     """`answered_after_s` runs from the start of the process to the first answer of /health."""
 
-    def __init__(self, folder: Path, stack: ExitStack, options: dict[str, object]) -> None:
+    def __init__(self, folder: Path, stack: ExitStack, prelude: str, options: dict[str, object]) -> None:
         self.data_dir = folder / "lab"
         self._stack = stack
+        command = (
+            [sys.executable, "-c", f"{prelude}; import server.cli; server.cli.main()"]
+            if prelude
+            else IMPLANTLAB
+        )
         started = time.perf_counter()
         self._server = subprocess.Popen(
-            [*IMPLANTLAB, "serve", "--host", "127.0.0.1", "--port", "0", "--data-dir", str(self.data_dir)],
+            [*command, "serve", "--host", "127.0.0.1", "--port", "0", "--data-dir", str(self.data_dir)],
             stdout=subprocess.PIPE,
             text=True,
             cwd=folder,
@@ -139,8 +144,11 @@ class Lab:
 
 
 @contextmanager
-def serve(folder: Path, **options: object) -> Iterator[Lab]:
-    """The lab in `folder`, new unless one was served there before. It compresses only if it is told to."""
+def serve(folder: Path, *, prelude: str = "", **options: object) -> Iterator[Lab]:
+    """The lab in `folder`, new unless one was served there before. It compresses only if it is told to.
+
+    `prelude` is Python to run first in its process, which can switch a part of it off for a comparison.
+    """
     folder.mkdir(exist_ok=True)
     with ExitStack() as stack:
-        yield Lab(folder, stack, {"compress": False} | options)
+        yield Lab(folder, stack, prelude, {"compress": False} | options)

@@ -2,28 +2,22 @@
 
 import importlib
 import json
-import os
-import shutil
-import subprocess
 import sys
 import threading
 import time
 from dataclasses import astuple
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from benchmarks.harness import ramp
-from benchmarks.harness.lab import ROOT, environment
+from benchmarks.harness.namespaces import require_isolation, run_isolated
 from benchmarks.harness.peers import blocks
 from benchmarks.harness.processes import PATIENCE_S, child, cpu_ms_per_s
 from benchmarks.harness.report import Failed
 from benchmarks.harness.viewers import Tally
 
-_OUTER = "BENCHMARK_OUTER_NETWORK"
 _CONFIG = """\
 [ports]
 IPv6 = disable
@@ -41,46 +35,14 @@ _BUFFER_S = 10
 """LSL's default of 360 s would set aside gigabytes for each viewer."""
 
 
-class NoNamespace(Exception):
-    """LSL was not run."""
-
-
 def lsl_cpu(load: ramp.Load, seconds: float) -> tuple[float, int]:
     """The outlet's CPU ms a second, and the samples that its inlets lost."""
-    path = os.pathsep.join([os.environ.get("PATH", ""), "/usr/sbin", "/sbin"])
-    unshare, ip = shutil.which("unshare", path=path), shutil.which("ip", path=path)
-    if not (unshare and ip):
-        raise NoNamespace("a private network namespace needs Linux's unshare and ip")
-    flags = "-n" if os.geteuid() == 0 else "-rn"
-    isolated = [unshare, flags, "sh", "-c", '"$0" link set lo up && exec "$@"', ip]
-    trial = subprocess.run([*isolated, "true"], capture_output=True, text=True, check=False)
-    if trial.returncode:
-        raise NoNamespace(f"no private network namespace can be made ({trial.stderr.strip()})")
-    run = subprocess.run(
-        [*isolated, sys.executable, "-m", __name__, json.dumps([astuple(load), seconds])],
-        stdout=subprocess.PIPE,
-        cwd=ROOT,
-        env=environment() | {_OUTER: _network()},
-        check=False,
-    )
-    if run.returncode:
-        raise Failed("The LSL peer failed. Its error is above.")
-    cpu, lost = json.loads(run.stdout)
+    cpu, lost = json.loads(run_isolated(__name__, json.dumps([astuple(load), seconds])))
     return cpu, lost
 
 
-def _network() -> str:
-    return str(Path("/proc/self/ns/net").readlink())
-
-
-def _require_namespace() -> None:
-    up = [name for name, interface in psutil.net_if_stats().items() if interface.isup]
-    if _OUTER not in os.environ or os.environ[_OUTER] == _network() or up != ["lo"]:
-        sys.exit("LSL runs only in a private network namespace. Use `python -m benchmarks streaming`.")
-
-
 def _pylsl() -> Any:
-    _require_namespace()
+    require_isolation()
     pylsl = importlib.import_module("pylsl")
     pylsl.set_config_content(_CONFIG)
     return pylsl
@@ -125,7 +87,7 @@ def _inlets(pipe: Connection, load: ramp.Load) -> None:
 
 
 def _main() -> None:
-    _require_namespace()
+    require_isolation()
     shape, seconds = json.loads(sys.argv[1])
     load = ramp.Load(*shape)
     with child(_outlet, load) as outlet:

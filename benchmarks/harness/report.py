@@ -19,6 +19,7 @@ class Plan:
 
     folder: Path
     quick: bool
+    long: bool = False
 
     def size(self, full: Value, quick: Value) -> Value:
         return quick if self.quick else full
