@@ -26,11 +26,8 @@ PARTS = (
     "closed_loop",
     "overview",
     "storage",
-    "week",
     "analysis",
-    "review",
     "seizures",
-    "accuracy",
     "simulation",
     "lists",
     "classroom",
@@ -38,8 +35,12 @@ PARTS = (
     "startup",
     "soak",
 )
-# These have options and tables of their own. Each is given with the arguments of a quick run.
-SCRIPTS = {"large_session": ["--gigabytes", "0.1"], "dashboard": ["--minutes", "0.04"]}
+LONG_PARTS = ("week", "review", "accuracy")
+# These have options and tables of their own. Each has the arguments of a quick, a usual and a long run.
+SCRIPTS: dict[str, tuple[list[str], ...]] = {
+    "large_session": (["--gigabytes", "0.1"], ["--gigabytes", "0.5"], []),
+    "dashboard": (["--minutes", "0.04"], [], []),
+}
 
 
 def _machine() -> str:
@@ -62,7 +63,12 @@ def _others_cpu_s() -> float:
 def _run(name: str, plan: Plan) -> None:
     print(f"\n## {name}\n", flush=True)
     if name in SCRIPTS:
-        command = [sys.executable, "-m", f"benchmarks.{name}", *plan.size([], SCRIPTS[name])]
+        command = [
+            sys.executable,
+            "-m",
+            f"benchmarks.{name}",
+            *SCRIPTS[name][2 if plan.long else plan.size(1, 0)],
+        ]
         if subprocess.run(command, env=os.environ | {"TMPDIR": str(plan.folder)}, check=False).returncode:
             raise Failed("Its error is above.")
         return
@@ -72,9 +78,11 @@ def _run(name: str, plan: Plan) -> None:
 
 
 def main() -> int:
-    names = [*PARTS, *SCRIPTS]
+    usual = [*PARTS, *SCRIPTS]
+    names = [*usual, *LONG_PARTS]
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(names)}; by default all")
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(names))
+    parser.add_argument("--long", action="store_true", help=f"also {', '.join(LONG_PARTS)}, and larger sizes")
     parser.add_argument("--quick", action="store_true", help="one small run of each, too rough to quote")
     parser.add_argument("--folder", type=Path, help="where the recordings go, for the time of a part")
     options = parser.parse_args()
@@ -88,12 +96,12 @@ def main() -> int:
 
     compile_product()
     print(_machine())
-    status = 0
-    for name in options.parts or names:
+    status, began = 0, time.perf_counter()
+    for name in options.parts or (names if options.long else usual):
         others_s, started = _others_cpu_s(), time.perf_counter()
         with tempfile.TemporaryDirectory(dir=options.folder, prefix="benchmark-") as folder:
             try:
-                _run(name, Plan(Path(folder).absolute(), options.quick))
+                _run(name, Plan(Path(folder).absolute(), options.quick, options.long))
             except (Failed, httpx.HTTPError) as failure:
                 print(f"{name} failed. {failure}", file=sys.stderr)
                 status = 1
@@ -101,6 +109,7 @@ def main() -> int:
             took_s = time.perf_counter() - started
             cores = max(0.0, _others_cpu_s() - others_s) / took_s
             print(f"\nThat took {took_s:.0f} s, while other work took {cores:.2f} cores.", flush=True)
+    print(f"\nAll of it took {(time.perf_counter() - began) / 60:.1f} min.")
     return status
 
 

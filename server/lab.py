@@ -80,6 +80,7 @@ _SCHEDULES_S = 0.5
 _REVIEW_S = 10.0
 _JOBS_AT_ONCE = 2
 _RIGS = select(Rig).where(Rig.id.in_(bindparam("ids", expanding=True)))
+_OWNERS = _RIGS.with_only_columns(Rig.id, Rig.user_id)
 _NATS_WAIT_S = 5.0
 _SHUT_DOWN = "The lab was shut down."
 
@@ -251,15 +252,22 @@ class Lab:
     def may_watch(self, watching: Collection[tuple[Caller, str]]) -> set[tuple[Caller, str]]:
         """Those of these callers, each with a rig's id, who would still be let in."""
         roles = self.tokens.roles({caller.token_id for caller, _ in watching})
-        with self.context.db.read() as tx:
-            rigs = {rig.id: rig for rig in tx.scalars(_RIGS, {"ids": list({r for _, r in watching})})}
-        return {
-            (caller, rig_id)
-            for caller, rig_id in watching
-            if caller.token_id in roles
-            and rig_id in rigs
-            and self.rigs.sees(replace(caller, role=roles[caller.token_id]), rigs[rig_id])
+        valid = [(caller, rig_id) for caller, rig_id in watching if caller.token_id in roles]
+        # Most viewers of a class watch their own rigs, which a much cheaper query settles.
+        owners = {
+            row.id: row.user_id for row in self.context.db.rows(_OWNERS, ids=list({r for _, r in valid}))
         }
+        allowed = {(caller, rig_id) for caller, rig_id in valid if owners.get(rig_id) == caller.id}
+        if others := set(valid) - allowed:
+            with self.context.db.read() as tx:
+                rigs = {rig.id: rig for rig in tx.scalars(_RIGS, {"ids": list({r for _, r in others})})}
+            allowed |= {
+                (caller, rig_id)
+                for caller, rig_id in others
+                if rig_id in rigs
+                and self.rigs.sees(replace(caller, role=roles[caller.token_id]), rigs[rig_id])
+            }
+        return allowed
 
     def stop_rigs(self) -> None:
         """Make every rig that runs here safe and stop it. Its session is completed, or left to resume."""

@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from itertools import islice
 
 from sqlalchemy import exc
 from sqlalchemy.orm import Session
@@ -16,6 +17,8 @@ log = logging.getLogger(__name__)
 MAX_WAITING = 200_000
 """Past this, further writes are dropped, and the log says so."""
 STUCK_S = 2.0
+_AT_ONCE = 50
+"""So many share a transaction, since each waits for the disk."""
 OUTAGES = (exc.OperationalError, exc.InterfaceError, exc.InternalError, exc.TimeoutError)
 """Failures of the database or of the way to it, rather than of what is written."""
 
@@ -26,6 +29,9 @@ class _Write:
     queued_at: float
     write: Callable[[Session], object]
     then: Callable[[], object] | None
+
+
+_Batch = list[tuple[Hashable, _Write]]
 
 
 class Backlog:
@@ -52,22 +58,46 @@ class Backlog:
     def store(self, transaction: Callable[[], AbstractContextManager[Session]]) -> None:
         """Store what waits now. One thread at a time calls this. Raises if the database is out of reach."""
         last = self._added
-        while (first := self._first()) is not None and first[1].number <= last:
-            key, each = first
+        while batch := self._oldest(last):
             try:
-                with transaction() as tx:
-                    each.write(tx)
-                if each.then is not None:
-                    each.then()
+                self._store(batch, transaction)
             except OUTAGES:
                 raise
             except Exception:
-                log.exception("A write was refused by the database, and dropped")
-            with self._changed:
+                for one in batch:  # One of them was refused, which must not take the others with it.
+                    try:
+                        self._store([one], transaction)
+                    except OUTAGES:
+                        raise
+                    except Exception:
+                        log.exception("A write was refused by the database, and dropped")
+                        self._remove([one])
+
+    def _store(self, batch: _Batch, transaction: Callable[[], AbstractContextManager[Session]]) -> None:
+        with transaction() as tx:
+            for _, each in batch:
+                each.write(tx)
+                tx.flush()
+                tx.expunge_all()
+        for _, each in batch:
+            try:
+                if each.then is not None:
+                    each.then()
+            except Exception:
+                log.exception("What was to follow a write failed")
+        self._remove(batch)
+
+    def _oldest(self, last: int) -> _Batch:
+        with self._changed:
+            return [item for item in islice(self._waiting.items(), _AT_ONCE) if item[1].number <= last]
+
+    def _remove(self, batch: _Batch) -> None:
+        with self._changed:
+            for key, each in batch:
                 if self._waiting.get(key) is each:
                     del self._waiting[key]
-                self._moved_at = time.monotonic()
-                self._changed.notify_all()
+            self._moved_at = time.monotonic()
+            self._changed.notify_all()
 
     def wait_until_stored(self) -> bool:
         """False once what waits now has not moved for `STUCK_S`."""

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
-from sqlalchemy import select, update
+from sqlalchemy import bindparam, select, update
 
 from server.background import Background
 from server.context import Context
@@ -34,6 +34,12 @@ ENDINGS = {
     "account": "the account may no longer hold rigs",
     "run over": "its run was over",
 }
+_OPEN_LEASES = (
+    select(Lease).where(Lease.rig_id == bindparam("rig"), Lease.ended_at.is_(None)).order_by(Lease.ticket)
+)
+_CLAIMED = (Booking.state == "claimed") & (Booking.ends_at > bindparam("now"))
+_STANDING = select(Booking).where(Booking.rig_id == bindparam("rig"), (Booking.state == "booked") | _CLAIMED)
+_SCHEDULES = _STANDING.with_only_columns(Booking.schedule_id).distinct()
 _SLOTS_AHEAD = 4
 PATIENCE_S = 2.0
 """How long someone who asks for a rig waits for a hand-over that is under way, before they are queued."""
@@ -92,8 +98,7 @@ class Turns:
     def check_all(self) -> None:
         for rig_id, stored in list(self._stored.items()):
             if stored.leases or stored.bookings:
-                self.enforce(rig_id)
-                self._settle_if_due(rig_id)
+                self._settle_if_due(rig_id, self.enforce(rig_id))
 
     def settle_all(self) -> None:
         for rig_id in list(self._stored):
@@ -108,8 +113,10 @@ class Turns:
             controller.tell(EndSession(standing.session.id, m.EndRecording(reason=reason)))
         if lease is not None and lease.claimant in plan.ended:
             controller.tell(ending(lease.id, plan.ended[lease.claimant]))
-        elif (holder := standing.held()) is not None and controller.state.holds(holder.lease):
-            controller.tell(Admit(holder))
+        elif (holder := standing.held()) is not None:
+            state = controller.state
+            if state.holds(holder.lease) and state.wanted.holder != holder:
+                controller.tell(Admit(holder))
         return standing
 
     def settle(self, rig_id: str, *, patience_s: float | None = None) -> Standing:
@@ -147,12 +154,12 @@ class Turns:
         finally:
             self._settling[rig_id].release()
 
-    def _settle_if_due(self, rig_id: str) -> None:
-        if rig_id in self._stored and self._context.leading() and self._is_due(rig_id):
+    def _settle_if_due(self, rig_id: str, standing: Standing | None = None) -> None:
+        if rig_id in self._stored and self._context.leading() and self._is_due(rig_id, standing):
             self._background.soon(("settle", rig_id), partial(self.settle, rig_id, patience_s=0))
 
-    def _is_due(self, rig_id: str) -> bool:
-        standing, state = self.standing(rig_id), self._controllers[rig_id].state
+    def _is_due(self, rig_id: str, standing: Standing | None = None) -> bool:
+        standing, state = standing or self.standing(rig_id), self._controllers[rig_id].state
         if standing.holder is not None and not state.holds(standing.holder.id):
             return state.settled
         return standing.due
@@ -216,17 +223,14 @@ class Turns:
     def _read(self, tx: Tx, rig_id: str) -> Stored:
         if (rig := tx.get(Rig, rig_id)) is None:
             raise Conflict(f"The rig {rig_id} has just been deleted.")
-        still_open = select(Lease).where(Lease.rig_id == rig_id, Lease.ended_at.is_(None))
-        leases = tx.scalars(still_open.order_by(Lease.ticket)).all()
+        leases = tx.scalars(_OPEN_LEASES, {"rig": rig_id}).all()
         run_ids = [lease.run_id for lease in leases if lease.run_id]
         runs = tx.scalars(select(Run).where(Run.id.in_(run_ids))).all() if run_ids else []
-        claimed = (Booking.state == "claimed") & (Booking.ends_at > self._context.clock())
-        standing = select(Booking).where(Booking.rig_id == rig_id, (Booking.state == "booked") | claimed)
-        bookings = list(tx.scalars(standing.where(Booking.schedule_id.is_(None))))
-        # A schedule has thousands of slots. Each that comes or passes has this read again.
-        for schedule_id in tx.scalars(standing.with_only_columns(Booking.schedule_id).distinct()).all():
-            if schedule_id is not None:
-                its_own = standing.where(Booking.schedule_id == schedule_id)
-                bookings += tx.scalars(its_own.order_by(Booking.starts_at).limit(_SLOTS_AHEAD))
+        bookings: list[Booking] = []
+        wanted = {"rig": rig_id, "now": self._context.clock()}
+        for schedule_id in tx.scalars(_SCHEDULES, wanted).all():
+            its_own = _STANDING.where(Booking.schedule_id == schedule_id).order_by(Booking.starts_at)
+            # A schedule has thousands of slots. Each that comes or passes has this read again.
+            bookings += tx.scalars(its_own if schedule_id is None else its_own.limit(_SLOTS_AHEAD), wanted)
         bookings.sort(key=lambda booking: booking.starts_at)
         return Stored(rig, leases, {run.id: run for run in runs}, bookings)

@@ -4,8 +4,8 @@ import logging
 import queue
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -18,13 +18,16 @@ from server.latency import give_way
 from server.worker import messages as m
 from server.worker.pace import Pace
 from server.worker.publisher import Send
+from server.worker.turns import Turns
 from server.worker.worker import Worker, problem_in
 
 log = logging.getLogger(__name__)
 
 LOCK_WAIT_S = 10.0
-_TURN_WAIT_S = 10.0
-_opening = threading.Lock()
+_opening = Turns(10.0)
+"""Threads that import at once can deadlock."""
+_stepping = Turns(0.1)
+"""Threads that step at once hand the interpreter to and fro, which nearly doubles their cost."""
 
 
 def upload_signals(files_dir: Path, file: str) -> Sequence[Signal]:
@@ -43,17 +46,6 @@ def rig_lock(locks_dir: Path, rig: str) -> FileLock:
 def open_marker(locks_dir: Path, rig: str) -> Path:
     """A file that is there from the opening of a real rig until it has been closed, and so made safe."""
     return locks_dir / f"{rig}.open"
-
-
-@contextmanager
-def _in_turn() -> Iterator[None]:
-    """Rigs open one at a time, since threads that import at once can deadlock. A stuck one is passed."""
-    mine = _opening.acquire(timeout=_TURN_WAIT_S)
-    try:
-        yield
-    finally:
-        if mine:
-            _opening.release()
 
 
 class RigLoop:
@@ -82,14 +74,10 @@ class RigLoop:
     def run(self) -> m.Status | m.Died:
         """Gives its last report, once the rig is closed and its lock is free."""
         try:
-            with self._closed_after():
-                try:
-                    worker = self._open()
-                except Exception as error:
-                    self._report(m.refusal(self._order.id, problem_in(error)))
-                else:
-                    self.worker, self.stepped_at = worker, time.monotonic()
-                    self._serve(worker)
+            try:
+                self._open_and_serve()
+            finally:
+                self._close()
         except Exception as error:
             log.exception("Rig %s failed", self._start.rig)
             return m.Died(cause=f"The rig's worker failed ({error!r}). The lab's log has the details.")
@@ -101,12 +89,14 @@ class RigLoop:
         if self.worker is not None:
             self._close()
 
-    @contextmanager
-    def _closed_after(self) -> Iterator[None]:
+    def _open_and_serve(self) -> None:
         try:
-            yield
-        finally:
-            self._close()
+            worker = self._open()
+        except Exception as error:
+            self._report(m.refusal(self._order.id, problem_in(error)))
+        else:
+            self.worker, self.stepped_at = worker, time.monotonic()
+            self._serve(worker)
 
     def _close(self) -> None:
         with self._closing:
@@ -120,7 +110,7 @@ class RigLoop:
                 self._opened.enter_context(rig_lock(locks_dir, start.rig).acquire(timeout=LOCK_WAIT_S))
             except Timeout:
                 raise Conflict("An earlier process still holds this rig. End it, then start again.") from None
-        with _in_turn():
+        with _opening.take():
             driver = load_driver(start.driver, start.options)
             worker = Worker(
                 self._order,
@@ -174,5 +164,6 @@ class RigLoop:
                 worker.obey(message)
 
     def _step(self, worker: Worker) -> None:
-        worker.step()
+        with _stepping.take():
+            worker.step()
         self.stepped_at = time.monotonic()

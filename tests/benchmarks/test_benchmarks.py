@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from benchmarks.__main__ import PARTS
+from benchmarks.__main__ import LONG_PARTS, PARTS
 from benchmarks.harness.ramp import ramp
 from benchmarks.harness.report import Failed
 from benchmarks.harness.viewers import Tally
@@ -24,7 +24,7 @@ def test_a_part_runs_against_a_real_lab_and_leaves_nothing_behind(tmp_path):
 
 
 def test_every_part_loads():
-    assert all(callable(importlib.import_module(f"benchmarks.{name}").run) for name in PARTS)
+    assert all(callable(importlib.import_module(f"benchmarks.{name}").run) for name in (*PARTS, *LONG_PARTS))
 
 
 def test_a_viewer_counts_what_is_lost_and_fails_on_one_wrong_sample():
@@ -41,4 +41,4 @@ def test_a_viewer_counts_what_is_lost_and_fails_on_one_wrong_sample():
 def test_lsl_is_not_even_loaded_outside_a_namespace_of_its_own():
     # With the import blocked, a broken guard gives another error, and still starts no LSL.
     code = "import sys; sys.modules['pylsl'] = None; from benchmarks.harness import lsl; lsl._pylsl()"
-    assert python("-c", code).stderr.startswith("LSL runs only in a private network namespace")
+    assert python("-c", code).stderr.startswith("This runs only in a private network namespace")
