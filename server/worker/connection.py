@@ -7,7 +7,7 @@ from typing import Any
 
 from implantlab.device import ActionError, Device, DeviceContext, DeviceError, Driver, Files, PartlyFailing
 from implantlab.settings import SettingError, Settings
-from implantlab.signals import Event
+from implantlab.signals import Event, Stream
 from implantlab.timeline import Timeline
 from server.worker.clock import DeviceClock
 from server.worker.messages import DeviceState
@@ -51,6 +51,10 @@ class Connection:
             self._device_clock = DeviceClock(host_s=self.opened_at, device_s=0.0)
         else:
             self.opened_at = self._heard_at
+
+    @property
+    def streams(self) -> list[Stream]:
+        return [segment.stream for segment in self.timeline.segments]
 
     @property
     def speed(self) -> float | None:

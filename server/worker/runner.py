@@ -18,10 +18,11 @@ from implantlab.protocol.planning import Move, Plan, swept_text
 from implantlab.settings import SettingError
 from implantlab.signals import Event, Item
 from server.worker import messages as m
-from server.worker.acquisition import LATE_S, Acquisition
+from server.worker.acquisition import Acquisition
 from server.worker.measuring import Measuring
 from server.worker.recorder import MAX_QUEUED_BYTES, Recorder
 from server.worker.resumption import Skipped, last_record
+from server.worker.sessions import LATE_S
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +83,7 @@ class Runner:
             self._rig.step()
             return
         last_s = self._rig.time_s + _STRIDE_S
-        self._rig.follow_recorder()  # The rig's clock stands still while a session closes.
+        self._rig.sessions.follow_recorder()  # The rig's clock stands still while a session closes.
         self._listen([])
         while not self.over and self._rig.time_s < last_s and (until_s := self._next_instant_s()) is not None:
             self._rig.step(until_s)
@@ -107,7 +108,7 @@ class Runner:
 
     def _pick_up(self, place: m.Place) -> None:
         self._began_at = self._rig.opened_at
-        if (recorder := self._rig.recorder) is not None:
+        if (recorder := self._rig.sessions.recorder) is not None:
             self._follow(recorder, last_record(self._plan, place))
         else:
             self._shift_s = self._clock() - self._began_at - place.done_s - max(0.0, self._wall() - place.at)
@@ -245,7 +246,7 @@ class Runner:
 
     def _begin_session(self, move: Move) -> bool:
         """The lab enters the session, checks the disk and the quota, and then tells the rig to record."""
-        recorder = self._rig.recorder
+        recorder = self._rig.sessions.recorder
         if recorder is not None and recorder is not self._last_recorder and recorder.stop_s is not None:
             self._follow(recorder, move)
             self._asked = False
@@ -272,7 +273,7 @@ class Runner:
         self._shift_s = recorder.trigger_s - move.at_s - (move.duration_s - recorder.planned_s)
 
     def _end_session(self, move: Move) -> bool:
-        if self._rig.recording:
+        if self._rig.sessions.recording:
             return False
         self._check()
         self._recorder, self._shift_s = None, self._rig.time_s - move.at_s
@@ -296,7 +297,7 @@ class Runner:
     def _fail(self, reason: str) -> None:
         if (move := self._move) is not None:
             reason = str(self._parsed.document.error(reason + swept_text(move.swept), move.path))
-        self._rig.end_recording("interrupted", f"Its run failed. {reason}")
+        self._rig.sessions.end_recording("interrupted", f"Its run failed. {reason}")
         self.end("failed", reason)
 
     def _tell(self) -> None:

@@ -76,9 +76,9 @@ class Worker:
         try:
             rig.rules.replace(start.rules, rig.streams)
             if start.record is not None and start.outage is not None and unfinished is not None:
-                self._require_opened(rig.resume(start.record, unfinished, start.outage))
+                self._require_opened(rig.sessions.resume(start.record, unfinished, start.outage))
             elif start.record is not None:
-                self._require_opened(rig.record(start.record))
+                self._require_opened(rig.sessions.record(start.record))
             if start.run is not None:
                 self.runner = Runner(start.run, parsed, planned, rig, simulated=driver.simulated, **shared)
         except Exception:
@@ -90,7 +90,7 @@ class Worker:
     @property
     def done(self) -> bool:
         """It was told to stop, and the disk has all of its session."""
-        return self.rig.stopping and not self.rig.writing
+        return self.rig.sessions.stopping and not self.rig.sessions.writing
 
     def confirm(self, grant: m.Grant) -> None:
         now = self._clock()
@@ -102,15 +102,15 @@ class Worker:
         match command := order.command:
             case m.MakeSafe():
                 self.rig.epoch = order.epoch
-                self.rig.change_hands()
+                self.rig.sessions.forget_the_past()
                 self._answer(order, lambda: self._let_go(None))
             case m.Stop():
                 self._answer(order, lambda: self.stop("complete", command.reason, command.pause))
             case m.EndRecording():
-                self._answer(order, lambda: self.rig.end_recording(command.state, command.reason))
-            case _ if self.rig.stopping:
+                self._answer(order, lambda: self.rig.sessions.end_recording(command.state, command.reason))
+            case _ if self.rig.sessions.stopping:
                 self._report(m.refusal(order.id, Conflict("The rig is stopping. Start it again.")))
-            case m.Record() if self.rig.recording:
+            case m.Record() if self.rig.sessions.recording:
                 self._report(m.refusal(order.id, Conflict("The rig is already recording. Stop that first.")))
             case m.Record():
                 self._record(order, command)
@@ -126,13 +126,13 @@ class Worker:
                 self._answer(order, lambda: self.rig.mark(command))
 
     def step(self) -> None:
-        if (outage := self.rig.paused) is not None and not self.rig.stopping:
+        if (outage := self.rig.sessions.paused) is not None and not self.rig.sessions.stopping:
             self.stop("interrupted", outage.reason, outage.cause)
-        kept = self.rig.keeps_the_rig or (self.runner is not None and not self.runner.over)
+        kept = self.rig.sessions.keeps_the_rig or (self.runner is not None and not self.runner.over)
         if self._clock() >= (self._kept_until if kept else self._held_until):
             self._kept_until = self._held_until = math.inf
             self._let_go(LAPSED)
-            self.rig.end_recording("complete", LAPSED)
+            self.rig.sessions.end_recording("complete", LAPSED)
         if self._deferred is not None and self._deferred[1]():
             (order, _, finish), self._deferred = self._deferred, None
             self._answer(order, finish)
@@ -141,17 +141,17 @@ class Worker:
     def stop(self, state: m.EndState, reason: str | None, pause: str | None = None) -> None:
         """With the cause of a `pause`, a session or a run that can resume is left to do so."""
         runs_on = self.runner is not None and self.runner.resumable
-        if pause is not None and not self.rig.stopping and (runs_on or self.rig.resumable):
-            self.rig.pause(m.Outage(cause=pause, reason=reason or m.SERVER_STOPPED))
+        if pause is not None and not self.rig.sessions.stopping and (runs_on or self.rig.sessions.resumable):
+            self.rig.sessions.pause(m.Outage(cause=pause, reason=reason or m.SERVER_STOPPED))
             if self.runner is not None:
                 self.runner.pause()
-        self.rig.stopping = True
-        self._let_go(None if self.rig.paused else reason)
-        self.rig.end_recording(state, reason)
+        self.rig.sessions.stopping = True
+        self._let_go(None if self.rig.sessions.paused else reason)
+        self.rig.sessions.end_recording(state, reason)
 
     def _record(self, order: m.Order, command: m.Record) -> None:
         try:
-            recorder = self.rig.record(command)
+            recorder = self.rig.sessions.record(command)
         except SettingError as error:
             self._report(m.refusal(order.id, problem_in(error)))
         else:
@@ -168,7 +168,7 @@ class Worker:
 
     def _set_rules(self, order: m.Order, command: m.SetRules) -> None:
         def arm() -> None:
-            if order.epoch != self.rig.epoch or self.rig.stopping:
+            if order.epoch != self.rig.epoch or self.rig.sessions.stopping:
                 raise Conflict("The rig was made safe before the rules were armed. Set them again.")
             self.rig.set_rules(command.rules)
 
@@ -180,13 +180,13 @@ class Worker:
 
     def _begin(self, recorder: Recorder, epoch: int) -> None:
         self._require_opened(recorder)
-        if epoch == self.rig.epoch and self.rig.keeps_the_rig and self.runner is None:
+        if epoch == self.rig.epoch and self.rig.sessions.keeps_the_rig and self.runner is None:
             self.rig.drive_outputs()
 
     def _require_opened(self, recorder: Recorder) -> None:
         recorder.opened.wait()
         if recorder.failure is not None:
-            self.rig.recording = False
+            self.rig.sessions.recording = False
             raise NoSpace(recorder.failure)
 
     def _answer(self, order: m.Order, work: Callable[[], float | None]) -> None:

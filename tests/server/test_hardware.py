@@ -192,7 +192,7 @@ def stepped(tmp_path):
 
 def test_a_session_outlasts_unplugging_and_silence_and_can_be_stopped_while_silent(stepped, tmp_path):
     card, acquisition = stepped.card, stepped.acquisition
-    acquisition.record(Record(session="s", folder=tmp_path / "s", started_at=datetime.now(UTC)))
+    acquisition.sessions.record(Record(session="s", folder=tmp_path / "s", started_at=datetime.now(UTC)))
     stepped.run(1)
     card.plugged = False
     stepped.run(3)
@@ -204,9 +204,9 @@ def test_a_session_outlasts_unplugging_and_silence_and_can_be_stopped_while_sile
     stepped.run(2)
     card.pause()
     stepped.run(2)
-    acquisition.end_recording("complete", None)
+    acquisition.sessions.end_recording("complete", None)
     stepped.run(2)
-    acquisition.recorder.join()
+    acquisition.sessions.recorder.join()
 
     assert stepped.states == [
         "acquiring",

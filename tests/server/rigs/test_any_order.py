@@ -107,7 +107,7 @@ class AnyOrder(RuleBasedStateMachine):
             self.may_drive |= not isinstance(command, m.Act) and command != m.SetRules(rules=())
 
     def note_session(self):
-        recorder = self.world.worker and self.world.worker.rig.recorder
+        recorder = self.world.worker and self.world.worker.rig.sessions.recorder
         if recorder:
             self.spans[recorder.session] = recorder
             self.firsts.setdefault(recorder.session, round(recorder.origin_s * RATE_HZ))
@@ -216,7 +216,7 @@ class AnyOrder(RuleBasedStateMachine):
             getattr(o, "command", o) for o in self.world.to_worker
         ]
         rearming = any(isinstance(command, m.SetRules) for command in waiting)
-        if self.world.worker.rig.keeps_the_rig and not rearming:
+        if self.world.worker.rig.sessions.keeps_the_rig and not rearming:
             self.may_stimulate = False
         self.frozen = False
         self.world.kill()

@@ -163,7 +163,7 @@ def test_a_full_disk_pauses_the_session_with_safe_outputs_until_there_is_room(be
     bench.wait(1)
     assert bench.driven
     disk.free = 10
-    bench.worker.rig.recorder.join()
+    bench.worker.rig.sessions.recorder.join()
     bench.wait(20)
     assert (bench.driven, bench.ended, bench.state.shown.state) == (False, [], "offline")
     disk.free = 1000
@@ -310,7 +310,7 @@ def test_a_run_never_goes_on_before_the_place_that_it_had_reached(bench):
     """At a fast pace, or once the clock is put back, the wall clock tells too little of an outage."""
     bench.run([{"record": {"steps": [{"wait_s": 4}, {"set": {"level": 2}}, {"wait_s": 4}]}}])
     bench.wait(1)
-    bench.worker.rig.recorder.write = lambda item: None  # The rest never reaches the disk.
+    bench.worker.rig.sessions.recorder.write = lambda item: None  # The rest never reaches the disk.
     bench.wait(4)
     bench.kill()
     bench.now -= 4
@@ -328,7 +328,7 @@ def test_an_excerpts_end_is_not_told_of_as_the_end_of_the_session_beside_it(benc
     bench.ask(m.SetRules(rules=(rule,)))
     bench.ask(bench.start_command(record=bench.record_command("s", None), recordings_dir=bench.folder))
     bench.wait(0.15)
-    (excerpt,) = bench.worker.rig._excerpts.recorders
+    (excerpt,) = bench.worker.rig.sessions.excerpts.recorders
     bench.wait(0.5)
     excerpt.join()
     bench.wait(0.1)

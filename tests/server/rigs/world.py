@@ -171,7 +171,7 @@ class World:
     def step(self):
         if self.worker is None:
             return
-        if (recorder := self.worker.rig.recorder) is not None and self.disk.is_set():
+        if (recorder := self.worker.rig.sessions.recorder) is not None and self.disk.is_set():
             recorder.opened.wait()
             if recorder.finishing:
                 recorder.join()
@@ -183,7 +183,7 @@ class World:
     def kill(self):
         """The host has made the outputs safe by the time that it reports the death."""
         self.disk.set()
-        if (recorder := self.worker.rig.recorder) is not None:
+        if (recorder := self.worker.rig.sessions.recorder) is not None:
             recorder.opened.wait()
             if recorder.resumable and recorder.outcome is None:
                 recorder.pause(m.Outage(cause=m.CRASHED, reason="It was killed."))

@@ -86,7 +86,7 @@ class SteppedRig:
             self.acquisition.step()
 
     def record(self, **options):
-        self.acquisition.record(
+        self.acquisition.sessions.record(
             m.Record(session="s", folder=self.folder, started_at=datetime.now(UTC), **options)
         ).opened.wait()
 
@@ -95,7 +95,7 @@ class SteppedRig:
 
     def stop(self):
         """End the session, let the longest wait for late samples pass, and open the recording."""
-        self.acquisition.end_recording("complete", None)
+        self.acquisition.sessions.end_recording("complete", None)
         self.run(2)
         self.acquisition.close()
         return open_recording(self.folder)

@@ -48,8 +48,8 @@ class ProtocolRun:
         for wanted in self.of_kind(m.SessionWanted)[len(self.sessions) :]:
             self.sessions.append(name := f"s{len(self.sessions)}")
             details = {"folder": self.folder / name, "duration_s": wanted.duration_s}
-            self.acquisition.record(m.Record(session=name, started_at=datetime.now(UTC), **details))
-        if (recorder := self.acquisition.recorder) is not None and recorder.finishing:
+            self.acquisition.sessions.record(m.Record(session=name, started_at=datetime.now(UTC), **details))
+        if (recorder := self.acquisition.sessions.recorder) is not None and recorder.finishing:
             recorder.join()
 
     def play(self, until=lambda: False):
@@ -57,7 +57,7 @@ class ProtocolRun:
         for _ in range(100_000):
             if until():
                 return self
-            if self.runner.over and not self.acquisition.recording:
+            if self.runner.over and not self.acquisition.sessions.recording:
                 self.acquisition.close()
                 return self
             self.step()

@@ -101,7 +101,7 @@ def test_stopping_keeps_samples_that_come_late(make_rig):
     rig.run(1)
     rig.card.while_silent = "keep"
     rig.run(0.5)
-    rig.acquisition.end_recording("complete", None)
+    rig.acquisition.sessions.end_recording("complete", None)
     rig.run(0.5)
     rig.card.while_silent = None
     recording = rig.stop()
@@ -114,9 +114,9 @@ def test_stopping_does_not_wait_for_a_device_that_stays_silent(make_rig):
     rig.run(1)
     rig.card.while_silent = "lose"
     rig.run(0.5)
-    rig.acquisition.end_recording("complete", None)
+    rig.acquisition.sessions.end_recording("complete", None)
     rig.run(1.6)
-    rig.acquisition.recorder.join()
+    rig.acquisition.sessions.recorder.join()
     assert gaps(open_recording(rig.folder)) == [(500, "device silent")]
 
 
@@ -131,7 +131,7 @@ def test_a_full_disk_ends_the_session_visibly_and_keeps_what_was_written(make_ri
 
     monkeypatch.setattr(os, "fsync", full)
     rig.run(1)
-    rig.acquisition.recorder.join()
+    rig.acquisition.sessions.recorder.join()
     rig.run(0.01)
     (ending,) = [report for report in rig.reports if isinstance(report, m.Recorded)]
     assert (ending.state, os.strerror(errno.ENOSPC) in ending.reason) == ("failed", True)
