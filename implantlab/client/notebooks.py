@@ -6,6 +6,8 @@ from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from implantlab.client import arrays, plotting
 from implantlab.client.connection import Connection, LabError
 from implantlab.signals import Event, Floats
@@ -20,7 +22,7 @@ class SessionArrays:
     """Each method reads one stream or montage, by default the main stream, and fetches only what is asked.
 
     The span is from `start_s` up to, but not including, `stop_s`, in seconds from the session's start.
-    `channels` are names or positions, and the result has them in that order.
+    `channels` are names or positions, and the result has them in that order. Booleans are a mask.
     """
 
     info: dict[str, Any]
@@ -166,6 +168,10 @@ class SessionArrays:
             return list(map(str, chosen))
         self.info = self._lab.request("GET", self._route)
         known = dict(enumerate(self._all_names(stream)))
+        if known and any(isinstance(each, bool | np.bool_) for each in chosen):
+            if len(chosen) != len(known) or np.array(chosen).dtype != bool:
+                raise ValueError(f"A mask has True or False for each of the {len(known)} channels. Give one.")
+            return self._names(stream, [name for at, name in known.items() if chosen[at]])
         for each in chosen:
             if known and not isinstance(each, str) and each not in known:
                 raise ValueError(f"There is no channel {each}. The positions are 0 to {len(known) - 1}.")

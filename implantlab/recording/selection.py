@@ -51,6 +51,9 @@ class Part:
 
     def fill(self, out: Floats, start: int) -> None:
         """Put the values from index `start` on into `(samples, chosen channels)`, NaN where missing."""
+        if not self.columns:
+            out[:] = np.nan
+            return
         step = max(1, (1 << 21) // len(self.store.segment.stream.channels))
         scale = np.array([channel.scale for channel in self.stream.channels], dtype=np.float64)
         offset = np.array([channel.offset for channel in self.stream.channels], dtype=np.float64)
@@ -141,6 +144,16 @@ class Selection:
                 begin, end = (first + self._rows_for(part, i - part.start) for i in (gap.start, gap.stop))
                 yield Gap(rows, begin, end - begin, gap.cause)
             at = part.rows.stop
+
+    def missing(self) -> list[tuple[int, int, str]]:
+        """The first row, length and cause of each gap, and of each stretch in which some channel was off."""
+        found = [(gap.start, gap.length, gap.cause) for gap in self.gaps()]
+        for part in self.parts:
+            present = set(part.positions)
+            if off := [each.name for at, each in enumerate(self.channels) if at not in present]:
+                names = ", ".join(off) if len(off) <= 4 else f"{off[0]} and {len(off) - 1} more"
+                found.append((part.rows.start, len(part.rows), f"{CHANNEL_OFF} ({names})"))
+        return sorted(found)
 
     def _rows_for(self, part: Part, samples: int) -> int:
         if part.stream.rate_hz == self.rate_hz:

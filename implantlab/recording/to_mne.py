@@ -25,7 +25,7 @@ def to_raw(selection: Selection, source: RecordingInfo, events: Iterable[Event])
         channels=selection.channels,
         rate_hz=selection.rate_hz,
         start_s=selection.start_s,
-        gaps=[(gap.start, gap.length, gap.cause) for gap in selection.gaps()],
+        gaps=selection.missing(),
         events=events,
         started_at=source.started_at,
         description=f"{'Simulated' if source.simulated else 'Recorded'} by implantlab, rig {source.rig}",

@@ -14,6 +14,7 @@ from matplotlib import pyplot
 from implantlab import LabError, open_recording
 from implantlab.client import Client
 from implantlab.recording import RecordingInfo, RecordingWriter
+from implantlab.recording.table import Table
 from implantlab.signals import Block, Channel, Event, Gap, Segment, Stream
 from tests.labs import ROOT, ThreadLab, environment
 from tests.server.api.things import upload
@@ -118,6 +119,34 @@ def test_channels_come_in_the_order_asked_by_name_label_or_position(session):
     np.testing.assert_allclose(session.to_numpy("pairs", stop_s=1, channels=[0])[:, 0], 2 * ramp(0, 1), 1e-6)
 
 
+@pytest.mark.parametrize("mask", [[False, True], np.array([False, True])])
+def test_booleans_are_a_mask_and_not_the_positions_0_and_1(session, mask):
+    np.testing.assert_allclose(session.to_numpy(stop_s=1, channels=mask), -ramp(0, 1)[:, None])
+
+
+@pytest.mark.parametrize("span", [(0.001, 0.002), (9.999, None)])
+def test_a_span_between_two_samples_is_not_taken_for_a_gap(session, span):
+    for method in (session.to_numpy, session.to_dataframe):
+        with pytest.raises(LabError, match="no sample"):
+            method(start_s=span[0], stop_s=span[1])
+
+
+def test_a_montage_is_nan_while_none_of_its_pairs_is_recorded(session):
+    values = session.to_dataframe("pairs", start_s=7)["a-b"]
+    np.testing.assert_allclose(values, [*2 * ramp(7, 8), *[np.nan] * 100], 1e-6)
+
+
+def test_the_time_for_which_a_channel_was_off_is_listed_as_a_gap(lab, session):
+    local = open_recording(lab.lab.sessions.folder(session.id))
+    for raw in (session.to_mne(start_s=8), local.to_mne(start_s=8)):
+        marks = [(each["description"], each["onset"], each["duration"]) for each in raw.annotations]
+        assert marks == [("BAD_gap: channel off (b)", 0, 2), ("late", 1, 0)]
+    assert list(session.to_mne(start_s=8, channels="a").annotations.description) == ["late"]
+    with pytest.warns(UserWarning, match="This span"):
+        filled = session.to_spikeinterface(start_s=7, fill_gaps=True)
+    assert filled.get_annotation("gaps") == [{"start_s": 8, "duration_s": 2, "cause": "channel off (b)"}]
+
+
 def test_a_stream_that_began_late_keeps_the_sessions_time_and_its_unit(session):
     frame = session.to_dataframe("chemical")
     assert (len(frame), frame["we"].first_valid_index(), frame.attrs["units"]) == (40, 2, {"we": "A"})
@@ -132,8 +161,34 @@ def test_a_change_of_rate_is_kept_in_a_frame_and_warned_of_in_an_array(session):
     with pytest.warns(UserWarning, match="recorded at 50 to 100 S/s") as warned:
         values = session.to_numpy(start_s=7, stop_s=9.5)
     assert warned[0].filename == __file__
-    np.testing.assert_allclose(values[:-1, 0], ramp(7, 9.49))
+    np.testing.assert_allclose(values[:, 0], ramp(7, 9.5))
     assert len(session.to_numpy(start_s=8)) == 100
+
+
+@pytest.mark.parametrize(
+    ("even", "hundredths"),
+    [
+        (True, [*range(25, 90), *[90] * 10, *range(100, 245)]),
+        (False, [*range(30, 100, 10), *range(100, 200), *range(200, 250, 10)]),
+    ],
+)
+def test_a_span_that_begins_and_ends_between_slow_samples_has_no_false_gap(tmp_path, even, hundredths):
+    """The rates are 10, 100 and 10 S/s. A segment's last sample is held for its own period."""
+    slow, fast = (Stream("potential", rate_hz, (Channel("a", "V", 1e-6),)) for rate_hz in (10, 100))
+    segments = [
+        Segment(0, slow),
+        Segment(1, fast, 10, 1.0, "settings"),
+        Segment(2, slow, 110, 2.0, "settings"),
+    ]
+    writer = RecordingWriter(
+        tmp_path / "s", RecordingInfo("bench", "pattern", True, BEGAN), segments=segments[:1]
+    )
+    for each in segments:
+        writer.write(_ramp(each, each.start_s, each.start_s + 1))
+    writer.close("complete")
+    table = Table(open_recording(tmp_path / "s"), "potential", 0.25, 2.45, None, even=even)
+    np.testing.assert_allclose(np.concatenate(list(table.pieces()))[:, 0], 1e-5 * np.array(hundredths))
+    assert (table.stretches[0].start_s, table.gaps()) == (pytest.approx(hundredths[0] / 100), [])
 
 
 def test_no_more_is_fetched_than_was_asked(session, monkeypatch):
@@ -149,6 +204,8 @@ def test_no_more_is_fetched_than_was_asked(session, monkeypatch):
         ({"stream": "spikes"}, LabError, "The streams are: potential, chemical, pairs"),
         ({"channels": ["c"]}, LabError, "Its channels are a, b"),
         ({"channels": [2]}, ValueError, "positions are 0 to 1"),
+        ({"channels": [True]}, ValueError, "each of the 2 channels"),
+        ({"channels": [False, False]}, ValueError, "at least one"),
         ({"channels": []}, ValueError, "at least one"),
         ({"start_s": 11}, LabError, "lasts 10 s"),
         ({"start_s": 2, "stop_s": 1}, LabError, "must be later"),
