@@ -83,6 +83,7 @@ FORGERIES = {
 class StandIn:
     """`person` has the claims of whoever is signed in, and `sign` makes a token of claims.
 
+    `details` are the claims that only userinfo gives, or None if it refuses.
     `failing` is a status with which to answer everything, or "cut" to hang up. `scores` is the gradebook.
     """
 
@@ -174,6 +175,8 @@ class StandIn:
             moduli = {name: key(name).public_key().public_numbers().n.to_bytes(256) for name in self.keys}
             known = [{"kty": "RSA", "kid": name, "e": "AQAB", "n": encode(n)} for name, n in moduli.items()]
             return 200, {"keys": [{"kty": "unheard of"}, *known]}
+        if path == "/userinfo" and self.details is None:
+            return 401, {"error": "invalid_token"}
         if path == "/userinfo":
             return 200, {"sub": self.person["sub"]} | self.details
         if path == "/token":

@@ -106,6 +106,10 @@ class Accounts:
             tx.execute(delete(Invitation).where(Invitation.kind == "setup", Invitation.note == server))
             return None if self._has_admin(tx) else self._invite(tx, "setup", "admin", server, None)[1]
 
+    def end_setup(self, tx: Tx) -> None:
+        """A setup link may lie in a log, and would work again if the lab lost its last admin."""
+        tx.execute(delete(Invitation).where(Invitation.kind == "setup"))
+
     def invite(self, role: Role, note: str, *, by: str) -> tuple[Invitation, str]:
         with self._context.db.write() as tx:
             invitation, code = self._invite(tx, "invite", role, note, None)

@@ -217,6 +217,14 @@ class Courses:
             )
         return self._seat(tx, course, enrolment, role, by)
 
+    def demote_in(self, tx: Tx, course_id: str, user: User) -> None:
+        """Make an instructor a student, unless they made the course or are its only instructor."""
+        course, enrolment = tx.get_one(Course, course_id), enrolment_of(tx, course_id, user.id)
+        if enrolment is not None and enrolment.role == "instructor" and course.user_id != user.id:
+            teaching = [each.id for each in members(tx, course_id, "instructor")]
+            if user.id in teaching and len(teaching) > 1:
+                self._seat(tx, course, enrolment, "student", user.name)
+
     def set_role(self, caller: Caller, course_id: str, name: str, role: CourseRole) -> None:
         """Add an instructor, change a member's role, or take back someone who was removed."""
         self.get(caller, course_id, to_teach=True)

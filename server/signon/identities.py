@@ -68,6 +68,8 @@ class Identities:
     def set_role(self, tx: Tx, identity: Identity, role: str) -> None:
         user = identity.user
         if user.role != role:
+            if user.role == "admin":
+                self._accounts.end_setup(tx)
             user.role, identity.demoted = role, role == "viewer"
             self._context.audit(tx, None, "user.change", user.name, role=role, issuer=identity.issuer)
             self._tokens.forget(user.id)

@@ -12,7 +12,7 @@ from authlib.oauth2.rfc6749.parameters import prepare_grant_uri
 from sqlalchemy import select
 
 from server.context import Caller, Context, courses_of
-from server.courses.catalogue import CourseRole, Courses, find_course
+from server.courses.catalogue import CourseRole, Courses, find_course, require_open
 from server.db import Tx
 from server.db.models import Activity, Course, Exercise, Identity, PlatformCourse
 from server.errors import BadRequest, Conflict, Forbidden
@@ -153,6 +153,8 @@ class Launches:
             identity = identity or self._identities.make_account(tx, who, "member")
             cookie = self._identities.sign_in(tx, identity, address)
             place = place or self._place(tx, launch, identity, course)
+            if launch.role == "student":
+                self._courses.demote_in(tx, place.course_id, identity.user)
             self._courses.enrol_in(
                 tx, place.course_id, identity.user_id, launch.role, guest=guest, by=identity.owner
             )
@@ -169,7 +171,7 @@ class Launches:
             course = self._courses.create_in(tx, caller, launch.course_name, seats)
             course.code = None  # Its students come from the platform.
         else:
-            course = find_course(tx, caller, str(course_id), to_teach=True)
+            require_open(course := find_course(tx, caller, str(course_id), to_teach=True))
         tx.add(place := PlatformCourse(**launch.place, course_id=course.id))
         self._context.audit(tx, caller.name, "course.connect", course.id, **launch.place)
         tx.flush()

@@ -7,12 +7,12 @@ and neither a restart nor an outage loses a mark.
 import math
 from datetime import UTC, datetime
 
-from sqlalchemy import select
+from sqlalchemy import func, select
 
 from server.alerts.alerts import Alerts
 from server.context import Context
 from server.courses.catalogue import members
-from server.db.models import Activity, Course, PlatformCourse, SentMark
+from server.db.models import Activity, Assignment, Course, HandIn, PlatformCourse, SentMark
 from server.errors import Problem
 from server.signon.activities import is_current, marks_for, queued_for, subjects_at
 from server.signon.platforms import Platforms
@@ -84,7 +84,9 @@ class Marks:
             place = activity.place
             subject = subjects_at(tx, place.issuer, [mark.user_id]).get(mark.user_id)
             enrolled = mark.user_id in {user.id for user in members(tx, place.course_id, "student")}
-        if subject is None or not enrolled:
+            own = (Assignment.exercise_id == activity.exercise_id, Assignment.user_id == mark.user_id)
+            handed_in_at = tx.scalar(select(func.max(HandIn.created_at)).join(Assignment).where(*own))
+        if subject is None or not enrolled or handed_in_at is None:
             with self._context.db.write() as tx:
                 if (row := tx.get(SentMark, mark_id)) is not None:
                     tx.delete(row)
@@ -93,23 +95,24 @@ class Marks:
         if (error := down.get(key)) is None:
             try:
                 platform = self._platforms.get(place.issuer, place.client_id)
-                platform.post_score(activity.line_item or "", self._score(mark, subject))
+                platform.post_score(activity.line_item or "", self._score(mark, subject, handed_in_at))
             except Refused as refusal:
                 error = str(refusal)
             except Problem as problem:
                 error = down[key] = str(problem)
         self._note(mark_id, activity, error)
 
-    def _score(self, mark: SentMark, subject: str) -> dict[str, object]:
-        # Moodle refuses a score that is not later than its own last change, so each try has the present time.
-        now = datetime.fromtimestamp(self._context.clock(), UTC)
+    def _score(self, mark: SentMark, subject: str, handed_in_at: float) -> dict[str, object]:
         return {
             "userId": subject,
             "scoreGiven": mark.score,
             "scoreMaximum": mark.maximum,
             "activityProgress": "Submitted" if mark.pending else "Completed",
             "gradingProgress": "PendingManual" if mark.pending else "FullyGraded",
-            "timestamp": now.isoformat(timespec="milliseconds"),
+            # Moodle refuses a score that is not later than its own last change, so each try has a new time.
+            "timestamp": _written(self._context.clock()),
+            # Without it, Canvas takes points given after the due date for a late submission.
+            "submission": {"submittedAt": _written(handed_in_at)},
         }
 
     def _note(self, mark_id: str, activity: Activity, error: str | None) -> None:
@@ -127,3 +130,7 @@ class Marks:
                 "The lab keeps trying, and the course's page lists them."
             )
             self._alerts.add("marks", message, rig_id=None, user_id=user.id, subject=activity.id)
+
+
+def _written(time: float) -> str:
+    return datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds")

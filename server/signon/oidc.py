@@ -90,17 +90,13 @@ class OpenIdConnect:
         options = self._options
         if not options.roles:
             return options.default_role or "viewer"
-        groups: Any = claims.get(options.groups_claim)
-        if groups is None:
-            if options.groups_claim in (claims.get("_claim_names") or ()):
-                raise Unavailable(
-                    f"You are in more groups than {self.name} will list. "
-                    "Its admins can have it send only the groups that are assigned to the lab."
-                )
-            groups = claims
-            for key in options.groups_claim.split("."):
-                groups = groups.get(key) if isinstance(groups, Mapping) else None
-        groups = groups if isinstance(groups, list) else [groups]
+        groups = self._groups(claims)
+        if groups is None and options.groups_claim in (claims.get("_claim_names") or ()):
+            raise Unavailable(
+                f"You are in more groups than {self.name} will list. "
+                "Its admins can have it send only the groups that are assigned to the lab."
+            )
+        groups = groups or []
         given = (
             role for role in _HIGHEST_FIRST if any(each in groups for each in options.roles.get(role, ()))
         )
@@ -122,19 +118,32 @@ class OpenIdConnect:
             nonce=attempt["nonce"],
             access_token=access_token,
         )
-        lacking = not label_in(claims, *_NAMES) or (self._options.roles and not self._has_groups(claims))
-        if lacking and access_token and "userinfo_endpoint" in metadata:
+        lacks_groups = bool(self._options.roles) and self._groups(claims) is None
+        lacking = lacks_groups or not label_in(claims, *_NAMES)
+        if not (lacking and access_token and metadata.get("userinfo_endpoint")):
+            return claims
+        try:
             more = self._remote.json(
                 "GET", metadata["userinfo_endpoint"], {"Authorization": f"Bearer {access_token}"}
             )
-            if more.get("sub") != claims["sub"]:
-                raise BadRequest(f"The details from {self.name} are of another subject than its token.")
-            return more | claims
-        return claims
+        except Unavailable:
+            if lacks_groups:
+                raise
+            return claims  # A name is only a label, and not worth a refusal.
+        if more.get("sub") != claims["sub"]:
+            raise BadRequest(f"The details from {self.name} are of another subject than its token.")
+        merged = more | claims
+        if lacks_groups:  # The token may have the outer part of a nested claim, which would hide them.
+            merged[self._options.groups_claim] = self._groups(more)
+        return merged
 
-    def _has_groups(self, claims: Mapping[str, Any]) -> bool:
+    def _groups(self, claims: Mapping[str, Any]) -> list[Any] | None:
+        """None if the claim is absent. Some providers give an object whose keys are the groups."""
         name = self._options.groups_claim
-        return name in claims or name.partition(".")[0] in claims
+        found: Any = claims
+        for key in [name] if name in claims else name.split("."):
+            found = found.get(key) if isinstance(found, Mapping) else None
+        return None if found is None else list(found) if isinstance(found, list | dict) else [found]
 
     def _redeem(self, metadata: Mapping[str, Any], code: str, attempt: Mapping[str, Any]) -> dict[str, Any]:
         body = prepare_token_request(

@@ -136,6 +136,29 @@ def test_roles_in_the_course_decide_and_names_take_nothing_over(lab, outside, en
     assert "removed" in refusal(student.launch(outside), 403)
 
 
+def test_a_former_assistant_becomes_a_student_but_the_courses_maker_does_not(enter):
+    teacher, assistant = enter("tom", INSTRUCTOR), enter("tia", INSTRUCTOR)
+    route = f"/courses/{teacher.outcome['course_id']}/class"
+    enter("tom").ok("GET", route)
+    enter("tia")
+    assistant.refused(403, "GET", route)
+    enter("tia", INSTRUCTOR).ok("GET", route)
+
+
+def test_a_full_or_archived_course_takes_nobody_and_leaves_no_account(lab, outside, browser, enter, course):
+    teacher = enter("tom", INSTRUCTOR)
+    course_id = teacher.outcome["course_id"]
+    enter("sam")
+    for change, words in (({"seats": 1}, "is full"), ({"archived": True}, "is archived")):
+        teacher.ok("PATCH", f"/courses/{course_id}", change)
+        enter("sam")
+        outside.member("latecomer", LEARNER, course)
+        assert words in refusal(browser().launch(outside), 409)
+    assert not lab.lab.accounts.all(containing="latecomer")
+    outside.member(f"tom {course}", INSTRUCTOR, "next year")
+    assert "is archived" in refusal(browser().launch(outside, course=course_id), 409)
+
+
 def test_someone_signed_in_is_asked_before_their_account_or_course_is_used(lab, outside, browser, course):
     own = lab.person("ida", "member", PASSWORD).ok("POST", "/courses", {"name": "Mine", "seats": 2})
     foreign = lab.person("joe").ok("POST", "/courses", {"name": "His", "seats": 2})
@@ -154,15 +177,18 @@ def test_someone_signed_in_is_asked_before_their_account_or_course_is_used(lab, 
     assert tab.me()[0] == "next at this computer"
 
 
-def test_marks_follow_hand_ins_and_points_also_those_from_before(lab, outside, enter, graded):
+def test_marks_follow_hand_ins_and_points_also_those_from_before(lab, outside, enter, graded, course):
     sam = enter("sam")
     graded.hand_in(sam, supply=3.3, why="Because.")
     graded.connect()
     assert until(lambda: graded.score("sam")) == (1, 6, "PendingManual")
     assert enter("sam").outcome["exercise_id"] == graded.exercise_id
-    lab.skip(2)
+    handed_in_by = lab.now()
+    lab.skip(60)
     graded.teacher.ok("PATCH", f"{graded.exercise}/work", {"student": sam.me()[0], "points": {"why": 1.5}})
     until(lambda: graded.score("sam") == (2.5, 6, "FullyGraded"))
+    submission = outside.scores[f"{course}-l1", f"id-sam {course}"]["submission"]
+    assert datetime.fromisoformat(submission["submittedAt"]).timestamp() <= handed_in_by
 
     code = graded.teacher.ok("POST", f"{graded.route}/link")["join_url"].rpartition("/")[2]
     (local := lab.person("by link")).ok("POST", "/courses/join", {"code": code})

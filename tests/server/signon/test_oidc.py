@@ -5,6 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from joserfc import jwt
+from joserfc.jwk import ECKey
 
 from server.drivers import read_lab_file
 from server.errors import Invalid, Unavailable
@@ -207,7 +209,36 @@ def test_the_tables_in_the_manual_are_valid_and_every_key_is_explained(tmp_path)
 def test_groups_can_lie_in_a_nested_claim_and_others_can_get_a_default(outside, browser, tmp_path):
     more = 'groups_claim = "realm.roles"\nroles.admin = ["staff"]\ndefault_role = "member"'
     with ThreadLab(tmp_path, outside.oidc_table(more)) as lab:
-        outside.now, tab = lab.now, browser(lab.url)
+        outside.now, tab, setup_code = lab.now, browser(lab.url), lab.lab.accounts.setup_code()
         for claims, role in (({"realm": {"roles": ["staff"]}}, "admin"), ({"realm": "staff"}, "member")):
             tab.sign_in(outside, sub="1", name="Ned", **claims)
             assert tab.me() == ("Ned", role)
+        # The lab has lost its only admin, and the link from its first start must not come back to life.
+        refusal(tab.post("/auth/join", json={"code": setup_code, "name": "x", "password": PASSWORD}), 403)
+        outside.details = {"realm": {"roles": ["staff"]}}
+        tab.sign_in(outside, sub="1", name="Ned", realm={"name": "campus"})
+        assert tab.me() == ("Ned", "admin")
+
+
+def test_groups_can_be_the_keys_of_an_object_and_the_audience_a_list(outside, browser):
+    claims = {"groups": {"neuro": {"1": "staff"}}, "aud": ["project", "lab"], "azp": "lab"}
+    (tab := browser()).sign_in(outside, **someone("zita") | claims)
+    assert tab.me() == ("zita", "member")
+
+
+def test_userinfo_may_fail_if_only_a_name_is_lacking_and_else_demotes_nobody(outside, browser):
+    outside.details, tab = None, browser()
+    tab.sign_in(outside, sub="nameless", groups=["neuro"])
+    assert tab.me() == ("user", "member")
+    assert "401" in refusal(browser().sign_in(outside, sub="nameless"), 503)
+    assert tab.me() == ("user", "member")
+
+
+def test_a_token_can_be_signed_with_an_elliptic_curve(lab, outside, browser, monkeypatch):
+    curve, answer = ECKey.generate_key("P-256"), outside.answer
+    keys = (200, {"keys": [curve.as_dict(private=False)]})
+    monkeypatch.setattr(outside, "answer", lambda at, *rest: keys if at == "/keys" else answer(at, *rest))
+    outside.sign = lambda claims: jwt.encode({"alg": "ES256"}, claims, curve)
+    lab.skip(6)
+    assert browser().sign_in(outside, **someone("ellie")).status_code == 303
+    lab.skip(6)
