@@ -104,6 +104,20 @@ def visible(table: type[SharableRow], caller: Caller) -> ColumnElement[bool]:
     return true() if caller.admin else or_(*ways_to_see(table, caller))
 
 
+def listed(
+    table: type[Shared], caller: Caller, others: int | None, *conditions: ColumnElement[bool]
+) -> Select[Shared]:
+    """The visible rows that meet the conditions, with the newest `others` of people's private ones."""
+    query = select(table).where(*conditions)
+    if others is None or not caller.admin:
+        return query.where(visible(table, caller))
+    usual = or_(*ways_to_see(table, caller))
+    private = select(table.id).where(~usual, *conditions).correlate(None)
+    return query.where(
+        usual | table.id.in_(private.order_by(table.created_at.desc(), table.id).limit(others))
+    )
+
+
 def find(tx: Tx, table: type[Shared], row_id: str, caller: Caller, *, to_change: bool = False) -> Shared:
     """A row that the caller may read, or change. Someone's private row is not even admitted to exist."""
     noun = "stored protocol" if table is StoredProtocol else table.__name__.lower()

@@ -45,6 +45,16 @@ class IssuedInvitation(Invitation):
     code: str
 
 
+class AccountUsage(Reply):
+    name: str
+    used_bytes: int
+    quota_bytes: int
+
+
+class Usage(Page[AccountUsage]):
+    used_bytes: int = Field(description="By all accounts together.")
+
+
 class AuditEntry(Reply):
     id: int
     at: Instant
@@ -74,6 +84,18 @@ def list_users(
     """By name."""
     users = lab.accounts.all(containing=q, limit=limit)
     return [account_of(lab, *each) for each in zip(users, lab.storage.usages(users), strict=True)]
+
+
+@router.get("/usage")
+def list_usage(lab: TheLab, _: Admin, offset: Offset = 0, limit: Limit = 50) -> Usage:
+    """The disk space that each account takes, the largest first."""
+    accounts = lab.storage.ranking()
+    items = [
+        AccountUsage(name=name, used_bytes=used, quota_bytes=quota)
+        for name, used, quota in accounts[offset : offset + limit]
+    ]
+    used = sum(each[1] for each in accounts)
+    return Usage(items=items, total=len(accounts), offset=offset, limit=limit, used_bytes=used)
 
 
 @router.post("/users", status_code=201)

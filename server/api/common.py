@@ -56,6 +56,10 @@ Seconds = Annotated[float, Field(ge=0, le=1e9, allow_inf_nan=False)]
 Instant = Annotated[datetime, BeforeValidator(_instant)]
 """In a reply: the database's seconds since 1970, as a time in UTC."""
 Offset = Annotated[int, Query(ge=0, le=2**31 - 1, description="How many items to skip.")]
+Others = Annotated[
+    int | None,
+    Query(ge=0, le=2**31 - 1, description="The most of other people's private ones, newest first."),
+]
 Limit = Annotated[int, Query(ge=1, le=1000, description="The most items to give.")]
 
 

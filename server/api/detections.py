@@ -98,7 +98,9 @@ class StoredDetection(Reply):
     may_change: bool
 
 
-def _view(lab: Lab, row: models.Detection, caller: Caller) -> StoredDetection:
+def _view(
+    lab: Lab, row: models.Detection, caller: Caller, counts: dict[str, int] | None = None
+) -> StoredDetection:
     session, subject = row.session, row.session.subject or {}
     telling = {
         "name": session.name,
@@ -135,7 +137,7 @@ def _view(lab: Lab, row: models.Detection, caller: Caller) -> StoredDetection:
             | {key: row.source[key] for key in _CLEANING},
             "duration_s": max(session.duration_s, row.done_s),
             "recorded_s": sum(each[2] for each in row.coverage),
-            "counts": lab.detections.counts(row),
+            "counts": counts or lab.detections.counts([row])[row.id],
             "reviewers": sorted(each.user.name for each in row.reviewers),
             "may_review": may_review(caller, row),
             "may_change": may_change(caller, row),
@@ -201,7 +203,9 @@ def list_detections(
 ) -> Page[StoredDetection]:
     """Those of the sessions that you can read, and those that you are to review."""
     rows, total = lab.detections.search(caller, session_id=session, kind=kind, offset=offset, limit=limit)
-    return Page(items=[_view(lab, row, caller) for row in rows], total=total, offset=offset, limit=limit)
+    counts = lab.detections.counts(rows)
+    items = [_view(lab, row, caller, counts[row.id]) for row in rows]
+    return Page(items=items, total=total, offset=offset, limit=limit)
 
 
 @router.get("/detections/{id}")

@@ -5,7 +5,7 @@ from typing import Any
 from fastapi import APIRouter
 from pydantic import Field
 
-from server.api.common import Body, Name, Owned, TheLab, Who
+from server.api.common import Body, Name, Others, Owned, TheLab, Who
 
 router = APIRouter(prefix="/presets", tags=["presets"])
 
@@ -28,9 +28,9 @@ class Preset(Owned):
 
 
 @router.get("")
-def list_presets(lab: TheLab, caller: Who, rig: str | None = None) -> list[Preset]:
+def list_presets(lab: TheLab, caller: Who, rig: str | None = None, others: Others = None) -> list[Preset]:
     """With `rig`, those that fit it."""
-    return [Preset.model_validate(row) for row in lab.presets.all(caller, rig)]
+    return [Preset.model_validate(row) for row in lab.presets.all(caller, rig, others=others)]
 
 
 @router.post("", status_code=201)

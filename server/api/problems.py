@@ -6,7 +6,7 @@ from http import HTTPStatus
 from typing import Any
 
 from fastapi import FastAPI, Request, Response
-from fastapi.exceptions import RequestValidationError
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
 from pydantic import BaseModel, ConfigDict, Field
 from pydantic_core import to_json
 from sqlalchemy.exc import OperationalError
@@ -48,10 +48,10 @@ def problem_response(
 
 
 def response_to(error: Exception) -> Response:
-    if isinstance(error, RequestValidationError):
+    if isinstance(error, RequestValidationError | WebSocketRequestValidationError):
         first = error.errors()[0]
         where, first["loc"] = first["loc"][0], first["loc"][1:]
-        error = explain(first, error.body if where == "body" else None)
+        error = explain(first, getattr(error, "body", None) if where == "body" else None)
     match error:
         case Problem():
             return problem_response(error.status, str(error), error.extra)
@@ -81,6 +81,13 @@ def answer_with_problems(app: FastAPI) -> None:
     async def handle(_: Request, error: Exception) -> Response:
         return response_to(error)
 
-    expected = (Problem, SettingError, RecordingError, RequestValidationError, HTTPException)
+    expected = (
+        Problem,
+        SettingError,
+        RecordingError,
+        RequestValidationError,
+        WebSocketRequestValidationError,
+        HTTPException,
+    )
     for kind in (*expected, ClientDisconnect, OperationalError, OSError, Exception):
         app.add_exception_handler(kind, handle)

@@ -148,7 +148,7 @@ def _wants_binary(accept: str) -> bool:
     """Only a client that names the binary form gets it, and not if it weighs JSON higher."""
     weights = {}
     for item in accept.lower().split(","):
-        weight = re.search(r";\s*q=([01](\.\d*)?)", item)
+        weight = re.search(r";\s*q=(\d*\.?\d+)", item)
         weights[item.partition(";")[0].strip()] = float(weight[1]) if weight else 1.0
     json = next((weights[key] for key in ("application/json", "application/*", "*/*") if key in weights), 0)
     return 0 < weights.get(envelope_reply.MEDIA_TYPE, 0) >= json

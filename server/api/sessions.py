@@ -196,10 +196,14 @@ def list_sessions(
     bin: Annotated[bool, Query(description="List the bin instead.")] = False,
     offset: Offset = 0,
     limit: Limit = 50,
+    count_to: Annotated[
+        int | None,
+        Query(ge=1, le=2**53, description="The highest `total` to give. It makes a wide search quicker."),
+    ] = None,
 ) -> Page[Session]:
     """The newest first."""
     search = Search(q, rig, owner, tag, state, _seconds(since), _seconds(until), bin, subject_id)
-    rows, total = lab.sessions.search(caller, search, offset=offset, limit=limit)
+    rows, total = lab.sessions.search(caller, search, offset=offset, limit=limit, count_to=count_to)
     return Page(items=[Session.model_validate(row) for row in rows], total=total, offset=offset, limit=limit)
 
 

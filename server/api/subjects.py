@@ -7,7 +7,7 @@ from fastapi import APIRouter
 from pydantic import AfterValidator, Field
 
 from implantlab.recording.channel_setup import MAX_CHANNELS, ChannelNotes, Montages
-from server.api.common import Body, Limit, Line, Name, Offset, Owned, Page, Reply, Text, TheLab, Who
+from server.api.common import Body, Limit, Line, Name, Offset, Others, Owned, Page, Reply, Text, TheLab, Who
 
 router = APIRouter(tags=["subjects"])
 
@@ -101,10 +101,15 @@ def create_subject(body: NewSubject, lab: TheLab, caller: Who) -> SubjectDetail:
 
 @router.get("/subjects")
 def list_subjects(
-    lab: TheLab, caller: Who, group: Line | None = None, offset: Offset = 0, limit: Limit = 100
+    lab: TheLab,
+    caller: Who,
+    group: Line | None = None,
+    others: Others = None,
+    offset: Offset = 0,
+    limit: Limit = 100,
 ) -> Page[SubjectDetail]:
     """By name."""
-    rows, total = lab.subjects.search(caller, group=group, offset=offset, limit=limit)
+    rows, total = lab.subjects.search(caller, group=group, others=others, offset=offset, limit=limit)
     items = [SubjectDetail.model_validate(row) for row in rows]
     return Page(items=items, total=total, offset=offset, limit=limit)
 

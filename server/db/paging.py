@@ -31,7 +31,10 @@ def apart(conditions: Sequence[Condition]) -> list[Condition]:
     ]
 
 
-def _count(tx: Tx, table: type[Long], part: Condition) -> int:
+def _count(tx: Tx, table: type[Long], part: Condition, most: int | None) -> int:
+    if most is not None:
+        some = select(true()).select_from(table).where(part).limit(most)
+        return tx.scalar(select(func.count()).select_from(some.subquery())) or 0
     query = select(func.count()).select_from(table)
     # With no WHERE at all, SQLite counts by the page and not by the row.
     return tx.scalar(query if part is true() else query.where(part)) or 0
@@ -45,15 +48,17 @@ def newest_of_parts(
     *,
     offset: int,
     limit: int,
+    count_to: int | None = None,
 ) -> tuple[Sequence[Long], int]:
-    """Some rows, with the highest `by` first and then by id, and how many there are in all."""
+    """Some rows, with the highest `by` first and then by id, and how many there are, up to `count_to`."""
     keys: list[Any] = []
     total = 0
     for part in parts:
         query = select(by, table.id).where(part).order_by(by.desc(), table.id).limit(offset + limit)
         keys += (found := tx.execute(query).all())
         full = len(found) == offset + limit
-        total += _count(tx, table, part) if full else len(found)
+        most = None if count_to is None else max(0, count_to - total)
+        total += _count(tx, table, part, most) if full and most != 0 else len(found[:most])
     keys.sort(key=itemgetter(1))
     keys.sort(key=itemgetter(0), reverse=True)
     ids = [key[1] for key in keys[offset : offset + limit]]

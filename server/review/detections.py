@@ -12,29 +12,19 @@ from implantlab.analysis.bad_channels import without_bad
 from implantlab.analysis.options import Input
 from implantlab.recording import Recording
 from server.accounts.users import Accounts
-from server.context import Caller, Context, find, page
+from server.context import Caller, Context, find
 from server.db import Tx
 from server.db.models import Detection, Reviewer, Session
 from server.errors import Conflict, Invalid, NotFound, TooMany
 from server.review.access import find_detection, readable
+from server.review.counts import count_events
 from server.review.runner import UNFINISHED, Runner
-from server.review.scanning import ARTIFACT, Scan
-from server.review.verdicts import events_of
+from server.review.scanning import Scan
 from server.sessions.catalogue import Sessions
 
 MAX_UNFINISHED = 500
 """For each account."""
 MAX_OF_A_SESSION = 50
-
-
-def tally(tx: Tx, detection: Detection) -> dict[str, int]:
-    """How many of its events have each verdict. Those that are labelled as artifacts need none."""
-    events = events_of(detection)
-    counts = dict.fromkeys(("accepted", "rejected", "unreviewed", "artifacts"), 0)
-    keys = (events.c.verdict, events.c.label)
-    for verdict, label, count in tx.execute(select(*keys, func.count()).group_by(*keys)):
-        counts["artifacts" if label == ARTIFACT else verdict or "unreviewed"] += count
-    return counts
 
 
 @dataclass(kw_only=True)
@@ -86,26 +76,35 @@ class Detections:
         with self.context.db.read() as tx:
             return find_detection(tx, caller, detection_id)
 
-    def counts(self, detection: Detection) -> dict[str, int]:
+    def counts(self, detections: Sequence[Detection]) -> dict[str, dict[str, int]]:
         with self.context.db.read() as tx:
-            return tally(tx, detection)
+            return count_events(tx, detections)
 
     def search(
         self, caller: Caller, *, session_id: str | None, kind: str | None, offset: int, limit: int
     ) -> tuple[Sequence[Detection], int]:
         """The blind ones first, in an order that tells nothing, and then the newest."""
-        query = select(Detection).join(Session).where(readable(caller))
-        if session_id is None:
-            query = query.where(Session.deleted_at.is_(None))
-        else:
+        query = select(Detection.id)
+        if session_id is not None:
             self.sessions.get(caller, session_id)
             owned = true() if caller.admin else Session.user_id == caller.id
-            query = query.where(Session.id == session_id, owned | ~Detection.blind)
+            query = query.join(Session).where(
+                Session.id == session_id, readable(caller), owned | ~Detection.blind
+            )
+        elif caller.admin:  # A join would read every detection's session.
+            query = query.where(
+                Detection.session_id.not_in(select(Session.id).where(Session.deleted_at.is_not(None)))
+            )
+        else:
+            query = query.join(Session).where(readable(caller), Session.deleted_at.is_(None))
         query = query if kind is None else query.where(Detection.kind == kind)
         told = case((Detection.blind, 0.0), else_=Detection.created_at)
+        order = (Detection.blind.desc(), told.desc(), Detection.id)
         with self.context.db.read() as tx:
-            order = (Detection.blind.desc(), told.desc(), Detection.id)
-            return page(tx, query.order_by(*order), offset=offset, limit=limit)
+            # One pass sorts and counts. It takes the ids alone, since a row with its session is wide.
+            ids = tx.connection().scalars(query.order_by(*order)).all()
+            shown = select(Detection).where(Detection.id.in_(ids[offset : offset + limit]))
+            return tx.scalars(shown.order_by(*order)).all(), len(ids)
 
     def change(self, caller: Caller, detection_id: str, changes: Mapping[str, Any]) -> Detection:
         with self.context.db.write() as tx:

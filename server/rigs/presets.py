@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy import func, select
 
 from implantlab.settings import merge
-from server.context import Caller, Context, find, visible
+from server.context import Caller, Context, find, listed
 from server.db import Tx
 from server.db.models import Preset
 from server.errors import Conflict
@@ -20,16 +20,15 @@ class Presets:
         self._context = context
         self._rigs = rigs
 
-    def all(self, caller: Caller, rig_id: str | None) -> Sequence[Preset]:
-        query = select(Preset).where(visible(Preset, caller)).order_by(Preset.model, Preset.name)
+    def all(self, caller: Caller, rig_id: str | None, *, others: int | None = None) -> Sequence[Preset]:
+        fitting = []
         with self._context.db.read() as tx:
             if rig_id is not None:
-                query = query.where(
-                    Preset.model.in_(
-                        self._rigs.preset_models(self._rigs.find(tx, caller, rig_id, to_watch=True))
-                    )
-                )
-            return tx.scalars(query).all()
+                rig = self._rigs.find(tx, caller, rig_id, to_watch=True)
+                fitting.append(Preset.model.in_(self._rigs.preset_models(rig)))
+            return tx.scalars(
+                listed(Preset, caller, others, *fitting).order_by(Preset.model, Preset.name)
+            ).all()
 
     def save(
         self, caller: Caller, rig_id: str, name: str, patch: Mapping[str, Any], *, shared: bool

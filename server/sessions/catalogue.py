@@ -133,12 +133,14 @@ class Sessions:
         return self._jobs.run(partial(verify, self.open(caller, session_id).folder))
 
     def search(
-        self, caller: Caller, search: Search, *, offset: int, limit: int
+        self, caller: Caller, search: Search, *, offset: int, limit: int, count_to: int | None = None
     ) -> tuple[Sequence[Session], int]:
         """The newest first."""
         with self._context.db.read() as tx:
             parts = _parts(caller, search)
-            return newest_of_parts(tx, Session, parts, Session.created_at, offset=offset, limit=limit)
+            return newest_of_parts(
+                tx, Session, parts, Session.created_at, offset=offset, limit=limit, count_to=count_to
+            )
 
     def change(self, caller: Caller, session_id: str, changes: Mapping[str, Any]) -> Session:
         with self._context.db.write() as tx:

@@ -11,7 +11,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 from sqlalchemy import bindparam, func, select
 
@@ -31,12 +31,14 @@ OPEN_ENDED_S = 60
 """A session with no set length needs room for this long to start."""
 _PENDING_S = 60
 _AT_A_TIME = 1000
-_KEPT = select(
+_KEPT_BY_ALL = select(
     User.id,
+    User.name,
     User.quota_bytes.label("quota"),
     select(func.sum(Session.size_bytes)).where(Session.user_id == User.id).label("sessions"),
     select(func.sum(Upload.size_bytes)).where(Upload.user_id == User.id).label("uploads"),
-).where(User.id.in_(bindparam("ids", expanding=True)))
+)
+_KEPT = _KEPT_BY_ALL.where(User.id.in_(bindparam("ids", expanding=True)))
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,20 @@ class Storage:
         for at in range(0, len(ids), _AT_A_TIME):
             kept |= self._kept_by(ids[at : at + _AT_A_TIME])
         return [(kept[each][0] + exports[each], kept[each][1]) for each in ids]
+
+    def ranking(self) -> list[tuple[str, int, int]]:
+        """Every account's name, with its used and allowed bytes. The largest come first."""
+        exports, usual = self.export_bytes(), int(self._context.config.quota_gb * 1e9)
+        rows: Sequence[Any] = self._context.db.rows(_KEPT_BY_ALL)
+        accounts = [
+            (
+                name,
+                int(sessions or 0) + int(uploads or 0) + exports.get(user, 0),
+                usual if quota is None else quota,
+            )
+            for user, name, quota, sessions, uploads in rows
+        ]
+        return sorted(accounts, key=lambda each: (-each[1], each[0]))
 
     def spare(self, user_id: int) -> tuple[float, float]:
         """The bytes of the disk, and of a user's quota, that are neither used nor reserved. Exports aside."""

@@ -153,6 +153,7 @@ class Channel:
 
     def receive(self, data: bytes, age_s: float = 0.0) -> None:
         frame = wire.decode_header(data)
+        number = frame.number
         segment: int | None = frame.segment
         if frame.kind == wire.Kind.MESSAGE:
             message = wire.decode_message(data)
@@ -167,9 +168,11 @@ class Channel:
             segment = message.get("segment")
             if message["type"] == "gap":
                 self._count_gap(message)
+            elif message["type"] == "clipped":
+                number += 1  # It is kept with the frame that it precedes, so that resuming gives both.
         elif frame.segment in self._current.segments:
             self.totals.samples[self._current.segments[frame.segment]["stream"]["name"]] += frame.rows
-        self._current.add(Entry(frame.number, segment, data, time.monotonic() - age_s))
+        self._current.add(Entry(number, segment, data, time.monotonic() - age_s))
 
     def _count_gap(self, gap: dict[str, Any]) -> None:
         """A long outage comes in pieces, and counts once."""

@@ -24,7 +24,7 @@ _LINGER_S = 5.0
 """A browser that zooms closes its socket and opens another, which should find the history still there."""
 _MOST_LINGERING = 8
 _BATCH_FRAMES = 64
-_NOT_NOTICES = ("acquisition", "segment")
+_NOT_NOTICES = ("acquisition", "segment", "clipped")
 
 
 @dataclass(eq=False)
@@ -114,7 +114,9 @@ class ProcessedViews:
                     loop = asyncio.get_running_loop()
                     for data in await loop.run_in_executor(self._thread, work.process, batch):
                         _pass_on(view.channel, data)
-                    view.described.set()
+                    if not view.described.is_set():
+                        view.described.set()
+                        await asyncio.to_thread(work.prepare)
         except Exception:
             log.exception("A filtered or spike view failed")
         finally:

@@ -11,6 +11,7 @@ import numpy as np
 
 from implantlab import wire
 from implantlab.analysis import AnalysisError, Conditioner, Conditioning, SpikeDetector, Spikes, Trace
+from implantlab.analysis.conditioning import filters, load_filters
 from implantlab.analysis.kinds.spikes import BEFORE_S
 from implantlab.analysis.stimuli import is_stimulus
 from implantlab.analysis.traces import runs_of
@@ -64,6 +65,9 @@ class Processor(ABC):
         self._acquisition: str | None = None
         self._segments: dict[int, Segment] = {}
         self._form: Stream | None = None
+
+    def prepare(self) -> None:  # noqa: B027
+        """Slow first steps, taken in a thread apart so that other views do not wait for them."""
 
     def process(self, frames: Iterable[bytes]) -> list[bytes]:
         """Each sample of the stream is either processed, or in a gap whose cause says why it was not."""
@@ -160,6 +164,10 @@ class Filtering(Processor):
     def __init__(self, recipe: Recipe, options: Conditioning, admit: Admit) -> None:
         super().__init__(recipe, admit)
         self._options = options
+
+    def prepare(self) -> None:
+        if filters(self._options):
+            load_filters()
 
     def _described(self, stream: Stream) -> Stream:
         channels = tuple(Channel(each.name, each.unit, 1.0) for each in stream.channels)

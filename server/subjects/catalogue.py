@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo
 from sqlalchemy import func, select, update
 
 from implantlab.recording import RecordingError, describe, open_recording
-from server.context import Caller, Context, find, page, visible
+from server.context import Caller, Context, find, listed, page
 from server.db import Tx
 from server.db.models import RigSetup, Session, Subject
 from server.errors import Conflict, Invalid
@@ -51,11 +51,11 @@ class Subjects:
             return find(tx, Subject, subject_id, caller)
 
     def search(
-        self, caller: Caller, *, group: str | None, offset: int, limit: int
+        self, caller: Caller, *, group: str | None, offset: int, limit: int, others: int | None = None
     ) -> tuple[Sequence[Subject], int]:
-        query = select(Subject).where(visible(Subject, caller)).order_by(Subject.name, Subject.id)
+        in_group = [] if group is None else [Subject.group == group]
+        query = listed(Subject, caller, others, *in_group).order_by(Subject.name, Subject.id)
         with self._context.db.read() as tx:
-            query = query if group is None else query.where(Subject.group == group)
             return page(tx, query, offset=offset, limit=limit)
 
     def create(self, caller: Caller, fields: Mapping[str, Any]) -> Subject:

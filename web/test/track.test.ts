@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import test from "node:test";
 import { Pace } from "../src/live/pace";
+import { Recent } from "../src/live/recent";
 import { KEPT_S, NOT_RECEIVED, Track } from "../src/live/track";
 import { Trace } from "../src/plot/trace";
 import { samples, segment } from "./streams";
@@ -50,6 +51,15 @@ test("filtered rows are flagged where the lab says that the converter clipped, a
   assert.deepEqual(stored(track, "high"), [1, 2, 1, 2, 1, 2]);
   track.restart("other filters");
   assert.deepEqual(stored(track), []);
+});
+
+test("raw samples leave the plot as soon as a filter is chosen, and not at a mere zoom", () => {
+  const [recent, { name }] = [new Recent(), SLOW.stream];
+  recent.listener().rows!(SLOW, samples(0, [1, 2]));
+  recent.listener();
+  assert.deepEqual(stored(recent.tracks.get(name)!), [1, 2]);
+  recent.listener({ filtered: name, highpass_hz: 1 });
+  assert.deepEqual(stored(recent.tracks.get(name)!), []);
 });
 
 test("a one-sample spike at the converter's limit shows, flagged, among 100,000", () => {

@@ -197,6 +197,7 @@ ROUTES = {
     "DELETE /exercises/{id}/plots/{plot}": OWNER_ALONE,
     "DELETE /exercises/{id}": OWNER,
     "POST /courses/join": (MEMBER, {"code": "{course_code}"}),
+    "GET /usage": ADMIN,
     "GET /users": ADMIN,
     "POST /users": (ADMIN, {"name": "added"}),
     "PATCH /users/{name}": (ADMIN, {"quota_bytes": 10**12}),

@@ -67,6 +67,8 @@ def test_the_binary_envelope_is_the_json_one(ada, ben):
         ("application/octet-stream, */*", True),
         ("application/octet-stream; q=0.2, application/json", False),
         ("application/octet-stream;q=0", False),
+        ("application/octet-stream; q=.2, application/json", False),
+        ("application/octet-stream;q=0.5, */*; q=.2", True),  # as Java writes its weights
         (";;,q=x", False),
     ],
 )

@@ -1,4 +1,6 @@
+import asyncio
 import json
+import threading
 
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from websockets.exceptions import InvalidStatus
 from implantlab import wire
 from implantlab.analysis import AnalysisError, Conditioning, Spikes, condition
 from implantlab.signals import Block, Channel, Event, Gap, Segment, Stream
-from server.stream import processed
+from server.stream import channel, processed, processors
 from server.stream.processors import Filtering, Recipe, processor
 from tests.labs import until
 
@@ -20,7 +22,7 @@ NOISE = np.random.default_rng(0).normal(0, 10, (RATE_HZ, 3)).astype(np.int16)
 HIGHPASS = Conditioning(highpass_hz=300)
 
 
-def through(options, items, *, channels=(), batch=7, admit=lambda load: None):
+def through(options, items, *, channels=(), batch=7, admit=lambda load: None, raw=False):
     """What a processor makes of these items: messages, and `(header, counts)` for rows."""
     segments = [wire.segment_message(each) for each in (SEGMENT, LINK)]
     description = {"type": "description", "acquisition": "a", "state": "acquiring", "problem": None}
@@ -32,9 +34,8 @@ def through(options, items, *, channels=(), batch=7, admit=lambda load: None):
             message = wire.gap_message(item) if isinstance(item, Gap) else wire.event_message(item)
             frames.append(wire.encode_message(number, message))
     work = processor(Recipe("potential", options, frozenset(channels)), admit)
-    return [
-        read(data) for at in range(0, len(frames), batch) for data in work.process(frames[at : at + batch])
-    ]
+    made = [data for at in range(0, len(frames), batch) for data in work.process(frames[at : at + batch])]
+    return made if raw else list(map(read, made))
 
 
 def read(data):
@@ -81,6 +82,22 @@ def test_the_average_is_of_the_channels_asked_for_and_clipping_is_told_before_it
     found = through(Conditioning(reference="average"), blocks(counts), channels="ab", batch=1)
     np.testing.assert_allclose(rows(found)[0][1][0], [-100e-6, 100e-6], rtol=1e-6)
     assert found[-2] == {"type": "clipped", "stream": "potential", "spans": [["a", 250, 3], ["b", 250, 3]]}
+
+
+@pytest.mark.parametrize("row_s", [None, 0.001])
+def test_a_viewer_that_resumes_just_before_clipped_samples_is_told_of_them(row_s):
+    counts, view = NOISE[:1000].copy(), channel.Channel("rig")
+    counts[250, 0] = 999
+    for data in through(HIGHPASS, blocks(counts), batch=1, raw=True):
+        processed._pass_on(view, data)
+    view.notify({"type": "heartbeat"})
+
+    async def resumed():
+        frames = view.watch(channel.View(row_s=row_s, acquisition="a", after=2))
+        await anext(frames)
+        return read(await anext(frames))
+
+    assert asyncio.run(resumed()) == {"type": "clipped", "stream": "potential", "spans": [["a", 250, 1]]}
 
 
 def test_samples_that_cannot_be_processed_are_a_gap_with_the_reason_and_never_come_raw():
@@ -168,6 +185,21 @@ def test_viewers_share_a_view_which_outlives_a_restart_resumes_and_gives_way(lab
     until(lambda: all(recipe.options.reference == "average" for _, recipe in list(views)))
 
 
+def test_a_view_whose_filters_are_loading_holds_up_no_other(ada, monkeypatch):
+    loading, loaded = threading.Event(), threading.Event()
+    monkeypatch.setattr(processors, "load_filters", lambda: (loading.set(), loaded.wait(60)))
+    ada.take("pattern")
+    ada.ok("POST", "/rigs/pattern/start")
+    with ada.socket("pattern", "filtered=potential&notch_hz=50") as slow:
+        try:
+            assert loading.wait(30)
+            with ada.socket("pattern", "filtered=potential&reference=median") as other:
+                first(other, is_rows)
+        finally:
+            loaded.set()
+        first(slow, is_rows)
+
+
 def test_a_faulty_query_is_refused_with_its_cause(ada):
     for query, words in {
         "highpass_hz=300": "needs filtered",
@@ -177,6 +209,9 @@ def test_a_faulty_query_is_refused_with_its_cause(ada):
         "filtered=potential&highpass_hz=30&lowpass_hz=4": "less than lowpass_hz",
         "filtered=potential&notch_hz=50&spikes=potential": "one for each",
         "threshold=4": "needs spikes",
+        "spikes=potential&threshold=high": "threshold",
+        "filtered=potential&reference=ch0": "median",
+        "history_s=31": "at most 30",
         "spikes=potential&threshold=2": "at least 3",
     }.items():
         with pytest.raises(InvalidStatus) as refusal:

@@ -70,6 +70,8 @@ export class Recent implements Source {
       this.version++;
       return track;
     };
+    // At once, lest what other filters gave be shown as these filters' until the first rows come.
+    for (const name of this.tracks.keys()) trackOf(name);
     return {
       acquisition: (name) => {
         if (name === this.acquisition) return;

@@ -190,13 +190,23 @@ interface Paged {
   limit: number;
 }
 
-export function Pager({ page, onChange }: { page: Paged; onChange(offset: number): void }) {
+/** A `total` that has reached `countTo` stands for that many or more. */
+export function Pager({
+  page,
+  countTo,
+  onChange,
+}: {
+  page: Paged;
+  countTo?: number;
+  onChange(offset: number): void;
+}) {
   const { total, offset, limit } = page;
   if (total <= limit && !offset) return null;
   return (
     <div class="pager">
       <span class="muted">
         {Math.min(offset + 1, total)}–{Math.min(offset + limit, total)} of {total.toLocaleString("en")}
+        {total === countTo && " or more"}
       </span>
       <Button
         icon="left"

@@ -1,8 +1,9 @@
+import { useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { useQuery } from "../../api/query";
 import { duration } from "../../lib/time";
 import { bytes } from "../../lib/units";
-import { Card, Facts, Loaded, Meter, Table } from "../../ui/parts";
+import { Card, Facts, Loaded, Meter, Pager, Table } from "../../ui/parts";
 
 const LIMITS: [key: string, name: string, show: (value: number) => string][] = [
   ["reserve_mb", "Disk kept free", (value) => bytes(1e6 * value)],
@@ -19,41 +20,45 @@ const LIMITS: [key: string, name: string, show: (value: number) => string][] = [
 ];
 
 export function Disk() {
-  const query = useQuery(() => Promise.all([api("get", "/lab"), api("get", "/users")]), [], 15_000);
+  const [offset, setOffset] = useState(0);
+  const query = useQuery(
+    () => Promise.all([api("get", "/lab"), api("get", "/usage", { offset })]),
+    [offset],
+    15_000,
+  );
   return (
     <Loaded query={query}>
       {([
         { disk_free_bytes: free, disk_total_bytes: total, disk_reserved_bytes: reserved, limits },
-        users,
+        usage,
       ]) => (
         <div class="columns">
           <Card title="Disk" flush>
             <div class="card-body">
               <p>
                 <strong>{bytes(free)} free</strong> of {bytes(total)}. Sessions, uploads and exports take{" "}
-                {bytes(users.reduce((sum, user) => sum + user.used_bytes, 0))}.
+                {bytes(usage.used_bytes)}.
                 {reserved > 0 && ` Accepted sessions and runs have reserved another ${bytes(reserved)}.`}
               </p>
               <Meter label="Share of the disk used" share={1 - free / total} warn={free < total / 10} />
             </div>
             <Table label="Disk by account" head={["Account", "#Used", "#Quota", "Share of quota"]}>
-              {users
-                .toSorted((a, b) => b.used_bytes - a.used_bytes)
-                .map(({ name, used_bytes, quota_bytes }) => (
-                  <tr key={name}>
-                    <td>{name}</td>
-                    <td class="number">{bytes(used_bytes)}</td>
-                    <td class="number">{bytes(quota_bytes)}</td>
-                    <td>
-                      <Meter
-                        label={`Share of ${name}'s quota used`}
-                        share={used_bytes / quota_bytes}
-                        warn={used_bytes > 0.9 * quota_bytes}
-                      />
-                    </td>
-                  </tr>
-                ))}
+              {usage.items.map(({ name, used_bytes, quota_bytes }) => (
+                <tr key={name}>
+                  <td>{name}</td>
+                  <td class="number">{bytes(used_bytes)}</td>
+                  <td class="number">{bytes(quota_bytes)}</td>
+                  <td>
+                    <Meter
+                      label={`Share of ${name}'s quota used`}
+                      share={used_bytes / quota_bytes}
+                      warn={used_bytes > 0.9 * quota_bytes}
+                    />
+                  </td>
+                </tr>
+              ))}
             </Table>
+            <Pager page={usage} onChange={setOffset} />
           </Card>
           <Card title="Limits in force">
             <Facts

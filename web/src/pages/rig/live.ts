@@ -156,6 +156,8 @@ export function useLive(rig: Rig, onNews: () => void) {
 
   return {
     display,
+    /** Those of the display's filters that are applied. */
+    filters: chosen,
     lanes,
     recent,
     connection,

@@ -7,11 +7,13 @@ import { closeDialog } from "../../ui/dialog";
 import { Check, Field, Form } from "../../ui/form";
 import { complain, tell } from "../../ui/notices";
 import { Loaded, Table } from "../../ui/parts";
+import { OTHERS, useOthers } from "../others";
 import { holds } from "./standing";
 
 export function Presets({ rig, onLoad }: { rig: Rig; onLoad(rig: Rig): void }) {
   const me = useMe();
-  const presets = useQuery(() => api("get", "/presets", { rig: rig.id }), []);
+  const { others, isCut, showAll } = useOthers();
+  const presets = useQuery(() => api("get", "/presets", { rig: rig.id, others }), [others]);
   const load = (preset: string | null, name: string) => (
     <Button
       label={`Load ${name}`}
@@ -70,6 +72,12 @@ export function Presets({ rig, onLoad }: { rig: Rig; onLoad(rig: Rig): void }) {
           </Table>
         )}
       </Loaded>
+      {isCut(presets.data) && (
+        <div class="row">
+          <span class="muted">Of other people's private presets, the newest {OTHERS} are listed.</span>
+          <Button onClick={showAll}>Show all</Button>
+        </div>
+      )}
       {me.role !== "viewer" && (
         <Form
           submit="Save preset"

@@ -36,7 +36,7 @@ export function Traces({ rig, live, advice }: { rig: Rig; live: Live; advice: Co
   const main = rig.streams[0];
   const lengthS = Number(lengthOf(live.span()).toPrecision(3));
   const windows = [...new Set([...WINDOWS_S, lengthS])].sort((a, b) => a - b);
-  const filtered = describeFilters(display.filters);
+  const filtered = describeFilters(live.filters);
   const setWindow = (value: string) => {
     if (paused) live.show(zoomed(live.span(), Number(value) / lengthOf(live.span())), true);
     else change({ windowS: Number(value) });

@@ -15,6 +15,8 @@ import { Card, Empty, Loaded, Origin, Page, Pager, State, Table } from "../../ui
 import { useRigs } from "../rigs";
 import { Tags } from "./details";
 
+/** How far past a page's start a search is counted. To count it all takes a reading of every session. */
+const COUNTED = 1000;
 const STATES = ["recording", "complete", "interrupted", "failed"] as const;
 const HEAD = ["Name", "Began", "Rig", "Owner", "#Length", "#Size"];
 const NARROWING = ["q", "rig", "owner", "tag", "state", "since", "until"];
@@ -107,6 +109,7 @@ export function SessionsPage() {
   useEffect(() => void (settled !== get("q") && setTyped(get("q"))), [get("q")]);
 
   const bin = asked.has("bin");
+  const offset = Number(get("offset")) || 0;
   const search = {
     q: get("q"),
     rig: get("rig"),
@@ -116,7 +119,8 @@ export function SessionsPage() {
     since: dayStart(get("since")),
     until: dayStart(get("until"), 1),
     bin,
-    offset: Number(get("offset")) || 0,
+    offset,
+    count_to: get("q") || get("tag") ? offset + COUNTED : undefined,
   };
   const query = useQuery(() => api("get", "/sessions", search), [search], 5000);
   const { rigs } = useRigs({ students: true });
@@ -216,7 +220,11 @@ export function SessionsPage() {
               ) : (
                 nothing
               )}
-              <Pager page={page} onChange={(offset) => setQuery({ offset })} />
+              <Pager
+                page={page}
+                countTo={search.count_to && page.offset + COUNTED}
+                onChange={(offset) => setQuery({ offset })}
+              />
             </>
           )}
         </Loaded>

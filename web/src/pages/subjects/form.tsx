@@ -25,15 +25,15 @@ export const ELECTRODE: [key: keyof Electrode, title: string, unit?: string][] =
   ["impedance_ohm", "Impedance", "Ω"],
 ];
 
-export function useSubjects(): Query<Subject[]> {
+export function useSubjects(others: number | null = null): Query<Subject[]> {
   return useQuery(async () => {
     const all: Subject[] = [];
     for (;;) {
-      const { items, total } = await api("get", "/subjects", { offset: all.length, limit: 1000 });
+      const { items, total } = await api("get", "/subjects", { others, offset: all.length, limit: 1000 });
       all.push(...items);
       if (!items.length || all.length >= total) return all;
     }
-  }, []);
+  }, [others]);
 }
 
 export function SubjectForm({ subject, onSaved }: { subject?: Subject; onSaved(subject: Subject): void }) {

@@ -8,15 +8,27 @@ import { Button } from "../../ui/button";
 import { openDialog } from "../../ui/dialog";
 import { Choice } from "../../ui/form";
 import { complain, tell } from "../../ui/notices";
+import { useOthers } from "../others";
 import { onlyWatches } from "../rig/standing";
 import { ChannelsForm } from "./channels";
 import { useSubjects } from "./form";
 
+const EVERYONES = "*";
+
 export function RigSetup({ rig }: { rig: Rig }) {
   const [{ id }, me] = [rig, useMe()];
   const query = useQuery(() => api("get", "/rigs/{id}/setup", { id }), []);
-  const subjects = useSubjects().data ?? [];
+  const { others, isCut, showAll } = useOthers();
+  const subjects = useSubjects(others).data ?? [];
   const setup = query.data;
+  const chosen = setup?.subject_id ?? "";
+  const leftOut = isCut(subjects) && !subjects.some((each) => each.id === chosen) && chosen;
+  const extra = useQuery(
+    async () => (leftOut ? [await api("get", "/subjects/{id}", { id: leftOut })] : []),
+    [leftOut],
+  );
+  const names = new Map([...(extra.data ?? []), ...subjects].map((each) => [each.id, each.name]));
+  if (isCut(subjects)) names.set(EVERYONES, "List everyone's subjects…");
   // One's own names would mislead on someone else's subject.
   const isOthers = rig.holder !== null && rig.holder !== me.name;
   useChannelNotes(isOthers ? undefined : setup);
@@ -32,9 +44,9 @@ export function RigSetup({ rig }: { rig: Rig }) {
       <Choice
         bare
         label="Subject"
-        value={setup.subject_id ?? ""}
-        options={[["", "No subject"], ...subjects.map((each) => [each.id, each.name] as const)]}
-        onChange={(subject) => choose(subject).catch(complain)}
+        value={chosen}
+        options={[["", "No subject"], ...names]}
+        onChange={(subject) => (subject === EVERYONES ? showAll() : choose(subject).catch(complain))}
       />
       <Button
         icon="edit"
