@@ -80,6 +80,12 @@ def courses_of(caller: Caller, *, taught: bool = False) -> Select[str]:
     return query.where(Enrolment.role == "instructor") if taught else query
 
 
+def is_guest(tx: Tx, caller: Caller) -> bool:
+    """A course made their account, and no admin has let them into the rest of the lab."""
+    guest = select(Enrolment.id).where(Enrolment.user_id == caller.id, Enrolment.guest)
+    return not caller.admin and tx.scalar(guest.limit(1)) is not None
+
+
 def taught_rigs(caller: Caller) -> Select[str]:
     """The ids of the rigs of the courses that the caller teaches."""
     return select(CourseRig.id).where(CourseRig.course_id.in_(courses_of(caller, taught=True)))

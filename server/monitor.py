@@ -30,6 +30,7 @@ class Monitor:
         self._controllers.subscribe(Happened, self._happened)
         self._controllers.subscribe(m.Progress, self._check_signal)
         self._controllers.subscribe(m.Detected, self._detected)
+        alerts.in_a_course = recordings.turns.in_a_course
         recordings.turns.on_turn.append(self._turn_came)
 
     def check_outages(self) -> None:

@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from itertools import chain, count
 from typing import Any
 
-from sqlalchemy import delete, select
+from sqlalchemy import delete, select, update
 
 from server.accounts.passwords import hash_password, password_matches
 from server.accounts.throttle import Throttle
 from server.accounts.tokens import Tokens, digest, new_secret
 from server.context import Caller, Context, Role
 from server.db import Tx
-from server.db.models import Identity, Invitation, Token, User
+from server.db.models import Enrolment, Identity, Invitation, Token, User
 from server.errors import Conflict, Forbidden, Invalid, NotFound, Unauthorized
 
 _NAME = re.compile(r"\w([\w.@' -]{0,62}\w)?")
@@ -58,13 +58,20 @@ class Accounts:
         with self._context.db.read() as tx:
             return tx.scalars(query.order_by(User.folded_name).limit(limit)).all()
 
+    def guests(self) -> set[int]:
+        """The ids of the accounts that a course made, and that no admin has made full members."""
+        return {each for (each,) in self._context.db.rows(select(Enrolment.user_id).where(Enrolment.guest))}
+
     def change(self, name: str, changes: Mapping[str, Any], *, by: str | None) -> User:
-        """Set `role`, `disabled` or `quota_bytes`."""
+        """Set `role`, `disabled` or `quota_bytes`, or clear `guest`."""
         with self._context.db.write() as tx:
             user = self._existing(tx, name)
             had_admin = self._has_admin(tx)
             for key, value in changes.items():
-                setattr(user, key, value)
+                if key == "guest":
+                    tx.execute(update(Enrolment).where(Enrolment.user_id == user.id).values(guest=False))
+                else:
+                    setattr(user, key, value)
             if had_admin and not self._has_admin(tx):
                 raise Conflict(f"{user.name} is the lab's only admin. Make another admin first.")
             if user.disabled:

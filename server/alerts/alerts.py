@@ -5,7 +5,7 @@ They are raised and sent from memory, so that a full disk or a locked database c
 
 import hashlib
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
 from sqlalchemy import delete, func, or_, select, true
@@ -14,7 +14,7 @@ from server.alert_options import AlertOptions
 from server.alerts.delivery import Message, Outbox
 from server.background import Background
 from server.context import Caller, Context, page
-from server.db.models import Alert, AlertChoice, User, new_id
+from server.db.models import Alert, AlertChoice, CourseRig, User, new_id
 from server.errors import Invalid
 
 Kind = Literal[
@@ -55,6 +55,8 @@ class Alerts:
         self._context, self.options = context, options
         self._lab_urls = {f"lab:{hashlib.sha256(url.encode()).hexdigest()[:8]}": url for url in options.urls}
         self.outbox = Outbox(background, self._url_of, self._settled)
+        self.in_a_course: Callable[[str], bool] = lambda rig_id: False
+        """By a rig's id, and without waiting. What happens on such a rig is its student's business alone."""
         self._lock = threading.RLock()
         self._latest: dict[_Group, Alert] = {}
         self._owed: dict[str, Alert] = {}
@@ -100,7 +102,7 @@ class Alerts:
                 return False
             about = {"kind": kind, "rig_id": rig_id, "user_id": user_id, "subject": subject}
             alert = Alert(id=new_id(), at=now, last_at=now, count=1, message=message, **about)
-            alert.pending, self._latest[key] = self._addresses(kind, user_id), alert
+            alert.pending, self._latest[key] = self._addresses(kind, rig_id, user_id), alert
             self._store(alert)
             self._post(alert)
             return True
@@ -124,7 +126,11 @@ class Alerts:
         query = query.where(Alert.kind.in_(kinds)) if kinds else query
         self._context.db.catch_up()
         unread = query.where(Alert.at > self.choice(caller).read_at)
-        unread = unread.where(or_(Alert.user_id == caller.id, Alert.kind.not_in(("turn", "test"))))
+        classwork = (
+            select(CourseRig.id).where(CourseRig.id == Alert.rig_id, Alert.kind != "low_disk").exists()
+        )
+        the_labs = Alert.kind.not_in(("turn", "test")) & ~classwork
+        unread = unread.where(or_(Alert.user_id == caller.id, the_labs))
         with self._context.db.read() as tx:
             count = tx.scalar(select(func.count()).select_from(unread.subquery())) or 0
             return *page(tx, query.order_by(Alert.at.desc(), Alert.id), offset=offset, limit=limit), count
@@ -162,8 +168,10 @@ class Alerts:
         old = delete(Alert).where(Alert.last_at < self._context.clock() - KEPT_DAYS * 86_400)
         self._context.db.later(lambda tx: tx.execute(old))
 
-    def _addresses(self, kind: str, user_id: int | None) -> list[str]:
-        found = list(self._lab_urls) if kind != "test" or user_id in self._admins else []
+    def _addresses(self, kind: str, rig_id: str | None, user_id: int | None) -> list[str]:
+        classwork = kind != "low_disk" and rig_id is not None and self.in_a_course(rig_id)
+        personal = classwork or (kind == "test" and user_id not in self._admins)
+        found = [] if personal else list(self._lab_urls)
         for each in {user_id, *(self._admins if user_id is None or kind == "low_disk" else ())}:
             if (choice := self._choices.get(each or 0)) is not None and kind not in choice.muted:
                 found += [f"name:{name}" for name in choice.addresses]

@@ -15,6 +15,10 @@ from server.db import models
 router = APIRouter(tags=["admin"])
 
 
+class ManagedAccount(Account):
+    guest: bool = Field(description="A course made it, so it has no real rigs and makes no courses.")
+
+
 class NewAccount(Body):
     name: str = Field(max_length=200)
     role: Role = "member"
@@ -24,6 +28,7 @@ class NewAccount(Body):
 class AccountChange(Body):
     role: Role | None = None
     disabled: bool | None = None
+    guest: Literal[False] | None = Field(None, description="False makes a course's account a full member.")
     quota_bytes: int | None = Field(None, ge=0, le=10**18, description="Null: the lab's default.")
 
 
@@ -80,10 +85,14 @@ def list_users(
     _: Admin,
     q: Annotated[str, Query(max_length=200, description="A part of the name.")] = "",
     limit: Annotated[int | None, Query(ge=1, le=1000, description="By default all.")] = None,
-) -> list[Account]:
+) -> list[ManagedAccount]:
     """By name."""
     users = lab.accounts.all(containing=q, limit=limit)
-    return [account_of(lab, *each) for each in zip(users, lab.storage.usages(users), strict=True)]
+    guests = lab.accounts.guests()
+    return [
+        ManagedAccount(**dict(account_of(lab, user, usage)), guest=user.id in guests and user.role != "admin")
+        for user, usage in zip(users, lab.storage.usages(users), strict=True)
+    ]
 
 
 @router.get("/usage")

@@ -242,7 +242,9 @@ def _hand_in_view(
 ) -> HandIn:
     points = definition_of(exercise.source).points(hidden, row.answers, row.points)
     present = select(models.Session).where(
-        models.Session.id.in_(row.sessions), visible(models.Session, caller)
+        models.Session.id.in_(row.sessions),
+        models.Session.deleted_at.is_(None),
+        visible(models.Session, caller),
     )
     names = {session.id: session.name for session in tx.scalars(present)}
     return HandIn.model_validate(

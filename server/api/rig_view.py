@@ -1,5 +1,6 @@
 """A rig as one caller sees it."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from pydantic import Field
@@ -118,8 +119,45 @@ def lease_view(lab: Lab, standing: Standing, caller: Caller) -> Lease | None:
 
 
 def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
+    return _view(lab, row, caller, _set_up(lab, row))
+
+
+def rig_views(lab: Lab, rows: Sequence[models.Rig], caller: Caller) -> list[Rig]:
+    """A class's rigs are mostly idle and set alike, so their figures are worked out once."""
+    lab.turns.load_unclaimed(row.id for row in rows)
+    alike: dict[object, dict[str, Any]] = {}
+    views = []
+    for row in rows:
+        state = lab.controllers[row.id].state
+        plain = row.user_id is not None and row.offer is None
+        idle = not state.running and state.observed.run_settings is None
+        key = (row.driver, repr(lab.rigs.own_values(row))) if plain and idle else row.id
+        if key not in alike:
+            alike[key] = _set_up(lab, row)
+        views.append(_view(lab, row, caller, alike[key]))
+    return views
+
+
+def _set_up(lab: Lab, row: models.Rig) -> dict[str, Any]:
+    """The fields that follow from its driver and its settings."""
+    streams = lab.rigs.streams(row)
+    fields = {"streams": streams, "bytes_per_s": bytes_per_s(streams)}
+    if lab.rigs.missing_driver(row):
+        return fields | {
+            "title": row.driver,
+            "description": "",
+            "simulated": False,
+            "settings": {},
+            "figures": [],
+        }
+    driver, settings = lab.rigs.driver(row), lab.rigs.settings(row)
+    told = {name: getattr(driver, name) for name in ("title", "description", "simulated")}
+    return fields | told | {"settings": settings.model_dump(mode="json"), "figures": driver.figures(settings)}
+
+
+def _view(lab: Lab, row: models.Rig, caller: Caller, set_up: dict[str, Any]) -> Rig:
     standing, state = lab.turns.standing(row.id), lab.controllers[row.id].state
-    streams, shown = lab.rigs.streams(row), state.shown
+    shown = state.shown
     booking = next(iter(standing.bookings), None)
     view: dict[str, Any] = {
         "id": row.id,
@@ -144,20 +182,13 @@ def rig_view(lab: Lab, row: models.Rig, caller: Caller) -> Rig:
         "session": _underway(lab, standing, caller),
         "run": _run(lab, standing, caller),
         "limits": row,
-        "streams": streams,
-        "bytes_per_s": bytes_per_s(streams),
+        **set_up,
     }
     if missing := lab.rigs.missing_driver(row):
-        unknown = {"title": row.driver, "description": "", "simulated": False, "settings": {}, "figures": []}
-        return Rig.model_validate(view | unknown | {"state": "offline", "problem": missing})
+        return Rig.model_validate(view | {"state": "offline", "problem": missing})
     if shown.state == "idle" and (missing := lab.rigs.missing_package(row)):
         view |= {"state": "offline", "problem": missing}
-    driver, settings = lab.rigs.driver(row), lab.rigs.settings(row)
-    view |= {name: getattr(driver, name) for name in ("title", "description", "simulated")}
-    view["outputs"] = None if driver.simulated else state.outputs
-    return Rig.model_validate(
-        view | {"settings": settings.model_dump(mode="json"), "figures": driver.figures(settings)}
-    )
+    return Rig.model_validate(view | {"outputs": None if set_up["simulated"] else state.outputs})
 
 
 def _hold_ends(lab: Lab, standing: Standing) -> dict[str, Any] | None:

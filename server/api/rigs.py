@@ -9,7 +9,7 @@ from pydantic import Field
 
 from implantlab.implants.described import MAX_BYTES
 from server.api.common import Admin, Body, Name, Reply, TheLab, Who
-from server.api.rig_view import Lease, Rig, lease_view, rig_view
+from server.api.rig_view import Lease, Rig, lease_view, rig_view, rig_views
 from server.api.safety import HOLDER
 from server.drivers import MODELS, TWIN, chip_text
 from server.errors import Conflict, NotFound
@@ -77,7 +77,7 @@ def list_rigs(
     ] = None,
 ) -> list[Rig]:
     """With `students=false`, other people's rigs in courses are left out."""
-    return [rig_view(lab, row, caller) for row in lab.rigs.all(caller, students=students, others=others)]
+    return rig_views(lab, lab.rigs.all(caller, students=students, others=others), caller)
 
 
 @router.post("", status_code=201)

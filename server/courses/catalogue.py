@@ -9,7 +9,7 @@ from sqlalchemy import func, select, true
 from implantlab.implants.registry import BUILT_IN
 from server.accounts.passwords import hash_password
 from server.accounts.users import Accounts
-from server.context import Caller, Context, courses_of, page
+from server.context import Caller, Context, courses_of, is_guest, page
 from server.db import Tx
 from server.db.models import Course, CourseRig, Enrolment, Rig, User
 from server.errors import Conflict, Forbidden, Invalid, NotFound
@@ -231,9 +231,12 @@ class Courses:
         user = self._accounts.get(name)
         with self._context.db.write() as tx:
             course = find_course(tx, caller, course_id, to_teach=True)
-            if (enrolment := enrolment_of(tx, course_id, user.id)) is None:
-                if role == "student":
-                    raise Conflict(f"Students join by themselves. Send {user.name} the course's link.")
+            enrolment = enrolment_of(tx, course_id, user.id)
+            # A student's runs go to rigs that instructors read and delete, so it takes their own consent.
+            if role == "student" and not (enrolment and (user.id == caller.id or _has_joined(tx, enrolment))):
+                how = "They can change their own role." if enrolment else "Send them the course's link."
+                raise Conflict(f"Only {user.name} can make {user.name} a student. {how}")
+            if enrolment is None:
                 enrolment = Enrolment(
                     course_id=course_id, user_id=user.id, guest=False, created_at=self._context.clock()
                 )
@@ -290,6 +293,8 @@ class Courses:
         course = tx.scalar(select(Course).where(Course.code == code))
         if course is None or course.link_ends_at <= self._context.clock():
             raise Forbidden("This link has been revoked or has ended. Ask your instructor for a new one.")
+        if all(each.disabled or each.role == "viewer" for each in members(tx, course.id, "instructor")):
+            raise Forbidden(f"{course.name} has no active instructor, so nobody can join. Ask an admin.")
         return course
 
     def _why_not_create(self, tx: Tx, caller: Caller) -> str | None:
@@ -298,8 +303,7 @@ class Courses:
             return None
         if not self._context.config.course_seats:
             return "In this lab, only admins make courses. Ask one to make yours, with you as an instructor."
-        guest = select(Enrolment.id).where(Enrolment.user_id == caller.id, Enrolment.guest)
-        if tx.scalar(guest.limit(1)) and not tx.scalar(courses_of(caller, taught=True).limit(1)):
+        if is_guest(tx, caller) and not tx.scalar(courses_of(caller, taught=True).limit(1)):
             return (
                 "A student's account cannot make courses. Ask an admin or an instructor to make it for you."
             )
@@ -318,6 +322,16 @@ class Courses:
 def _require_seat(tx: Tx, course: Course) -> None:
     if len(members(tx, course.id, "student")) >= course.seats:
         raise Conflict(f"{course.name} is full. Ask your instructor to add a seat.", limit=course.seats)
+
+
+def _has_joined(tx: Tx, enrolment: Enrolment) -> bool:
+    """They have been a student of the course, if only before they were made an instructor."""
+    given = select(CourseRig.id).where(
+        CourseRig.course_id == enrolment.course_id,
+        CourseRig.user_id == enrolment.user_id,
+        CourseRig.exercise_id.is_(None),
+    )
+    return enrolment.role == "student" or enrolment.guest or tx.scalar(given.limit(1)) is not None
 
 
 def _require_other_instructor(tx: Tx, course_id: str, user: User) -> None:

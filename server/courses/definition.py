@@ -2,6 +2,7 @@
 
 import math
 import random
+import unicodedata
 from collections.abc import Mapping
 from functools import cache, cached_property, lru_cache
 from importlib.resources import files
@@ -39,6 +40,8 @@ USUAL: Hidden = {
 }
 """What a student would guess from the papers, the manual or an ordinary twin."""
 
+_MOST_LINK_RANGES = 4
+"""Each is a search, for every student and every trial draw."""
 _TRIAL_DRAWS = 24
 _LEAST_FAIR_DRAWS = 6
 _MOST_DRAWS = 500
@@ -96,6 +99,13 @@ class Definition(Settings):
     @property
     def maximum(self) -> float:
         return sum(question.points for question in self.questions)
+
+    @property
+    def link_ranges(self) -> int:
+        """How many its answers work out. They are all that the starting settings have a part in."""
+        formulas = [question.answer for question in self.questions if question.answer is not None]
+        # Python reads a name in its normal form.
+        return sum(unicodedata.normalize("NFKC", each).count(LINK_RANGE) for each in formulas)
 
     @cached_property
     def starting_settings(self) -> Settings:
@@ -180,10 +190,11 @@ class Definition(Settings):
                 raise SettingError(
                     f"Two questions are {question.id}. Rename one.", field=f"questions.{at}.id"
                 )
-            if (question.answer or "").count(LINK_RANGE) > 1:
-                raise SettingError(
-                    f"An answer uses {LINK_RANGE} at most once.", field=f"questions.{at}.answer"
-                )
+        if self.link_ranges > _MOST_LINK_RANGES:
+            raise SettingError(
+                f"An exercise uses {LINK_RANGE} at most {_MOST_LINK_RANGES} times. Split it into two.",
+                field="questions",
+            )
         self._check_hidden()
         self._check_rig()
         rng = random.Random(0)

@@ -114,6 +114,14 @@ class Exercises:
                 )
             tx.execute(delete(Assignment).where(Assignment.exercise_id == exercise.id))
             stale_rigs = _rig_ids(tx, exercise)
+        elif (
+            new.link_ranges and new.starting_settings != old.starting_settings and _of_students(tx, exercise)
+        ):
+            raise Conflict(
+                "Students' rigs have the old settings, and link_range_mm would mark them by the new. Keep "
+                "settings as they are, or set a new exercise."
+            )
+        _keep_answers(tx, exercise, old, new)
         try:
             for hidden in tx.scalars(select(Assignment.hidden).where(Assignment.exercise_id == exercise.id)):
                 new.right_answers(hidden)
@@ -130,6 +138,19 @@ def _of_students(tx: Tx, exercise: Exercise) -> Sequence[Assignment]:
     )
     query = select(Assignment).where(Assignment.exercise_id == exercise.id, Assignment.user_id.in_(students))
     return tx.scalars(query).all()
+
+
+def _keep_answers(tx: Tx, exercise: Exercise, old: Definition, new: Definition) -> None:
+    """Answers are filed under their question's id, so a new id would turn their marks into zeros."""
+    before, after = ({question.id for question in each.questions} for each in (old, new))
+    answered = {
+        key for each in _of_students(tx, exercise) for last in each.hand_ins[-1:] for key in last.answers
+    }
+    if (lost := sorted((before - after) & answered)) and after - before:
+        raise Conflict(
+            f"Students have answered {lost[0]}, and would lose its points under another id. Keep the id. "
+            "To replace the question, remove it and save, and then add the new one."
+        )
 
 
 def _rig_ids(tx: Tx, exercise: Exercise) -> list[str]:

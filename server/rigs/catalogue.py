@@ -10,9 +10,9 @@ from sqlalchemy import func, select, update
 from implantlab.device import DeviceError, Driver
 from implantlab.settings import SettingError, Settings, validate
 from implantlab.signals import Stream
-from server.context import Caller, Context, taught_rigs
+from server.context import Caller, Context, is_guest, taught_rigs
 from server.db import Tx
-from server.db.models import CourseRig, Lease, Rig
+from server.db.models import Course, CourseRig, Lease, Rig
 from server.drivers import MODELS, TWIN, DeclaredRig, LabFile, load_driver
 from server.errors import Conflict, Forbidden, Invalid, NotFound, Unavailable
 from server.rigs.controller import Controllers
@@ -97,6 +97,8 @@ class Rigs:
         held = Rig.id.in_(select(Lease.rig_id).where(Lease.ended_at.is_(None)))
         with self._context.db.read() as tx:
             rows = [row for row in tx.scalars(usual) if self.uses(caller, row)]
+            if is_guest(tx, caller):
+                rows = [row for row in rows if not self._is_real(row)]
             rows += tx.scalars(theirs.order_by(held.desc(), Rig.created_at.desc()).limit(others))
         order = {rig_id: place for place, rig_id in enumerate(self._declared)}
         return sorted(rows, key=lambda row: (order.get(row.id, len(order)), row.created_at))
@@ -106,7 +108,7 @@ class Rigs:
             return self.find(tx, caller, rig_id, to_watch=to_watch)
 
     def find(self, tx: Tx, caller: Caller, rig_id: str, *, to_watch: bool = False) -> Rig:
-        """An instructor gets a student's rig only `to_watch`."""
+        """An instructor gets a student's rig only `to_watch`, and a guest gets no real one."""
         rig = tx.get(Rig, rig_id)
         if rig is None or not self.sees(caller, rig):
             shared = [
@@ -115,6 +117,11 @@ class Rigs:
             raise NotFound(f"There is no rig {rig_id!r}. The lab's rigs are {', '.join(shared)}.")
         if not (to_watch or self.uses(caller, rig)):
             raise Forbidden("An instructor can watch a student's rig. Only the student can use or change it.")
+        if self._is_real(rig) and is_guest(tx, caller):
+            raise Forbidden(
+                f"{rig.id} is a real rig, and a course's account has only simulated ones. Ask an admin to "
+                "make you a full member."
+            )
         return rig
 
     def sees(self, caller: Caller, rig: Rig) -> bool:
@@ -129,9 +136,10 @@ class Rigs:
         return rig.id in self._declared or (rig.offer is not None and self._context.config.member is not None)
 
     def own_twin(self, caller: Caller, model: str, *, in_a_course: bool) -> str | None:
-        """The id of the caller's newest private rig of a model, leaving out those of exercises."""
+        """The caller's newest private rig of a model, leaving out exercises and archived courses."""
         query = select(Rig.id).outerjoin(CourseRig, CourseRig.id == Rig.id).order_by(Rig.created_at.desc())
         query = query.where(Rig.user_id == caller.id, Rig.driver == model, CourseRig.exercise_id.is_(None))
+        query = query.outerjoin(Course, Course.id == CourseRig.course_id).where(Course.archived_at.is_(None))
         with self._context.db.read() as tx:
             return tx.scalar(query.where(CourseRig.id.is_not(None)) if in_a_course else query)
 
@@ -248,6 +256,10 @@ class Rigs:
     def forget(self, rig_id: str) -> None:
         """A private rig has been deleted."""
         self._drivers.pop(rig_id, None)
+
+    def _is_real(self, rig: Rig) -> bool:
+        """One whose driver does not load may be."""
+        return rig.user_id is None and (isinstance(driver := self._load(rig), str) or not driver.simulated)
 
     def _store(self, rig_id: str, **values: Any) -> None:
         change = update(Rig).where(Rig.id == rig_id).values(values)

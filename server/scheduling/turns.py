@@ -5,7 +5,7 @@ Taking a rig away works from a copy of its leases in memory, and so never waits 
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
@@ -41,6 +41,7 @@ _CLAIMED = (Booking.state == "claimed") & (Booking.ends_at > bindparam("now"))
 _STANDING = select(Booking).where(Booking.rig_id == bindparam("rig"), (Booking.state == "booked") | _CLAIMED)
 _SCHEDULES = _STANDING.with_only_columns(Booking.schedule_id).distinct()
 _SLOTS_AHEAD = 4
+_BATCH = 500
 PATIENCE_S = 2.0
 """How long someone who asks for a rig waits for a hand-over that is under way, before they are queued."""
 
@@ -74,6 +75,22 @@ class Turns:
         """From memory."""
         leases = (lease for stored in list(self._stored.values()) for lease in stored.leases)
         return [lease for lease in leases if lease.granted_at is not None]
+
+    def in_a_course(self, rig_id: str) -> bool:
+        """From memory, which has every rig that has been held."""
+        return (stored := self._stored.get(rig_id)) is not None and stored.rig.in_course is not None
+
+    def load_unclaimed(self, rig_ids: Iterable[str]) -> None:
+        """Read at once those that nobody holds, awaits or has booked, ahead of asking about each."""
+        if len(missing := set(rig_ids) - set(self._stored)) < 2:
+            return
+        leased = select(Lease.rig_id).where(Lease.ended_at.is_(None))
+        booked = select(Booking.rig_id).where((Booking.state == "booked") | _CLAIMED)
+        unclaimed = select(Rig).where(Rig.id.not_in(leased), Rig.id.not_in(booked))
+        while batch := [missing.pop() for _ in range(min(_BATCH, len(missing)))]:
+            with self._context.db.read() as tx:
+                for rig in tx.scalars(unclaimed.where(Rig.id.in_(batch)), {"now": self._context.clock()}):
+                    self._stored.setdefault(rig.id, Stored(rig))  # What a change has just loaded is newer.
 
     def read(self, rig_id: str) -> Standing:
         """From the database, and without acting on it."""

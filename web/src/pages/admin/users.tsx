@@ -2,7 +2,7 @@ import { useState } from "preact/hooks";
 import { api } from "../../api/client";
 import { refreshLab, useMe } from "../../api/lab";
 import { useQuery } from "../../api/query";
-import type { Account, Schemas } from "../../api/types";
+import type { Schemas } from "../../api/types";
 import { link } from "../../lib/router";
 import { useSettled } from "../../lib/store";
 import { dateTime } from "../../lib/time";
@@ -18,6 +18,8 @@ const ROLES = [
   ["viewer", "Viewer: watches, and reads what is shared"],
   ["admin", "Admin: also manages the lab"],
 ] as const;
+type Account = Schemas["ManagedAccount"];
+
 const roleIn = (entries: Entries) => entries.text("role") as Account["role"];
 
 function showLink(title: string, { url, expires_at }: Schemas["IssuedInvitation"]): void {
@@ -66,11 +68,12 @@ export function Users() {
       const gigabytes = entries.number("quota_bytes");
       const quota =
         gigabytes === user.quota_bytes / 1e9 ? {} : { quota_bytes: gigabytes && Math.round(gigabytes * 1e9) };
+      const admitted = user.guest && entries.checked("guest") ? { guest: false as const } : {};
       await api(
         "patch",
         "/users/{name}",
         { name: user.name },
-        { role: roleIn(entries), disabled: entries.checked("disabled"), ...quota },
+        { role: roleIn(entries), disabled: entries.checked("disabled"), ...quota, ...admitted },
       );
       closeDialog();
       await (user.name === me.name ? refreshLab() : users.reload());
@@ -88,6 +91,7 @@ export function Users() {
           initial={user.quota_bytes / 1e9}
           help="Empty: the lab's default."
         />
+        {user.guest && <Check name="guest">Make a full member, who can use real rigs and make courses</Check>}
         <Check name="disabled" initial={user.disabled}>
           Disabled: cannot sign in, and loses leases and bookings
         </Check>
@@ -124,7 +128,9 @@ export function Users() {
                     </a>{" "}
                     {user.disabled && <span class="tag warn">Disabled</span>}
                   </td>
-                  <td>{words(user.role)}</td>
+                  <td>
+                    {words(user.role)} {user.guest && <span class="tag">Course guest</span>}
+                  </td>
                   <td>{dateTime(user.created_at)}</td>
                   <td class="number">{bytes(user.used_bytes)}</td>
                   <td class="number">{bytes(user.quota_bytes)}</td>

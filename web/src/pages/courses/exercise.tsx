@@ -39,7 +39,8 @@ function Comments({ exercise: { id }, open, work, query }: Props) {
     <Card title="Comments">
       {work.comments.map((each) => (
         <div key={each.id}>
-          <strong>{each.author}</strong> <span class="muted">{dateTime(each.created_at)}</span>
+          <strong class="written">{each.author}</strong>{" "}
+          <span class="muted">{dateTime(each.created_at)}</span>
           <p class="written">{each.text}</p>
         </div>
       ))}
