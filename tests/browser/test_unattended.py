@@ -22,7 +22,7 @@ def test_a_session_resumes_by_default_and_its_fault_is_in_the_alerts_the_log_and
     ada.reach(session, 0.2)
     (stream,) = ada.ok("GET", f"/sessions/{session['id']}")["streams"]
     assert (stream["rate_hz"], [each["name"] for each in stream["channels"]]) == (250, ["ch1", "ch3"])
-    lab.lab._host._children["pattern"]._process.kill()
+    lab.lab._host._children["pattern"]._place[0].kill()
     until(lambda: ada.ok("GET", "/alerts", kind="resumed")["items"])
     tab.sees("Armed: Rule 1")
     tab.click("Disarm")

@@ -59,7 +59,7 @@ def receiver(monkeypatch):
 
 
 def kill_worker(lab, rig):
-    lab.lab._host._children[rig]._process.kill()
+    lab.lab._host._children[rig]._place[0].kill()
 
 
 def kinds(person, path):
