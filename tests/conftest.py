@@ -80,9 +80,16 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: not {"cluster", "browser"} & set(item.path.parts[-2:]))
 
 
-def pytest_collection_finish():
-    """Every library is imported by now, and each full garbage collection would walk them all."""
-    gc.freeze()
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """This imports every library, whose objects each full garbage collection would walk, then and later."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(10_000)
+        gc.enable()
 
 
 def pytest_sessionfinish(session):

@@ -24,6 +24,7 @@ from server.errors import NotFound
 from server.lab import Lab
 from server.serving import listen, url_of, web_server
 from server.stream.direct import StreamProtocol
+from tests import shortcuts
 
 ROOT = Path(__file__).parents[1]
 IMPLANTLAB = [sys.executable, "-m", "server.cli"]
@@ -172,10 +173,12 @@ class ThreadLab(_AnyLab):
 
     def start(self):
         config = Config(data_dir=self.data_dir, config=self.lab_file, port=self.port, **self._options)
+        shortcuts.furnish(config)
         self.lab = Lab(config, clock=self.now)
         listener = listen(config)
         self.url, self.port = url_of(listener), listener.getsockname()[1]
         self._server = web_server(self.lab)
+        shortcuts.share_routes(self._server.config.app)
         self._thread = threading.Thread(target=self._server.run, args=([listener],), daemon=True)
         self._thread.start()
         until(lambda: self._server.started)
@@ -211,7 +214,7 @@ class ProcessLab(_AnyLab):
         while not (found := re.search(r"is at (http://[\d.]+:(\d+))", line := first_lines.get(timeout=90))):
             assert line, "".join(self.output)
         self.url, self.port = found[1], int(found[2])
-        assert httpx.get(f"{self.url}/api/v1/health", trust_env=False, timeout=60).is_success
+        self.stranger().ok("GET", "/health")
 
     def _collect(self, process, lines):
         with process.stdout:

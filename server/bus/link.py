@@ -55,7 +55,8 @@ class Link:
         self._servers = [_parse(url) for url in urls.split(",")]
         self._options: dict[str, Any] = {"name": name, "inbox_prefix": inbox}
         try:
-            self._tls = tls_context(ca_file)
+            secure = ca_file is not None or any(address.startswith("tls") for address, _ in self._servers)
+            self._tls = tls_context(ca_file) if secure else None
         except OSError as error:
             raise Invalid(f"IMPLANTLAB_NATS_CA_FILE is no readable certificate: {error}.") from None
         self.client: Client | None = None

@@ -23,7 +23,25 @@ _OFFLINE = [
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
 ]
 
-_COUNT_PIXELS = """(canvas, name) => {
+_SLOW_FRAMES = """{
+  const [request, cancel] = [requestAnimationFrame.bind(window), cancelAnimationFrame.bind(window)];
+  const [later, waiting] = [setTimeout.bind(window), new Set()];
+  let inFrame = false;
+  window.requestAnimationFrame = (draw) => {
+    const run = (now) => {
+      inFrame = true;
+      try { draw(now); } finally { inFrame = false; }
+    };
+    if (!inFrame) return request(run);
+    const id = -later(() => request((now) => waiting.delete(id) && run(now)), 120);
+    waiting.add(id);
+    return id;
+  };
+  window.cancelAnimationFrame = (id) => waiting.delete(id) || cancel(id);
+}"""
+"""Plots draw in software here. A loop that asks for each frame within the last gets about eight a second."""
+_COUNT_PIXELS = """async (canvas, name) => {
+  await new Promise((drawn) => requestAnimationFrame(() => requestAnimationFrame(drawn)));
   const hex = getComputedStyle(canvas).getPropertyValue(`--${name}`).trim();
   const wanted = [1, 3, 5].map((at) => parseInt(hex.slice(at, at + 2), 16));
   const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
@@ -55,6 +73,7 @@ class Tab:
         self.url, self.faults, self._expected = url, [], []
         self.context = browser.new_context(**options)
         self.context.set_default_timeout(PATIENCE_MS)
+        self.context.add_init_script(_SLOW_FRAMES)
         self.context.on("request", lambda request: self._requested(request.url))
         self.page = self.context.new_page()
         self.page.on("websocket", lambda socket: self._requested(socket.url))

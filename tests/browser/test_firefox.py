@@ -31,7 +31,7 @@ def firefox(tmp_path):
     assert (STATIC / "index.html").is_file(), "The dashboard has not been built. Run `make web`."
     options = {
         "headless": True,
-        "prefs": OFFLINE,
+        "prefs": OFFLINE | {"layout.frame_rate": 10},
         "workspace": str(tmp_path),
         "gecko_log": str(tmp_path / "log"),
     }

@@ -1,4 +1,7 @@
-"""The API's tests run twice: on SQLite with the local bus, and on PostgreSQL with NATS."""
+"""The API's tests run twice: on SQLite with the local bus, and on PostgreSQL with NATS.
+
+Those marked `once` check nothing that depends on the database or the bus, and run on the first alone.
+"""
 
 from contextlib import contextmanager
 
@@ -7,7 +10,13 @@ import pytest
 from tests.services import Nats
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+def pytest_generate_tests(metafunc):
+    if "kind" in metafunc.fixturenames:
+        kinds = ["sqlite"] if metafunc.definition.get_closest_marker("once") else ["sqlite", "postgresql"]
+        metafunc.parametrize("kind", kinds, indirect=True, scope="module")
+
+
+@pytest.fixture(scope="module")
 def kind(request):
     return request.param
 
@@ -17,7 +26,7 @@ def _backing(kind, request, folder):
     if kind == "sqlite":
         yield {}
     else:
-        with Nats(folder) as nats, request.getfixturevalue("postgres").database() as url:
+        with Nats(folder) as nats, request.getfixturevalue("postgres").database(migrated=True) as url:
             yield {"database_url": url, "nats_url": nats.url(), "name": "only"}
 
 

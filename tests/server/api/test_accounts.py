@@ -148,6 +148,7 @@ def test_no_secret_is_stored_or_logged(lab, root, caplog):
         assert secret not in stored + caplog.text
 
 
+@pytest.mark.once
 def test_another_site_cannot_use_a_visitors_cookie(lab):
     lab.person("ada", password=PASSWORD)
     browser = signed_in(lab, "ada")
@@ -162,6 +163,7 @@ def test_another_site_cannot_use_a_visitors_cookie(lab):
         assert "description" in socket.recv(10)
 
 
+@pytest.mark.once
 def test_the_lab_answers_only_to_its_own_names(make_lab):
     browser = make_lab(public_url="https://lab.example").stranger()
     for host, status in {

@@ -67,6 +67,7 @@ def test_local_times_follow_daylight_saving(lab, ada):
         ("2031-03-30T02:30", "../Paris", "IANA"),
     ],
 )
+@pytest.mark.once
 def test_a_time_that_is_not_one_instant_is_refused(ada, start, time_zone, words):
     body = {"rig": "fm", "start": start, "end": "2031-12-01T00:00Z", "time_zone": time_zone}
     assert words in ada.refused(422, "POST", "/bookings", body)["detail"]

@@ -84,6 +84,7 @@ def test_a_missing_rate_and_unit_are_asked_for(lab, ada):
 
 
 @pytest.mark.parametrize("content", [b"", b"0       " + b" " * 100, bytes(range(256)) * 9], ids=range(3))
+@pytest.mark.once
 def test_an_unreadable_upload_is_named_and_leaves_nothing(lab, ada, content):
     response = upload(ada, content, "night.edf")
     assert response.status_code == 422
@@ -147,6 +148,7 @@ def test_an_upload_shows_what_was_assumed_and_is_read_again_with_corrections(lab
     assert "multimodal" in ada.refused(409, "PUT", f"{route}/corrections", {})["detail"]
 
 
+@pytest.mark.once
 def test_several_files_upload_as_one_folder_and_none_may_lead_out_of_it(lab, ada):
     def send(*paths):
         return ada.post(

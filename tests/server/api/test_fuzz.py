@@ -22,7 +22,7 @@ def worlds(tmp_path_factory, postgres):
     with ExitStack() as stack:
         nats = stack.enter_context(Nats(tmp_path_factory.mktemp("nats")))
         cluster = {
-            "database_url": stack.enter_context(postgres.database()),
+            "database_url": stack.enter_context(postgres.database(migrated=True)),
             "nats_url": nats.url(),
             "name": "only",
         }

@@ -28,6 +28,7 @@ def test_what_is_too_large_or_not_allowed_is_refused_before_it_is_sent(lab, ada,
     assert status_before_the_body(ada, "/files", 1_000_000) == 507
 
 
+@pytest.mark.once
 def test_a_body_of_unstated_length_is_counted(make_lab):
     lab = make_lab(max_body_kb=1, max_upload_mb=0.001)
     ada = lab.person("ada")
@@ -56,6 +57,7 @@ def test_a_body_of_unstated_length_is_counted(make_lab):
     ],
     ids=range(8),
 )
+@pytest.mark.once
 def test_a_malformed_body_is_named(ada, body, words):
     ada.take("pattern")
     response = ada.patch("/rigs/pattern/settings", content=body)
@@ -63,14 +65,17 @@ def test_a_malformed_body_is_named(ada, body, words):
     assert words in response.json()["detail"]
 
 
+@pytest.mark.once
 def test_json_needs_no_content_type(ada):
     assert ada.post("/tokens", content=b'{"name": "curl -d"}').status_code == 201
 
 
+@pytest.mark.once
 def test_a_misspelt_field_is_named(ada):
     assert ada.refused(422, "POST", "/sessions", {"rig": "pattern", "duration": 1})["field"] == "duration"
 
 
+@pytest.mark.once
 def test_one_accounts_flood_does_not_slow_another(make_lab):
     lab = make_lab(requests_per_s=0.4)
     ada, ben = lab.person("ada"), lab.person("ben")
@@ -95,6 +100,7 @@ def test_sockets_are_limited_for_each_account(make_lab):
         stack.enter_context(ada.socket("pattern"))
 
 
+@pytest.mark.once
 def test_every_answer_carries_the_content_security_policy(lab, ada):
     for response in (ada.get("/me"), ada.get("/nothing"), lab.stranger().get("/me"), ada.get(f"{lab.url}/")):
         assert response.headers["content-security-policy"].startswith("default-src 'self';")

@@ -152,7 +152,7 @@ def test_a_missing_driver_leaves_the_lab_running_and_its_rig_offline(make_lab):
     ada.refused(503, "POST", "/sessions", {"rig": "new"})
 
 
-@pytest.mark.parametrize("kind", ["sqlite"], scope="module")
+@pytest.mark.once
 def test_a_twin_has_its_characterization_report(ada):
     page = ada.get("/rigs/fm/characterization")
     assert "<svg" in page.text

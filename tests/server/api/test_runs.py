@@ -278,6 +278,7 @@ def test_one_file_runs_unchanged_on_a_simulated_rig_and_on_an_ni_card(make_lab, 
                 assert row["current"] == pytest.approx(17e-12, abs=3e-12)
 
 
+@pytest.mark.once
 def test_the_command_exits_non_zero_for_a_refused_protocol_and_for_a_failed_run(make_lab, switches, tmp_path):
     switches.set("unplugged")
     ada, file = make_lab(switches.lab_file).person("ada"), tmp_path / "trial.yaml"

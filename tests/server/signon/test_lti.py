@@ -248,7 +248,7 @@ def test_a_mark_that_the_server_was_never_told_of_is_sent_all_the_same(lab, ente
 
 
 def test_two_servers_share_attempts_and_a_key(outside, browser, course, tmp_path, postgres):
-    with Nats(tmp_path) as nats, postgres.database() as database_url:
+    with Nats(tmp_path) as nats, postgres.database(migrated=True) as database_url:
         options = {"database_url": database_url, "nats_url": nats.url()}
         lab_file = outside.oidc_table() + outside.lti_table()
         with ThreadLab(tmp_path, lab_file, name="a", **options) as a:

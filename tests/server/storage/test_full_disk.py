@@ -23,6 +23,7 @@ def fill(folder):
 
 
 def sign_in_and_delete(folder):
+    (folder / "lab").mkdir()  # In a folder that exists, the lab writes its own ballast.
     with ThreadLab(folder, reserve_mb=1) as lab:
         lab.person("root", "admin", PASSWORD)
         ada = lab.person("ada")
