@@ -1,6 +1,7 @@
 """A machine's worker processes, and which of them a rig is given to."""
 
 import itertools
+import logging
 import math
 import multiprocessing
 import pickle
@@ -18,6 +19,8 @@ from server.worker import messages as m
 from server.worker import process
 from server.worker.connection import STALL_S
 from server.worker.outbox import Outbox, batches
+
+log = logging.getLogger(__name__)
 
 _SUSPECT_S = 600.0
 """A rig whose process has died twice within this time may be the cause, and gets one of its own."""
@@ -80,40 +83,53 @@ class WorkerProcess:
         self._thread.join()
 
     def _run(self, start: m.Start, locks_dir: Path | None) -> None:
+        """Whatever fails here, the tenants must hear of the end: a real rig is then made safe."""
+        cause = "was lost (the server's log has the details)"
+        try:
+            cause = self._attend(start, locks_dir)
+        except Exception:
+            log.exception("A worker process was lost")
+        finally:
+            with self._lock:
+                self.ended, tenants = cause, list(self.tenants.values())
+            for tenant in tenants:
+                tenant.lose(cause)
+
+    def _attend(self, start: m.Start, locks_dir: Path | None) -> str:
+        """Gives how the process ended."""
         # Spawn, not fork: it works on Windows, and the server has threads.
         child = multiprocessing.get_context("spawn").Process(
             target=process.run, args=(self._theirs, locks_dir, self._name), name=self._name or "simulators"
         )
         frames = threading.Thread(target=self._pass_frames, name="frames", daemon=True)
-        frames.start()
-        cause = None
         try:
+            frames.start()
             child.start()
-            self._process = child
+        except Exception as error:
+            self._orders.close(0)
+            self._ours[1].close()
+            return f"could not be started ({error})"
+        finally:
+            for each in self._theirs:
+                each.close()
+        self._process = child
+        try:
             # A start takes a second of CPU, which must not starve the server. One that ends an outage may.
             if start.simulated and start.outage is None:
                 give_way(child.pid)
-        except OSError as error:
-            cause = f"could not be started ({error})"
-        for each in self._theirs:
-            each.close()
-        try:
             self._pass_reports()
         finally:
             with self._lock:
                 self._process = None
             self._orders.close(0)
-            if cause is None:
-                child.join(2)
-                child.kill()
-                child.join()
-                cause = f"ended unexpectedly (exit code {child.exitcode})"
-                child.close()
+            child.join(2)
+            child.kill()
+            child.join()
             frames.join(2)
-            with self._lock:
-                self.ended, tenants = cause, list(self.tenants.values())
-            for tenant in tenants:
-                tenant.lose(cause)
+        exit_code = child.exitcode
+        with suppress(ValueError):  # A thread that starts another process may be just collecting this one.
+            child.close()
+        return f"ended unexpectedly (exit code {exit_code})"
 
     def _pass_reports(self) -> None:
         for number, payload in batches(self._ours[1]):

@@ -51,8 +51,12 @@ class _Acquisition:
         self.raw = Feed()
         self.envelopes: dict[float, EnvelopeFeed] = {}
         self.gap_stops: dict[str, int] = {}
+        self.newest = 0
+        self.repeated = 0
+        """A cluster's server that follows a rig anew is sent frames that it had, up to this number."""
 
     def add(self, entry: Entry) -> None:
+        self.newest = max(self.newest, entry.number)
         self.raw.add(entry)
         for feed in self.envelopes.values():
             if feed.behind == 1:
@@ -84,10 +88,10 @@ class _Cursor:
     ) -> None:
         self._segments, self._streams, self._send_now = acquisition.segments, view.streams, send_now
         self.feed = feed
-        if restarted:
-            self.position = feed.start
-        elif view.after is not None:
-            self.position = feed.position_after(view.after if view.acquisition == acquisition.name else 0)
+        # In a cluster, what the viewer had from another server may still be on its way to this one.
+        self._had = (view.after or 0) if view.acquisition == acquisition.name else 0
+        if restarted or view.after is not None:
+            self.position = feed.position_after(self._had)
         elif view.history_s:
             self.position = feed.position_since(time.monotonic() - view.history_s)
         else:
@@ -119,6 +123,8 @@ class _Cursor:
         """Move past the next entry, and give the frames that it means for this viewer."""
         entry = self.feed.entries[self.position - self.feed.start]
         self.position += 1
+        if 0 < entry.number <= self._had:
+            return []
         frames = [entry.data] if entry.number or self.position > self._notices_from else []
         if entry.segment is None or entry.segment in self._told:
             return frames
@@ -129,7 +135,9 @@ class _Cursor:
 
     def take(self, entry: Entry) -> bool:
         """Deal with the feed's newest entry on the spot, if nothing has to come before it."""
-        if entry.segment is None or entry.segment in self._told:
+        if 0 < entry.number <= self._had:
+            taken = True
+        elif entry.segment is None or entry.segment in self._told:
             taken = self._send_now(entry.data)
         else:
             taken = not self._wants(entry.segment)
@@ -155,13 +163,13 @@ class Channel:
         frame = wire.decode_header(data)
         number = frame.number
         segment: int | None = frame.segment
-        if frame.kind == wire.Kind.MESSAGE:
-            message = wire.decode_message(data)
-            if message["type"] == "acquisition":
-                ended, self._current = self._current, _Acquisition(message["id"])
-                for feed in (ended.raw, *ended.envelopes.values()):
-                    feed.wake()
-                return
+        message = wire.decode_message(data) if frame.kind == wire.Kind.MESSAGE else None
+        if message is not None and message["type"] == "acquisition":
+            self._begin(message["id"])
+            return
+        if 0 < frame.number <= self._current.repeated:
+            return
+        if message is not None:
             if message["type"] == "segment":
                 self._current.segments[message["number"]] = message
                 return
@@ -173,6 +181,14 @@ class Channel:
         elif frame.segment in self._current.segments:
             self.totals.samples[self._current.segments[frame.segment]["stream"]["name"]] += frame.rows
         self._current.add(Entry(number, segment, data, time.monotonic() - age_s))
+
+    def _begin(self, name: str | None) -> None:
+        if name == self._current.name:
+            self._current.repeated = self._current.newest
+            return
+        ended, self._current = self._current, _Acquisition(name)
+        for feed in (ended.raw, *ended.envelopes.values()):
+            feed.wake()
 
     def _count_gap(self, gap: dict[str, Any]) -> None:
         """A long outage comes in pieces, and counts once."""

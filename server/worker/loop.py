@@ -69,7 +69,7 @@ class RigLoop:
         self.worker: Worker | None = None
         self._opened = ExitStack()
         self._closing = threading.Lock()
-        self._abandoned = False
+        self._abandoned: m.Died | None = None
 
     def run(self) -> m.Status | m.Died:
         """Gives its last report, once the rig is closed and its lock is free."""
@@ -81,11 +81,11 @@ class RigLoop:
         except Exception as error:
             log.exception("Rig %s failed", self._start.rig)
             return m.Died(cause=f"The rig's worker failed ({error!r}). The lab's log has the details.")
-        return m.Status(state="idle")
+        return self._abandoned or m.Status(state="idle")
 
-    def abandon(self) -> None:
+    def abandon(self, death: m.Died) -> None:
         """From another thread, while the rig's own is stuck: close its sessions and free its lock."""
-        self._abandoned = True
+        self._abandoned = death
         if self.worker is not None:
             self._close()
 
@@ -118,7 +118,7 @@ class RigLoop:
                 files=lambda file: upload_signals(start.files_dir, file),
                 clock=time.perf_counter,
                 send=self._send,
-                report=self._report,
+                report=self._pass_on,
             )
         self._opened.callback(self._close_rig, worker)
         if locks_dir is not None and worker.rig.has_outputs:
@@ -128,6 +128,12 @@ class RigLoop:
             # A fast run takes a whole core, and rigs that run in real time come first.
             give_way(steps=2 if worker.runner is not None and worker.runner.fast else 1)
         return worker
+
+    def _pass_on(self, report: m.Report | m.Fired) -> None:
+        """Once the host has a status, it would take the time that opening took for a driver that blocks."""
+        if self.worker is None:
+            self.stepped_at = time.monotonic()
+        self._report(report)
 
     def _close_rig(self, worker: Worker) -> None:
         in_order = worker.done

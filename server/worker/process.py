@@ -101,7 +101,7 @@ class _Process:
 
     def _abandon(self, number: int, rig: RigLoop, death: m.Died) -> None:
         try:
-            rig.abandon()
+            rig.abandon(death)
         finally:
             self._end(number, death)
 

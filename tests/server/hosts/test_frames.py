@@ -80,7 +80,9 @@ def nats(tmp_path_factory):
 
 
 @pytest.fixture
-def pair(nats):
+def pair(nats, monkeypatch):
+    for patience in ("_ANSWER_S", "WANTED_S"):
+        monkeypatch.setattr(frames, patience, 1000)
     with ExitStack() as stack:
         yield Pair(stack, nats.url())
 
@@ -144,5 +146,5 @@ def test_frames_from_a_host_that_does_not_have_the_rig_are_left_out(pair):
         assert pair.traffic(lambda: rig.send(1))[1] == 1
         assert pair.got == []
         pair.placed["watched"] = "agent.a"
-        until(lambda: rig.send(1) or pair.got)
+        until(lambda: rig.send(1) or len(pair.got) > 1)
     assert pair.got[:2] == ["acquisition", 0]

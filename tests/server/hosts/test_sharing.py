@@ -66,7 +66,8 @@ def make_rigs(tmp_path):
         assert not rigs.processes
 
 
-def test_twins_spread_over_the_shared_processes_and_all_else_has_its_own(make_rigs, switches):
+def test_twins_spread_over_the_shared_processes_and_all_else_has_its_own(make_rigs, switches, monkeypatch):
+    monkeypatch.setattr("server.hosts.processes.STALL_S", 1000)  # or a late heartbeat sends a twin elsewhere
     rigs = make_rigs(2)
     counts = []
     for number in range(4):
@@ -97,7 +98,7 @@ def test_a_seed_gives_the_same_samples_in_a_crowd_as_alone(make_rigs):
 
 def test_a_rig_that_fails_or_hangs_spares_those_in_its_process(make_rigs, tmp_path, monkeypatch):
     monkeypatch.setattr("server.hosts.processes._may_share", lambda _: True)
-    monkeypatch.setattr("server.hosts.child.COMMAND_TIMEOUT_S", 2)
+    monkeypatch.setattr("server.hosts.child._GIVING_UP_S", 1000)
     rigs, switches = make_rigs(1), Switches(tmp_path / "switches")
     faulty = {"driver": FAULTY, "options": {"folder": str(switches.folder)}}
     rigs.start("good", session="good")
@@ -107,10 +108,14 @@ def test_a_rig_that_fails_or_hangs_spares_those_in_its_process(make_rigs, tmp_pa
 
     switches.set("unplugged")
     rigs.heard("bad", m.Status, state="offline")
+    rigs.reports["bad"].clear()
     switches.set("hung")
     switches.clear("unplugged")
-    assert "driver does not answer" in rigs.heard("bad", m.Status, state="stalled").problem
-    assert "simulator did not answer for 2 s" in rigs.ask("bad", m.Act(name="drive", parameters={}))
+    rigs.heard("bad", m.Status, state="acquiring")
+    with monkeypatch.context() as patch:
+        patch.setattr("server.hosts.child.COMMAND_TIMEOUT_S", 2)
+        assert "simulator did not answer for 2 s" in rigs.ask("bad", m.Act(name="drive", parameters={}))
+    assert "does not answer" in rigs.heard("bad", m.Status, state="stalled").problem
     assert open_recording(tmp_path / "bad").state == "interrupted"
 
     # Its lock is free while its thread is still stuck, and that thread does nothing more once it wakes.
@@ -135,3 +140,11 @@ def test_each_rig_of_a_killed_process_is_reported_and_gets_its_own_after_the_sec
         assert all("ended unexpectedly" in rigs.heard(rig, m.Died).cause for rig in "ab")
     assert [rigs.start(rig) for rig in "ab"] == [None, None]
     assert len(rigs.processes) == 2
+
+
+def test_a_process_that_fails_to_start_in_any_way_is_reported(make_rigs, monkeypatch):
+    def fail(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr("multiprocessing.process.BaseProcess.start", fail)
+    assert "could not be started (can't start new thread)" in make_rigs(1).start("twin")

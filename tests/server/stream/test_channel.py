@@ -122,6 +122,39 @@ def test_resuming_replays_exactly_what_was_missed(channel, watch):
     assert again.read() == [(1, [2]), (2, [3])]
 
 
+def frames_of(counts):
+    """An acquisition's name and frames: its own, a segment's, and one for each count."""
+    frames = []
+    source = Source(SimpleNamespace(receive=frames.append))
+    for count in counts:
+        source.send([count])
+    return wire.decode_message(frames[0])["id"], frames
+
+
+@pytest.mark.parametrize("arrived", [0, 3])
+def test_a_viewer_who_resumes_ahead_of_its_server_gets_nothing_twice(channel, watch, arrived):
+    name, frames = frames_of(range(5))
+    for frame in frames[:arrived]:
+        channel.receive(frame)
+    viewer = watch(acquisition=name, after=wire.decode_header(frames[-3]).number)
+    got = viewer.read()
+    for frame in frames[arrived:]:
+        channel.receive(frame)
+        got += viewer.read()
+    assert [each for each in got if isinstance(each, tuple)] == [(3, [3]), (4, [4])]
+
+
+def test_frames_that_a_server_fetches_again_are_sent_and_counted_once(channel, watch):
+    _, frames = frames_of(range(4))
+    for frame in frames[:-2]:
+        channel.receive(frame)
+    viewer = watch(history_s=30)
+    for frame in frames:
+        channel.receive(frame)
+    assert viewer.read() == [(count, [count]) for count in range(4)]
+    assert channel.totals.samples["potential"] == 4
+
+
 def test_a_viewer_that_stops_reading_costs_no_memory_and_is_told_of_its_loss(channel, watch, monkeypatch):
     monkeypatch.setattr("server.stream.feed.KEPT_BYTES", 200)
     source = Source(channel)
