@@ -19,6 +19,7 @@ from server.hosts.nats.heartbeat import HeartbeatSender
 from server.hosts.nats.host import NatsHost
 from server.hosts.nats.leadership import Leadership
 from server.hosts.nats.messages import HeartbeatReply, Shown, host_of, is_agent
+from server.hosts.nats.totals import TotalsIn
 from server.jobs import Jobs
 from server.jobs.tasks import verify
 from server.rigs.catalogue import Rigs
@@ -27,6 +28,7 @@ from server.rigs.state import Changed, StateShown, Watch
 from server.scheduling.turns import Turns
 from server.sessions.recordings import Recordings
 from server.storage import Storage
+from server.stream.tally import Totals
 from server.worker.messages import rig_of
 
 _SIMULATORS_ON_A_SERVER = 1_000_000
@@ -63,6 +65,7 @@ class Member:
         self.host = host
         self.database = lab.context.db
         self.frames = FramesIn(bus, lab.bus, self._placed)
+        self._totals = TotalsIn(bus)
         self._lab = lab
         self._shown: dict[str, Shown] = {}
         self._offers = [rig for rig in lab_file.rigs if rig.id not in MODELS]
@@ -94,6 +97,14 @@ class Member:
             heard=self._show,
         )
         self._heartbeat.accepted.wait(2)
+
+    def totals(self) -> dict[str, Totals]:
+        """By rig, as the hosts have counted them. Only the leader knows the hosts, and so has any."""
+        if not self.leadership.leading():
+            return {}
+        return self._totals.gather(
+            [host for host, peer in self.host.registry.peers.copy().items() if peer.alive]
+        )
 
     def stop_rigs(self) -> None:
         """Those on this server. Other hosts' go on."""

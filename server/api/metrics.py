@@ -17,6 +17,7 @@ from server.errors import NoSpace
 from server.lab import Lab
 from server.rigs.state import State
 from server.stream.channel import Channel
+from server.stream.tally import Totals
 from server.worker import messages as m
 
 router = APIRouter(tags=["lab"])
@@ -39,17 +40,16 @@ def _gauge(name: str, meaning: str, by_rig: Mapping[str, float]) -> Metric:
     return family
 
 
-def _streams(channels: Mapping[str, Channel]) -> Iterator[Metric]:
+def _streams(rigs: Mapping[str, Totals]) -> Iterator[Metric]:
     samples, gaps, missing = (
         CounterMetricFamily(f"implantlab_{name}", meaning, labels=["rig", "stream"])
         for name, meaning in (
-            ("samples", "Samples that reached this server, counted once for all channels."),
+            ("samples", "Samples that the rig sent, counted once for all channels."),
             ("gaps", "Gaps that the rig declared."),
             ("missing_samples", "Samples in those gaps."),
         )
     )
-    for rig, channel in channels.items():
-        totals = channel.totals
+    for rig, totals in rigs.items():
         for stream in sorted({*totals.samples, *totals.missing}):
             samples.add_metric([rig, stream], totals.samples[stream])
             gaps.add_metric([rig, stream], totals.gaps[stream])
@@ -70,7 +70,7 @@ def _viewers(channels: Mapping[str, Channel]) -> Iterator[Metric]:
         "implantlab_viewer_skips", "Times that a slow viewer was moved up to the present.", labels=["rig"]
     )
     for rig, channel in channels.items():
-        skips.add_metric([rig], channel.totals.skips)
+        skips.add_metric([rig], channel.skips)
     yield skips
 
 
@@ -102,10 +102,15 @@ async def get_metrics(lab: TheLab, caller: Who, request: Request) -> PlainTextRe
     """In Prometheus's text format, for the rigs that the caller can see."""
     rigs = [rig.id for rig in await run_in_threadpool(lab.rigs.all, caller)]
     channels = {rig: request.app.state.hub.channel(rig) for rig in rigs}
+    if lab.cluster is None:
+        totals = {rig: channel.totals for rig, channel in channels.items()}
+    else:
+        gathered = await run_in_threadpool(lab.cluster.totals)
+        totals = {rig: gathered[rig] for rig in rigs if rig in gathered}
     # In a cluster, only the leader hears the rigs' reports.
     states = {rig: lab.controllers[rig].state for rig in rigs if lab.context.leading()}
     # Channels belong to the event loop, so they are read here; the rest would hold it up.
-    live = [*_rigs(states), *_streams(channels), *_viewers(channels)]
+    live = [*_rigs(states), *_streams(totals), *_viewers(channels)]
 
     def render() -> bytes:
         registry = CollectorRegistry()

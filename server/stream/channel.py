@@ -3,15 +3,15 @@
 import asyncio
 import math
 import time
-from collections import Counter
 from collections.abc import AsyncGenerator, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from implantlab import wire
 from server.stream.envelope import EnvelopeFeed
 from server.stream.feed import KEPT_S, RESUME_S, TURN_S, Entry, Feed
 from server.stream.sockets import SendNow
+from server.stream.tally import Tally, Totals
 
 
 @dataclass(frozen=True)
@@ -25,16 +25,6 @@ class View:
     after: int | None = None
 
 
-@dataclass
-class Totals:
-    """What a channel has seen since the server started. The counters are by stream."""
-
-    samples: Counter[str] = field(default_factory=Counter)
-    gaps: Counter[str] = field(default_factory=Counter)
-    missing: Counter[str] = field(default_factory=Counter)
-    skips: int = 0
-
-
 class Backlog(NamedTuple):
     """The frames that a viewer is still to be sent, and the age of the oldest that is kept."""
 
@@ -45,12 +35,12 @@ class Backlog(NamedTuple):
 class _Acquisition:
     """The frames from one start of the rig until the next."""
 
-    def __init__(self, name: str | None) -> None:
+    def __init__(self, name: str | None, totals: Totals) -> None:
         self.name = name
         self.segments: dict[int, dict[str, Any]] = {}
         self.raw = Feed()
         self.envelopes: dict[float, EnvelopeFeed] = {}
-        self.gap_stops: dict[str, int] = {}
+        self.tally = Tally(totals)
         self.newest = 0
         self.repeated = 0
         """A cluster's server that follows a rig anew is sent frames that it had, up to this number."""
@@ -153,11 +143,12 @@ class Channel:
 
     def __init__(self, rig: str) -> None:
         self._rig = rig
-        self._current = _Acquisition(None)
+        self.totals = Totals()
+        self._current = _Acquisition(None, self.totals)
         self._state: dict[str, Any] = {"state": "idle", "problem": None}
         self._cursors: set[_Cursor] = set()
         self._watched_at = -math.inf
-        self.totals = Totals()
+        self.skips = 0
 
     def receive(self, data: bytes, age_s: float = 0.0) -> None:
         frame = wire.decode_header(data)
@@ -169,34 +160,23 @@ class Channel:
             return
         if 0 < frame.number <= self._current.repeated:
             return
+        self._current.tally.count(frame, message)
         if message is not None:
             if message["type"] == "segment":
                 self._current.segments[message["number"]] = message
                 return
             segment = message.get("segment")
-            if message["type"] == "gap":
-                self._count_gap(message)
-            elif message["type"] == "clipped":
+            if message["type"] == "clipped":
                 number += 1  # It is kept with the frame that it precedes, so that resuming gives both.
-        elif frame.segment in self._current.segments:
-            self.totals.samples[self._current.segments[frame.segment]["stream"]["name"]] += frame.rows
         self._current.add(Entry(number, segment, data, time.monotonic() - age_s))
 
     def _begin(self, name: str | None) -> None:
         if name == self._current.name:
             self._current.repeated = self._current.newest
             return
-        ended, self._current = self._current, _Acquisition(name)
+        ended, self._current = self._current, _Acquisition(name, self.totals)
         for feed in (ended.raw, *ended.envelopes.values()):
             feed.wake()
-
-    def _count_gap(self, gap: dict[str, Any]) -> None:
-        """A long outage comes in pieces, and counts once."""
-        if (segment := self._current.segments.get(gap["segment"])) is not None:
-            name, stops = segment["stream"]["name"], self._current.gap_stops
-            self.totals.gaps[name] += gap["start"] != stops.get(name)
-            self.totals.missing[name] += gap["length"]
-            stops[name] = gap["start"] + gap["length"]
 
     def notify(self, message: dict[str, Any]) -> None:
         if message["type"] == "state":
@@ -255,7 +235,7 @@ class Channel:
                     elif cursor.left_behind():
                         # Back to the present, not to the oldest frame kept, which is about to go too.
                         cursor.position = cursor.feed.stop
-                        self.totals.skips += 1
+                        self.skips += 1
                         yield wire.encode_message(0, {"type": "skipped"})
                         yield wire.encode_message(0, {"type": "state", **self._state})
                     else:

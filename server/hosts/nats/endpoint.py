@@ -19,6 +19,7 @@ from server.hosts.nats.frames import FramesOut
 from server.hosts.nats.messages import BEAT_S, SILENT_S, Dispatch, HeartbeatReply
 from server.hosts.nats.reports import ReportSender
 from server.hosts.nats.spool import Spool
+from server.hosts.nats.totals import TotalsOut
 from server.worker import messages as m
 
 _DATED_BEATS = round(2 * SILENT_S / BEAT_S)
@@ -42,6 +43,7 @@ class Endpoint:
         self._spool = spool
         self._background = Background()
         FramesOut(frames := LocalBus(), bus, host, self._background)
+        TotalsOut(frames, bus, host)
         self._local = LocalHost(frames, locks_dir, declared, most_shared=most_shared)
         self._local.listen(self._hear)
         self._lock = threading.Lock()

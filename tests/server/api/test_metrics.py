@@ -33,8 +33,8 @@ def test_metrics_follow_a_rig_that_records_and_a_viewer_that_stops_reading(ada):
     ada.ok("POST", "/rigs/pattern/stop")
     recorded = round(ada.ended(session)["duration_s"] * 30_000)
     until(lambda: scrape(ada)["viewers", "pattern"] == 0)
+    until(lambda: scrape(ada).get(("samples_total", "pattern", "potential"), 0) >= recorded > 0)
     after = scrape(ada)
-    assert after["samples_total", "pattern", "potential"] >= recorded > 0
     assert after["gaps_total", "pattern", "potential"] == after["recording", "pattern"] == 0
 
 

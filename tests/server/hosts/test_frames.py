@@ -12,7 +12,7 @@ from implantlab.timeline import Timeline
 from server.background import Background
 from server.bus.local import LocalBus
 from server.config import Config
-from server.hosts.nats import frames
+from server.hosts.nats import frames, totals
 from server.hosts.nats.connecting import connect
 from server.worker.messages import unpack
 from server.worker.publisher import Publisher
@@ -148,3 +148,13 @@ def test_frames_from_a_host_that_does_not_have_the_rig_are_left_out(pair):
         pair.placed["watched"] = "agent.a"
         until(lambda: rig.send(1) or len(pair.got) > 1)
     assert pair.got[:2] == ["acquisition", 0]
+
+
+def test_an_unwatched_rigs_samples_are_counted_and_the_count_never_goes_back(pair, monkeypatch):
+    monkeypatch.setattr(totals, "_ANSWER_S", 1000)
+    totals.TotalsOut(pair.workers, pair.host, "agent.a")
+    counter = totals.TotalsIn(pair.server)
+    for _ in range(2):
+        Rig(pair.workers, "other").send(20)
+    for hosts in (["agent.a"], ["agent.a", "agent.gone"], []):
+        assert counter.gather(hosts)["other"].samples == {"potential": 40}

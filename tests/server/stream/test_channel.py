@@ -165,7 +165,7 @@ def test_a_viewer_that_stops_reading_costs_no_memory_and_is_told_of_its_loss(cha
         assert keen.read() == [(count, [count])]
     assert len(watch(history_s=30).read()) == 200 // 34
     assert stuck.read() == ["skipped", "state"]
-    assert channel.totals.skips == 1
+    assert channel.skips == 1
     source.send([20])
     assert stuck.read() == [(20, [20])]
 
