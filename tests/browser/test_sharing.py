@@ -1,6 +1,7 @@
 """Several people on one rig, and a lab that comes and goes."""
 
 import re
+import time
 from datetime import UTC, datetime
 
 import pytest
@@ -84,7 +85,9 @@ def test_a_viewer_watches_and_is_offered_nothing_to_change(new_tab, lab):
 
 
 def test_a_lease_is_renewed_on_other_pages_after_a_reload_and_with_the_tabs_timers_stopped(new_tab, tmp_path):
-    with ThreadLab(tmp_path, lease_s=20) as lab:
+    lab, began = ThreadLab(tmp_path, lease_s=12), time.time()
+    lab.now = lambda: began + (time.time() - began) / 20  # No reload is slow enough to lose the lease.
+    with lab:
         ada = lab.person("ada", password=PASSWORD)
         tab = new_tab(lab.url).sign_in("ada")
         lease = ada.take("fm")
