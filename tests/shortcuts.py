@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 from sqlalchemy import Engine, event
+from starlette.routing import Mount
 
 from server import folder
 from server.api.app import routed_app
@@ -38,7 +39,8 @@ def furnish(config):
 
 def share_routes(app):
     """FastAPI prepares a route when it is first tried. A route finds its lab through the request."""
-    app.router.routes[:] = _routed_app().router.routes
+    pairs = zip(app.router.routes, _routed_app().router.routes, strict=True)
+    app.router.routes[:] = [own if isinstance(own, Mount) else shared for own, shared in pairs]
     app.openapi = _routed_app().openapi
 
 
