@@ -16,7 +16,7 @@ LEFT_OUT = {
     ),
     "Other programs poll them.": r"GET /(health|metrics|lab|bookings\.ics)",
     "They administer accounts and the lab, through Client.request.": (
-        r"\w+ /(users|invitations|tokens|audit|hosts).*|POST /rigs/{}/evict"
+        r"\w+ /(users|usage|invitations|tokens|audit|hosts).*|POST /rigs/{}/evict"
     ),
     "Rare chores, which scripts have done through Client.request since the first release.": (
         r"PATCH /(files|presets|rigs|runs)/{}|DELETE /(presets|runs)/{}|(PATCH|DELETE) /sessions/{}/events/{}"
