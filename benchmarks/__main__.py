@@ -38,7 +38,7 @@ PARTS = (
 LONG_PARTS = ("week", "review", "accuracy")
 # These have options and tables of their own. Each has the arguments of a quick, a usual and a long run.
 SCRIPTS: dict[str, tuple[list[str], ...]] = {
-    "large_session": (["--gigabytes", "0.1"], ["--gigabytes", "0.5"], []),
+    "large_session": (["--gigabytes", "0.1"], ["--gigabytes", "1"], []),
     "dashboard": (["--minutes", "0.04"], [], []),
 }
 

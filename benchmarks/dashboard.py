@@ -196,7 +196,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, ProcessLab(Path(folder)) as lab, chromium() as browser:
         print(f"Chromium {browser.version}, headless with no GPU, 1440 × 900\n", flush=True)
         tally = Tally(lab.port)
-        with Tab(browser, tally.url, viewport={"width": 1440, "height": 900}) as tab:
+        with Tab(browser, tally.url, slow_frames=False, viewport={"width": 1440, "height": 900}) as tab:
             measure(lab, tab, tally, minutes)
 
 

@@ -70,7 +70,7 @@ def study(plan: Plan, sessions: dict[str, str], hours: int) -> Iterator[Row]:
     with ProcessLab(plan.folder, IMPLANTLAB_COMPRESS="false") as lab, chromium() as browser:
         ada = lab.person("ada")
         seizures = {session: seizure_study.truth(ada, session) for session in sessions.values()}
-        with Tab(browser, lab.url, viewport={"width": 1440, "height": 900}) as tab:
+        with Tab(browser, lab.url, slow_frames=False, viewport={"width": 1440, "height": 900}) as tab:
             tab.context.add_init_script(_TIME_KEYS)
             tab.sign_in("ada")
             costs = []

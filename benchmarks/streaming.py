@@ -19,6 +19,7 @@ from benchmarks.harness.processes import child, cpu_ms_per_s
 from benchmarks.harness.ramp import Load, lost_from
 from benchmarks.harness.report import Failed, Plan, Row, at_most, median_row, nothing_lost, ratios
 from benchmarks.harness.viewers import Seat, Tally, seat_at, watching
+from server.stream.sockets import CROWD
 
 LOADS = (Load(8, 21_500, 50), Load(384, 30_000, 10))
 SHARE_OF_FOXGLOVE = 0.6
@@ -89,24 +90,22 @@ def _compare(
     yield nothing_lost("samples lost, by viewers or the recording", lost[OURS])
 
 
-def _variant(folder: Path, prelude: str, load: Load, seconds: float) -> float:
-    with serve(folder, prelude=prelude) as lab:
-        return _ours(lab, lab.set_up(), load, seconds)[0]
+def _lab(stack: ExitStack, folder: Path, prelude: str, load: Load, seconds: float) -> Callable[[], Result]:
+    lab = stack.enter_context(serve(folder, prelude=prelude))
+    return partial(_ours, lab, lab.set_up(), load, seconds)
 
 
 def run(plan: Plan) -> Iterator[Row]:
     seconds = plan.size(3, 1)
     for load in LOADS:
-        with serve(plan.folder / str(load.channels)) as lab:
-            contenders: dict[str, Callable[[], Result]] = {
-                OURS: partial(_ours, lab, lab.set_up(), load, seconds)
-            }
+        with ExitStack() as stack:
+            contenders = {OURS: _lab(stack, plan.folder / str(load.channels), "", load, seconds)}
             contenders |= {name: partial(_peer, name, load, seconds) for name in (FOXGLOVE, LSL, BARE)}
-            yield from _compare(str(load), plan.runs, contenders, judged=True)
-            with ExitStack() as others:
-                for _ in range(os.cpu_count() or 1):
-                    others.enter_context(child(_spin))
-                yield from _compare(f"{load}, every core busy", 1, contenders, judged=False)
-    for number, (name, prelude) in enumerate(VARIANTS.items()):
-        cpu = _variant(plan.folder / f"variant{number}", prelude, LOADS[0], seconds)
-        yield median_row(f"{LOADS[0]}: {OURS} {name}", [cpu], "ms/s")
+            variants = {
+                f"{OURS} {name}": _lab(stack, plan.folder / f"variant{number}", prelude, load, seconds)
+                for number, (name, prelude) in enumerate(VARIANTS.items() if load.viewers > CROWD else ())
+            }
+            yield from _compare(str(load), plan.runs, contenders | variants, judged=True)
+            for _ in range(os.cpu_count() or 1):
+                stack.enter_context(child(_spin))
+            yield from _compare(f"{load}, every core busy", 1, contenders, judged=False)

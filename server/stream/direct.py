@@ -64,7 +64,10 @@ class StreamProtocol(WebSocketsSansIOProtocol):
         elif len(self._gathered) == 1:
             if (key := (self.loop, self._gather_s)) not in self._rounds:
                 self._rounds[key] = []
-                self.loop.call_later(self._gather_s, self._write_round, key)
+                if self._gather_s:
+                    self.loop.call_later(self._gather_s, self._write_round, key)
+                else:
+                    self.loop.call_soon(self._write_round, key)
             self._rounds[key].append(self)
         return True
 

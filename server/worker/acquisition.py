@@ -124,8 +124,9 @@ class Acquisition:
         if was_offline and self._parked:
             self._make_outputs_safe()
         self.sessions.follow_recorder()
-        self._dispatch()
-        self._dispatch()  # what the listeners did, before a session can end without it
+        self._dispatch(self._timeline.drain())
+        if done := self._timeline.drain():  # by the listeners, and no session may end without it
+            self._dispatch(done)
         self.sessions.tend()
         self.report_status()
 
@@ -241,8 +242,7 @@ class Acquisition:
     def _log(self, label: str, kind: str, data: dict[str, Any]) -> None:
         self._timeline.mark(Event(self._present_sample_s(), label, kind, data=data))
 
-    def _dispatch(self) -> None:
-        items = self._timeline.drain()
+    def _dispatch(self, items: list[Item]) -> None:
         self.sessions.write(items)
         # Rules first: an action is more urgent than a viewer.
         for listener in self.listeners:

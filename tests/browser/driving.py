@@ -68,12 +68,13 @@ def chromium():
 class Tab:
     """One person's browser. Leaving it fails on any fault that was not expected."""
 
-    def __init__(self, browser, url, **options):
+    def __init__(self, browser, url, *, slow_frames=True, **options):
         options = {"viewport": {"width": 1280, "height": 800}, "locale": "en-GB"} | options
         self.url, self.faults, self._expected = url, [], []
         self.context = browser.new_context(**options)
         self.context.set_default_timeout(PATIENCE_MS)
-        self.context.add_init_script(_SLOW_FRAMES)
+        if slow_frames:
+            self.context.add_init_script(_SLOW_FRAMES)
         self.context.on("request", lambda request: self._requested(request.url))
         self.page = self.context.new_page()
         self.page.on("websocket", lambda socket: self._requested(socket.url))
