@@ -85,7 +85,7 @@ class Account(httpx.Client):
 class Lab:
     """`answered_after_s` runs from the start of the process to the first answer of /health."""
 
-    def __init__(self, folder: Path, stack: ExitStack, prelude: str, options: dict[str, object]) -> None:
+    def __init__(self, folder: Path, stack: ExitStack, options: dict[str, object], prelude: str = "") -> None:
         self.data_dir = folder / "lab"
         self._stack = stack
         command = (
@@ -151,4 +151,4 @@ def serve(folder: Path, *, prelude: str = "", **options: object) -> Iterator[Lab
     """
     folder.mkdir(exist_ok=True)
     with ExitStack() as stack:
-        yield Lab(folder, stack, prelude, {"compress": False} | options)
+        yield Lab(folder, stack, {"compress": False} | options, prelude)
