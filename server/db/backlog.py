@@ -59,26 +59,25 @@ class Backlog:
         """Store what waits now. One thread at a time calls this. Raises if the database is out of reach."""
         last = self._added
         while batch := self._oldest(last):
-            try:
-                self._store(batch, transaction)
-            except OUTAGES:
-                raise
-            except Exception:
-                for one in batch:  # One of them was refused, which must not take the others with it.
-                    try:
-                        self._store([one], transaction)
-                    except OUTAGES:
-                        raise
-                    except Exception:
-                        log.exception("A write was refused by the database, and dropped")
-                        self._remove([one])
+            self._store(batch, transaction)
 
     def _store(self, batch: _Batch, transaction: Callable[[], AbstractContextManager[Session]]) -> None:
-        with transaction() as tx:
-            for _, each in batch:
-                each.write(tx)
-                tx.flush()
-                tx.expunge_all()
+        try:
+            with transaction() as tx:
+                for _, each in batch:
+                    each.write(tx)
+                    tx.flush()
+                    tx.expunge_all()
+        except OUTAGES:
+            raise
+        except Exception:
+            if len(batch) == 1:
+                log.exception("A write was refused by the database, and dropped")
+                self._remove(batch)
+            else:
+                for one in batch:  # One of them was refused, which must not take the others with it.
+                    self._store([one], transaction)
+            return
         for _, each in batch:
             try:
                 if each.then is not None:
