@@ -3,6 +3,7 @@ import { api } from "../api/client";
 import { signedIn } from "../api/lab";
 import { replace, useTitle } from "../lib/router";
 import { type Entries, Field, Form } from "../ui/form";
+import { Brand } from "../ui/parts";
 import { ProviderButton } from "./outside";
 
 export const LINKS = {
@@ -28,10 +29,7 @@ export function Entrance({ kind, code }: { kind?: keyof typeof LINKS; code?: str
   };
   return (
     <main class="entrance">
-      <p class="brand">
-        <img src="/static/icon.svg" alt="" width="28" height="28" />
-        implantlab
-      </p>
+      <Brand />
       <div class="card stack">
         <div>
           <h1>{title}</h1>

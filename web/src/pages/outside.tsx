@@ -9,7 +9,7 @@ import { dateTime } from "../lib/time";
 import { Button } from "../ui/button";
 import { confirmThen } from "../ui/dialog";
 import { Complaint, Field, Form } from "../ui/form";
-import { Card, Loading, Table } from "../ui/parts";
+import { Brand, Card, Loading, Table } from "../ui/parts";
 
 // The page to come back to stays in the tab, since its address may hold a course's code.
 const RETURN_KEY = "implantlab.return";
@@ -59,10 +59,7 @@ export function Launch({ state }: { state: string }) {
   if (!asked && !fault) return <Loading>Opening your course…</Loading>;
   return (
     <main class="entrance">
-      <p class="brand">
-        <img src="/static/icon.svg" alt="" width="28" height="28" />
-        implantlab
-      </p>
+      <Brand />
       <div class="card stack">
         {!asked ? (
           <>

@@ -274,3 +274,13 @@ export function Tabs({ label, names, chosen, aside, onChange, children }: TabsPr
     </div>
   );
 }
+
+/** The heading of the pages that a stranger sees. */
+export function Brand() {
+  return (
+    <p class="brand">
+      <img src="/static/icon.svg" alt="" width="28" height="28" />
+      implantlab
+    </p>
+  );
+}

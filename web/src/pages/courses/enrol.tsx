@@ -5,6 +5,7 @@ import { signedIn } from "../../api/lab";
 import { replace, useTitle } from "../../lib/router";
 import { useStore } from "../../lib/store";
 import { type Entries, Field, Form } from "../../ui/form";
+import { Brand } from "../../ui/parts";
 import { Entrance } from "../entrance";
 
 export function Enrol({ code }: { code: string }) {
@@ -22,10 +23,7 @@ export function Enrol({ code }: { code: string }) {
   };
   return (
     <main class="entrance">
-      <p class="brand">
-        <img src="/static/icon.svg" alt="" width="28" height="28" />
-        implantlab
-      </p>
+      <Brand />
       <div class="card stack">
         <div>
           <h1>Join the course</h1>
