@@ -21,7 +21,8 @@ def main():
         str(path)
         for package in packages
         for path in package.rglob("*.py")
-        if re.search(rf"^\s*(import|from) ({_MODULES})\b", path.read_text(encoding="utf-8"), re.MULTILINE)
+        if path.is_file()  # The built manual has folders that are named for examples.
+        and re.search(rf"^\s*(import|from) ({_MODULES})\b", path.read_text(encoding="utf-8"), re.MULTILINE)
     ]
     failed = False
     for platform in ("win32", "darwin"):
